@@ -1,0 +1,21 @@
+"""PJADMM as Torch modules for Sionna 2. The Keras layers are in `pjadmm.receivers.keras`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .stats import PJADMMWarning
+
+if TYPE_CHECKING:
+    from .torch.module import PJADMM
+    from .torch.ofdm import PJADMMDetector, PJADMMEqualizer
+
+__all__ = ["PJADMM", "PJADMMDetector", "PJADMMEqualizer", "PJADMMWarning"]
+
+_MODULES = {"PJADMM": "module", "PJADMMEqualizer": "ofdm", "PJADMMDetector": "ofdm"}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the Keras layers never import Torch.
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".torch.{_MODULES[name]}", __name__), name)

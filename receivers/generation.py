@@ -1,0 +1,34 @@
+"""Which Sionna is installed, found without importing it."""
+
+from functools import cache
+from importlib import metadata
+
+
+@cache
+def sionna_version() -> str | None:
+    """Version of `sionna` or `sionna-no-rt`, or None if neither is installed."""
+    for name in ("sionna", "sionna-no-rt"):
+        try:
+            return metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return None
+
+
+def sionna_major() -> int | None:
+    """2 for Torch, 1 for TensorFlow with Keras 3, 0 for TensorFlow with Keras 2."""
+    version = sionna_version()
+    return None if version is None else int(version.split(".")[0])
+
+
+def wrong_framework(extra: str) -> ImportError:
+    """The error for importing the blocks of the `torch` or `keras` extra without it."""
+    needs, other = {
+        "torch": ("Torch and Sionna 2", "pjadmm.receivers.keras"),
+        "keras": ("TensorFlow and Sionna 1.2 or 0.19", "pjadmm.receivers"),
+    }[extra]
+    return ImportError(
+        f"These blocks need {needs}; this environment has Sionna {sionna_version()}. "
+        f"Install pjadmm[{extra}] (`pip install '.[{extra}]'` in a checkout) in an environment "
+        f"of its own, or import the blocks from {other}."
+    )

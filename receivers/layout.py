@@ -1,0 +1,95 @@
+"""Where the data symbols and each receiver's streams sit in Sionna's OFDM tensors."""
+
+from typing import Any
+
+import numpy as np
+
+from .shapes import Shape, equal, fits
+
+
+class Layout:
+    """Index tables for one resource grid and stream management, in plain NumPy.
+
+    Args:
+        mask: [num_tx, num_streams_per_tx, num_ofdm_symbols, num_effective_subcarriers], nonzero
+            on pilots.
+        subcarriers: FFT bins of the effective subcarriers.
+        association: [num_rx, num_tx, num_streams_per_tx], nonzero where a receiver detects.
+    """
+
+    def __init__(self, mask: Any, subcarriers: Any, fft_size: int, association: Any) -> None:
+        self.mask = np.asarray(mask) != 0
+        self.subcarriers = np.asarray(subcarriers, np.int64)
+        self.fft_size = int(fft_size)
+        self.association = np.asarray(association) != 0
+        self.num_rx = len(self.association)
+        self.num_tx, self.num_streams_per_tx, self.num_symbols, self.width = self.mask.shape
+        if self.association.shape[1:] != self.mask.shape[:2]:
+            raise ValueError(
+                "stream_management must have the resource grid's [num_tx, num_streams_per_tx] = "
+                f"{list(self.mask.shape[:2])}, got {list(self.association.shape[1:])}"
+            )
+        num_streams = self.num_tx * self.num_streams_per_tx
+        data = ~self.mask.reshape(num_streams, -1)
+        wanted = self.association.reshape(self.num_rx, num_streams)
+
+        # Flat (symbol, subcarrier) indices of the REs in which any stream carries data.
+        self.used = np.flatnonzero(data.any(0))
+        # Per receiver: its interferers, then its own streams.
+        self.columns = np.argsort(wanted, axis=1, kind="stable")
+        self.num_interferers = int(num_streams - wanted[0].sum())
+        # Takes [num_rx * own streams * used REs] to [num_streams * data symbols]; None if equal.
+        rows = np.argsort(self.columns[:, self.num_interferers :].ravel())
+        places = np.stack([np.flatnonzero(stream) for stream in data[:, self.used]])
+        order = (rows[:, None] * len(self.used) + places).ravel()
+        same = np.array_equal(order, np.arange(num_streams * len(self.used)))
+        self.order = None if same else order
+        self.output_shape = (self.num_tx, self.num_streams_per_tx, places.shape[1])
+
+    @classmethod
+    def of(cls, resource_grid: Any, stream_management: Any) -> "Layout":
+        for name, value, needs, wanted in (
+            ("resource_grid", resource_grid, "pilot_pattern", "ResourceGrid"),
+            ("stream_management", stream_management, "stream_association", "StreamManagement"),
+        ):
+            if not hasattr(value, needs):
+                raise TypeError(f"{name} must be a Sionna {wanted}, got {type(value).__name__}")
+        mask = resource_grid.pilot_pattern.mask
+        return cls(
+            mask.cpu() if hasattr(mask, "cpu") else mask,
+            resource_grid.effective_subcarrier_ind,
+            resource_grid.fft_size,
+            stream_management.stream_association,
+        )
+
+    def to_config(self) -> dict[str, Any]:
+        """JSON-ready arguments that rebuild this layout."""
+        return {
+            "mask": self.mask.astype(int).tolist(),
+            "subcarriers": self.subcarriers.tolist(),
+            "fft_size": self.fft_size,
+            "association": self.association.astype(int).tolist(),
+        }
+
+    def check(self, y: Shape, h_hat: Shape, err_var: Shape, no: Shape) -> None:
+        """Check the shapes of an equalizer's inputs."""
+        if not equal(y, [None, self.num_rx, None, self.num_symbols, self.fft_size]) or y[2] == 0:
+            raise ValueError(
+                "y must have shape [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size] = "
+                f"[*, {self.num_rx}, *, {self.num_symbols}, {self.fft_size}], got {list(y)}"
+            )
+        full = [*y[:3], self.num_tx, self.num_streams_per_tx, self.num_symbols, self.width]
+        # One channel may serve the whole batch, all symbols or all subcarriers.
+        if len(h_hat) != 7 or not equal(h_hat[1:5], full[1:5]) or not fits(h_hat, full):
+            raise ValueError(
+                "h_hat must have shape [batch_size, num_rx, num_rx_ant, num_tx, "
+                f"num_streams_per_tx, num_ofdm_symbols, num_effective_subcarriers] = {full} to "
+                f"agree with y, the StreamManagement and the ResourceGrid; got {list(h_hat)}"
+            )
+        if not fits(err_var, full):
+            raise ValueError(f"err_var must broadcast to h_hat's {full}, got {list(err_var)}")
+        if len(no) > 3 or not fits(no, y[: len(no)]):
+            raise ValueError(
+                f"no must have shape [batch_size, num_rx, num_rx_ant] = {list(y[:3])} or only "
+                f"its first dimensions, got {list(no)}"
+            )

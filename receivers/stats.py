@@ -1,0 +1,85 @@
+"""What the last call did on each resource element, and the warnings that follow from it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .constants import CONVERGED, FELL_BACK, HAS_ERASURE, ITERATION
+
+_MANY = 0.1
+
+
+class PJADMMWarning(RuntimeWarning):
+    """Erasures, many unconverged resource elements, or a backend that had to be passed over."""
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Tensors with one entry per resource element (RE), on the device of the inputs."""
+
+    status: Any
+
+    def _flag(self, bit: int) -> Any:
+        return self.status // bit % 2 == 1
+
+    @property
+    def iterations(self) -> Any:
+        """Iterations run, int32."""
+        return self.status // ITERATION
+
+    @property
+    def converged(self) -> Any:
+        """True where the stopping test was met."""
+        return self._flag(CONVERGED)
+
+    @property
+    def erased(self) -> Any:
+        """True where at least one stream is an erasure."""
+        return self._flag(HAS_ERASURE)
+
+    @property
+    def fallback(self) -> Any:
+        """True where the result is the Cholesky LMMSE one."""
+        return self._flag(FELL_BACK)
+
+    @property
+    def fallback_share(self) -> float:
+        """Share of the REs that fell back. Waits for the device."""
+        flags = self.fallback
+        flags = np.asarray(flags.cpu() if hasattr(flags, "cpu") else flags)
+        return float(flags.mean()) if flags.size else 0.0
+
+
+class Reporter:
+    """Gives each kind of warning once."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def warn(self, kind: str, message: str) -> None:
+        if kind not in self._given:
+            self._given.add(kind)
+            warnings.warn(f"{message} This is said once.", PJADMMWarning, stacklevel=2)
+
+    def review(self, status: np.ndarray, expect_convergence: bool) -> None:
+        """Warn of what the status words of one call show."""
+        if np.bitwise_and.reduce(status, None) & CONVERGED and not (
+            np.bitwise_or.reduce(status, None) & HAS_ERASURE
+        ):
+            return
+        if erased := np.count_nonzero(status & HAS_ERASURE):
+            self.warn(
+                "erased",
+                f"PJADMM erased streams in {erased} of {status.size} resource elements: a silent "
+                "user, or NaN, Inf or an invalid covariance in the input. `stats.erased` shows "
+                "where.",
+            )
+        unfinished = np.count_nonzero(status & (CONVERGED | FELL_BACK | HAS_ERASURE) == 0)
+        if expect_convergence and unfinished > _MANY * status.size:
+            self.warn(
+                "unconverged",
+                f"PJADMM left {unfinished} of {status.size} resource elements unconverged; "
+                "no_eff allows for it. Pass fallback=True, or raise max_iter.",
+            )

@@ -1,0 +1,49 @@
+"""Complex matrices as real planes.
+
+A complex [n, K] matrix is the real [2 n, K] one with its real part above its imaginary part. So a
+vector of K streams is [2, K], and a real number per stream is [1, K].
+"""
+
+from .ops import Ops, Tensor
+
+BOTH = (-2, -1)
+
+
+def halves(x: Tensor) -> tuple[Tensor, Tensor]:
+    n = x.shape[-2] // 2
+    return x[..., :n, :], x[..., n:, :]
+
+
+def lift(ops: Ops, x: Tensor) -> Tensor:
+    """The real form [2 n, 2 K] of planes [2 n, K]."""
+    real, imag = halves(x)
+    return ops.concat([x, ops.concat([-imag, real], -2)], -1)
+
+
+def times(ops: Ops, x: Tensor, w: Tensor) -> Tensor:
+    """The complex product of planes x [2 n, K] and w [2 K, K]."""
+    return ops.matmul(lift(ops, x), w)
+
+
+def spread(ops: Ops, v: Tensor, weights: Tensor) -> Tensor:
+    """Like `times`, for variances v [2, K] and squared planes [2 K, K]: no term is negative."""
+    real, imag = halves(v)
+    return ops.matmul(ops.concat([v, ops.concat([imag, real], -2)], -1), weights)
+
+
+def identity(ops: Ops, k: int, like: Tensor) -> Tensor:
+    return ops.eye(2 * k, like)[:, :k]
+
+
+def rescale(ops: Ops, w: Tensor, scale: Tensor) -> Tensor:
+    """Planes [2 K, K] of diag(scale) W diag(scale), for scale [1, K]."""
+    return w * scale * ops.transpose(ops.concat([scale, scale], -1))
+
+
+def mean(ops: Ops, v: Tensor) -> Tensor:
+    """Mean [1, 1] of [2, K]."""
+    return ops.sum(v, BOTH) / (2 * v.shape[-1])
+
+
+def clip(ops: Ops, x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return ops.minimum(ops.maximum(x, low), high)
