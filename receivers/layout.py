@@ -30,19 +30,19 @@ class Layout:
                 f"{list(self.mask.shape[:2])}, got {list(self.association.shape[1:])}"
             )
         num_streams = self.num_tx * self.num_streams_per_tx
-        data = ~self.mask.reshape(num_streams, -1)
         wanted = self.association.reshape(self.num_rx, num_streams)
 
-        # Flat (symbol, subcarrier) indices of the REs in which any stream carries data.
-        self.used = np.flatnonzero(data.any(0))
+        # The OFDM symbols that carry any data; all their REs are solved.
+        self.symbols = np.flatnonzero(~self.mask.all((0, 1, 3)))
+        data = ~self.mask[:, :, self.symbols].reshape(num_streams, -1)
         # Per receiver: its interferers, then its own streams.
         self.columns = np.argsort(wanted, axis=1, kind="stable")
         self.num_interferers = int(num_streams - wanted[0].sum())
-        # Takes [num_rx * own streams * used REs] to [num_streams * data symbols]; None if equal.
+        # Takes [num_rx * own streams * solved REs] to [num_streams * data symbols]; None if equal.
         rows = np.argsort(self.columns[:, self.num_interferers :].ravel())
-        places = np.stack([np.flatnonzero(stream) for stream in data[:, self.used]])
-        order = (rows[:, None] * len(self.used) + places).ravel()
-        same = np.array_equal(order, np.arange(num_streams * len(self.used)))
+        places = np.stack([np.flatnonzero(stream) for stream in data])
+        order = (rows[:, None] * data.shape[1] + places).ravel()
+        same = np.array_equal(order, np.arange(num_streams * data.shape[1]))
         self.order = None if same else order
         self.output_shape = (self.num_tx, self.num_streams_per_tx, places.shape[1])
 

@@ -47,10 +47,6 @@ class Plan(NamedTuple):
     def boxed(self) -> bool:
         return self.limit < NO_LIMIT
 
-    @property
-    def levels(self) -> list[float]:
-        return [(i - (self.side - 1) / 2) * self.spacing for i in range(int(self.side))]
-
 
 NO_LIMIT = 1e30
 

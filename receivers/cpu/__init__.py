@@ -1,0 +1,1 @@
+"""The fused CPU kernel. Each SIMD lane holds one resource element."""

@@ -56,7 +56,7 @@ def distance(p: Problem, b: Belief, x: Tensor, residual: Tensor) -> Tensor:
 
 def posterior(ops: Ops, plan: Plan, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and variance of a PAM symbol seen as r with the given precision."""
-    levels = ops.constant(plan.levels, r)
+    levels = (ops.arange(int(plan.side), r) - (plan.side - 1) / 2) * plan.spacing
     weights = ops.softmax(precision[..., None] * levels * (r[..., None] - levels / 2))
     average = ops.sum(weights * levels, [-1])
     return average[..., 0], ops.sum(weights * (levels - average) ** 2, [-1])[..., 0]

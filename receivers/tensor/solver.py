@@ -61,7 +61,9 @@ def finish(ops: Ops, plan: Plan, system: System, s: Solution) -> tuple[Tensor, T
     """Apply the fallback and the erasures: x_hat [..., K], no_eff [..., K], status [...]."""
     estimate, variance = s.estimate, s.variance
     lost = ops.all(system.erased, [-1])
-    status = ops.where(lost, 0.0, ITERATION * s.iterations + CONVERGED * ops.cast(s.converged, s.iterations))
+    status = ops.where(
+        lost, 0.0, ITERATION * s.iterations + CONVERGED * ops.cast(s.converged, s.iterations)
+    )
     if plan.fallback:
         distrust = ~(s.converged & (s.excess < MAX_EXCESS)) & ~lost
 

@@ -1,0 +1,8 @@
+"""The Torch blocks, and what connects them to the solvers."""
+
+from importlib.util import find_spec
+
+from ..generation import wrong_framework
+
+if find_spec("torch") is None:
+    raise wrong_framework("torch")

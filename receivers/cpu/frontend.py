@@ -1,0 +1,136 @@
+"""From y, h and the noise to the whitened Gram system of a tile; see `tensor.frontend`."""
+
+import numpy as np
+
+from ..constants import SILENT
+from .elementary import is_finite
+from .linalg import dot, eliminate, gram, substitute
+from .memory import at, numbers, pointer, read_complex, read_real
+from .simd import Pointer, any_lane, full, inline, jit, lanes, maximum, minimum, sqrt, where
+from .workspace import (
+    AT_ERR,
+    AT_H,
+    AT_NO,
+    AT_Y,
+    INTACT,
+    INV_D,
+    LEVEL,
+    LOWEST,
+    SCALE,
+    SILENCED,
+    USABLE,
+    D,
+    Record,
+    Z,
+    own_gram,
+    stream,
+)
+
+
+@inline
+def locate(w: Pointer, table: Pointer, operand: int, step: int) -> tuple[Pointer, bool]:
+    """An operand's offsets, and whether each is `step` past the one before."""
+    offsets, gaps = at(table, operand * lanes(w)), 0
+    for i in range(lanes(w)):
+        gaps |= offsets[i] - offsets[0] - i * step
+    return offsets, gaps == 0
+
+
+@jit
+def read_noise(job: Record, w: Pointer, table: Pointer) -> tuple[bool, bool]:
+    """Set the whitening weights. Return whether the level changed, and whether any was < 0."""
+    weights, count = at(w, job.at_weights), 1 if job.white else job.antennas
+    no_at, no_adjacent = locate(w, table, AT_NO, 1)
+    err_at, err_adjacent = locate(w, table, AT_ERR, 1)
+    columns = pointer(job.err_columns, np.int64)
+    least = highest = check = full(w, 0.0)
+    extra = full(w, job.err_value)
+    for m in range(count):
+        no = full(w, job.no_value)
+        if job.no:
+            no = read_real(at(numbers(job.no, w), m * job.no_step), no_at, no_adjacent)
+        if job.err_var and (m == 0 or job.err_step):
+            extra = full(w, 0.0)
+            for c in range(job.err_count):
+                source = at(numbers(job.err_var, w), m * job.err_step + columns[c])
+                part = read_real(source, err_at, err_adjacent)
+                extra, least = extra + part, minimum(least, part)
+        weights[m] = total = no + job.err_times * extra
+        least, highest, check = minimum(least, no), maximum(highest, total), check + 0 * total
+
+    floor, lowest = maximum(1e-6 * highest, job.tiny), full(w, np.inf)
+    for m in range(count):
+        weights[m] = where(weights[m] > job.tiny, weights[m], floor)
+        lowest = minimum(lowest, weights[m])
+    lowest = lowest + check  # NaN in the noise reaches the Gram matrix, and so erases the RE
+    changed = any_lane(~(lowest == w[LOWEST]))
+    w[LOWEST], w[LEVEL] = lowest, maximum(lowest, job.reference)
+    root = 1 / sqrt(w[LEVEL])
+    for m in range(count):
+        weights[m] = sqrt(lowest / weights[m]) * root
+    return changed, any_lane(least < 0)
+
+
+@jit
+def read_channel(job: Record, w: Pointer, table: Pointer) -> bool:
+    """Pack the whitened h. Return False if it is known to equal the last tile's."""
+    offsets, adjacent = locate(w, table, AT_H, 2)
+    weights, columns = at(w, job.at_weights), pointer(job.columns, np.int64)
+    antennas, step, each, compare = job.antennas, job.h_step, 1 - job.white, job.compare
+    same = w[LOWEST] == w[LOWEST]
+    for c in range(job.interferers + job.streams):
+        source, target = at(numbers(job.h, w), columns[c]), at(w, job.at_h + c * job.h_pitch)
+        for m in range(antennas):
+            real, imag = read_complex(at(source, m * step), offsets, adjacent)
+            real, imag = real * weights[m * each], imag * weights[m * each]
+            if compare:
+                same = same & (real == target[2 * m]) & (imag == target[2 * m + 1])
+            target[2 * m], target[2 * m + 1] = real, imag
+    return not compare or any_lane(~same)
+
+
+@jit
+def form_gram(job: Record, w: Pointer) -> None:
+    """A, without the interferers, and its diagonal."""
+    a, pitch, size = at(w, job.at_gram), job.pitch, job.interferers + job.padded
+    gram(a, pitch, at(w, job.at_h), job.h_pitch, job.width, job.antennas)
+    largest, check = full(w, 1e-20), full(w, 0.0)
+    for i in range(size):
+        largest, check = maximum(largest, a[i * (pitch + 2)]), check + a[i * (pitch + 2)]
+    w[SCALE] = scale = minimum(2 * w[LEVEL] / w[LOWEST], job.cap / largest)
+    ok = is_finite(check)
+    for i in range(size):
+        for j in range(i * pitch, i * pitch + 2 * i + 2):
+            a[j] = where(ok, a[j] * scale, 0.0)
+    w[USABLE] = where(ok, full(w, 1.0), 0.0)
+    if job.interferers:
+        eliminate(a, pitch, size, job.interferers, job.loading)
+    for k in range(job.streams):
+        s, d = stream(w, k), own_gram(job, w)[k * (pitch + 2)]
+        s[D], s[SILENCED] = maximum(d, SILENT), where(d >= SILENT, 0.0, full(w, 1.0))
+        s[INV_D] = 1 / s[D]
+
+
+@jit
+def matched_filter(job: Record, w: Pointer, table: Pointer) -> None:
+    """z, which is zero for an RE with NaN or Inf."""
+    offsets, adjacent = locate(w, table, AT_Y, 2)
+    y, z, weights = at(w, job.at_y), at(w, job.at_z), at(w, job.at_weights)
+    source, step, each = numbers(job.y, w), job.y_step, 1 - job.white
+    for m in range(job.antennas):
+        real, imag = read_complex(at(source, m * step), offsets, adjacent)
+        y[2 * m], y[2 * m + 1] = real * weights[m * each], imag * weights[m * each]
+    first, size = job.interferers, job.interferers + job.streams
+    for c in range(size):
+        real, imag = dot(y, at(w, job.at_h + c * job.h_pitch), 0, job.antennas)  # conj(z)
+        z[2 * c], z[2 * c + 1] = real * w[SCALE], imag * w[SCALE]
+    if first:
+        substitute(at(w, job.at_gram), job.pitch, z, 0, size, first)
+    check = full(w, 0.0)
+    for i in range(2 * first, 2 * size):
+        check += z[i]
+    w[INTACT] = where(is_finite(check), w[USABLE], 0.0)
+    for k in range(job.streams):
+        s = stream(w, k)
+        s[Z] = where(w[INTACT] > 0, z[2 * (first + k)], 0.0)
+        s[Z + 1] = where(w[INTACT] > 0, -z[2 * (first + k) + 1], 0.0)

@@ -1,0 +1,117 @@
+"""Cuts a batch into tiles, and runs the kernel on a team of threads."""
+
+import ctypes
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..constants import LIMITS
+from ..options import Plan
+from .kernel import compiled
+from .simd import BYTES
+from .workspace import OPERANDS, Job
+
+_local = threading.local()
+
+
+def _tiles(offsets: Sequence[np.ndarray], lanes: int, threads: int) -> tuple[np.ndarray, int]:
+    """The table [tiles, OPERANDS, lanes], and the length of a run of tiles.
+
+    `offsets` broadcast to [channels, repeats]. A tile holds several channels, and the next one
+    their next repeat. Spare lanes redo the last RE, so they never point outside a tensor.
+    """
+    channels, repeats = np.broadcast_shapes(*(o.shape for o in offsets))
+    copies = min(repeats, max(lanes // channels, 1))  # few channels: fill the lanes with repeats
+    length = -(-repeats // copies)
+    slots = np.minimum(np.arange(-(-channels * copies // lanes) * lanes), channels * copies - 1)
+    row, copy = np.divmod(slots.reshape(-1, 1, lanes), copies)
+    column = np.minimum(np.arange(length)[:, None] * copies + copy, repeats - 1)
+    table = np.empty((len(row), length, OPERANDS, lanes), np.int64)
+    for i, offset in enumerate(offsets):
+        table[:, :, i] = np.broadcast_to(offset, (channels, repeats))[row, column]
+    tiles = len(row) * length
+    run = min(max(tiles // (16 * threads), 1), 32)
+    if length > 1:
+        run = -(-length // -(-threads // len(row)))
+    return table.reshape(tiles, OPERANDS, lanes), run
+
+
+def _scratch(size: int) -> int:
+    """Address of `size` aligned bytes, kept for this thread's next call."""
+    if getattr(_local, "size", 0) < size:
+        _local.buffer = np.empty(size + 64, np.uint8)
+        _local.size, _local.address = size, -(-_local.buffer.ctypes.data // 64) * 64
+    return int(_local.address)
+
+
+class Launch:
+    """A prepared call, valid for any tensors of the shapes and strides it was made for.
+
+    Args:
+        offsets: one array per row of the offset table; see `_tiles`.
+        columns, err_columns: offsets of the streams in h (interferers first) and in err_var.
+        team: `GOMP_parallel` of the caller's OpenMP runtime, or None for Python threads.
+        fields: sizes and steps of the `Job`.
+    """
+
+    def __init__(
+        self,
+        itemsize: int,
+        offsets: Sequence[np.ndarray],
+        columns: np.ndarray,
+        err_columns: np.ndarray,
+        plan: Plan,
+        threads: int,
+        team: Any,
+        **fields: float,
+    ) -> None:
+        self._kernel, self._team = compiled(itemsize), team
+        table, run = _tiles(offsets, BYTES // itemsize, threads)
+        self._arrays = table, columns.astype(np.int64), err_columns.astype(np.int64)
+        job = self.job = Job(**fields, **plan._asdict(), tiles=len(table), run=run)
+        job.table, job.columns, job.err_columns = (a.ctypes.data for a in self._arrays)
+        job.streams, job.err_count = len(columns) - job.interferers, len(err_columns)
+        job.white = not (job.no_step or job.err_step)
+        job.tiny, job.reference, job.cap, job.loading = LIMITS[itemsize]
+        job.lay_out()
+        self._threads = min(threads, -(-len(table) // run))
+        self._words = ctypes.c_int64 * (2 + self._threads)
+        self._bytes = self._threads * job.size * BYTES
+        self._address = self._kernel.address
+        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
+
+    def new_job(self) -> Job:
+        """A job that lacks only the addresses of its tensors."""
+        return Job.from_buffer_copy(self.job)
+
+    def __call__(self, job: Job) -> int:
+        """Run the job, without the GIL. Return the bits of the threads' reports."""
+        shared = self._words()
+        job.shared, job.scratch = ctypes.addressof(shared), _scratch(self._bytes)
+        argument = ctypes.addressof(job)
+        if self._threads == 1:
+            self._function(argument)
+        elif self._team is not None:
+            self._team(self._address, argument, self._threads, 0)
+        else:
+            self._on_python_threads(argument)
+        report = 0
+        for word in shared[2:]:
+            report |= word
+        return report
+
+    def _on_python_threads(self, argument: int) -> None:
+        helpers = [
+            threading.Thread(target=self._function, args=(argument,))
+            for _ in range(self._threads - 1)
+        ]
+        try:
+            for helper in helpers:
+                helper.start()
+            self._function(argument)
+        finally:  # the tensors must outlive the helpers, even after Ctrl-C
+            for helper in helpers:
+                if helper.ident is not None:
+                    helper.join()

@@ -1,0 +1,147 @@
+"""Soft output and the constellation's factors; see `tensor.soft`.
+
+All work on the point in slot A, whose residual is in RES. `c` points at one coordinate: a
+stream's block, moved on by one for the imaginary part.
+"""
+
+import math
+
+from ..constants import (
+    BETA,
+    DAMPING,
+    MIN_VARIANCE,
+    MIN_WEIGHT,
+    OTHERS_LEFT,
+    OWN_LEFT,
+    UNRESOLVED,
+)
+from ..options import NO_LIMIT
+from .elementary import clip, exp, expm1
+from .linalg import spread
+from .memory import at
+from .simd import Pointer, Vec, full, inline, jit, maximum, minimum, rint, where
+from .workspace import (
+    BASE,
+    COUNT,
+    ESTIMATE,
+    EXCESS,
+    GAIN,
+    INV_D,
+    LEFT,
+    MASS,
+    PRECISION,
+    RATE,
+    RES,
+    SHIFT,
+    SOURCE,
+    SPREAD,
+    VARIANCE,
+    WEIGHT,
+    A,
+    D,
+    Record,
+    stream,
+)
+
+
+@jit
+def distance(job: Record, w: Pointer) -> Vec:
+    """Set LEFT, and return its mean."""
+    total, limit, boxed = full(w, 0.0), full(w, job.limit), job.limit < NO_LIMIT
+    for i in range(2 * job.streams):
+        c = at(stream(w, i >> 1), i & 1)
+        step = (c[RES] + c[SHIFT] - c[WEIGHT] * c[A]) / (c[PRECISION] + c[WEIGHT])
+        if boxed:
+            step = clip(c[A] + step, -limit, limit) - c[A]
+        c[LEFT] = c[PRECISION] * step * step
+        total += c[LEFT]
+    return total / (2 * job.streams)
+
+
+@inline
+def _posterior(job: Record, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
+    """Mean and variance of a PAM symbol, summed about the nearest level."""
+    middle = (job.side - 1) / 2
+    nearest = clip(rint(r * (1 / job.spacing) + middle), 0.0, job.side - 1)
+    level = (nearest - middle) * job.spacing
+    total = first = second = full(r, 0.0)
+    for i in range(int(job.side)):
+        away = (i - nearest) * job.spacing
+        weight = exp(minimum(precision * away * (r - level - 0.5 * away), 0.0))
+        total, first, second = total + weight, first + weight * away, second + weight * away * away
+    share = 1 / total
+    first = first * share
+    return level + first, second * share - first * first
+
+
+@jit
+def _estimate(job: Record, w: Pointer) -> Vec:
+    """Set ESTIMATE, EXCESS, and VARIANCE with the unfinished work. Return the mean of LEFT."""
+    left = distance(job, w)
+    for k in range(job.streams):
+        s = stream(w, k)
+        s[SOURCE], s[SOURCE + 1] = s[LEFT] * s[INV_D], s[LEFT + 1] * s[INV_D]
+    spread(job, w)
+    steps = (w[COUNT] + BETA / (1 - BETA) * expm1(math.log(BETA) * w[COUNT])) / (1 - BETA)
+    excess = full(w, 0.0)
+    for k in range(job.streams):
+        s = stream(w, k)
+        slow = UNRESOLVED * s[MASS] * exp(2 * s[RATE] * (steps + 1))
+        for part in range(2):
+            c = at(s, part)
+            variance = 1 / c[PRECISION]
+            own = OWN_LEFT * (1 - c[PRECISION] * s[INV_D]) * c[LEFT]
+            helped = minimum(s[BASE] * variance, 1.0)
+            unfinished = (own + OTHERS_LEFT * c[SPREAD]) * variance + slow * helped * helped
+            c[ESTIMATE], c[VARIANCE] = c[A] + c[RES] * variance, variance + unfinished
+            excess += unfinished * c[PRECISION]
+    w[EXCESS] = excess / (2 * job.streams)
+    return left
+
+
+@jit
+def soft_output(job: Record, w: Pointer) -> Vec:
+    """Set ESTIMATE, VARIANCE and EXCESS. Return the mean of LEFT."""
+    boxed, limit, coordinates = job.limit < NO_LIMIT, full(w, job.limit), 2 * job.streams
+    if boxed:
+        for i in range(coordinates):
+            c = at(stream(w, i >> 1), i & 1)
+            c[SOURCE] = where(abs(c[A]) < limit, 1 / (c[PRECISION] + c[WEIGHT]), 0.0)
+        spread(job, w)
+        for i in range(coordinates):
+            s = stream(w, i >> 1)
+            s[PRECISION + (i & 1)] = s[D] / (1 + s[GAIN] * s[SPREAD + (i & 1)])
+    left = _estimate(job, w)
+    if boxed:
+        for i in range(coordinates):
+            c = at(stream(w, i >> 1), i & 1)
+            average, doubt = _posterior(job, c[ESTIMATE], c[PRECISION])
+            c[SOURCE] = where(abs(c[A]) < limit, 0.0, doubt + (average - c[A]) * (average - c[A]))
+        spread(job, w)
+        for i in range(coordinates):
+            s = stream(w, i >> 1)
+            s[VARIANCE + (i & 1)] += s[GAIN] * s[SPREAD + (i & 1)] * s[INV_D]
+    return left
+
+
+@jit
+def refresh(job: Record, w: Pointer) -> None:
+    """One damped expectation-propagation update of WEIGHT, SHIFT and PRECISION."""
+    _estimate(job, w)
+    for i in range(2 * job.streams):
+        c = at(stream(w, i >> 1), i & 1)
+        r, trust = c[ESTIMATE], 1 / c[VARIANCE]
+        average, variance = _posterior(job, r, trust)
+        old_variance = 1 / (trust + c[WEIGHT])
+        old_average = (trust * r + c[SHIFT]) * old_variance
+        variance = old_variance + DAMPING * (maximum(variance, MIN_VARIANCE) - old_variance)
+        average = old_average + DAMPING * (average - old_average)
+        c[WEIGHT] = weight = maximum(1 / variance - trust, MIN_WEIGHT)
+        c[SHIFT] = average * weight + (average - r) * trust
+        c[SOURCE] = maximum(variance, 1 / (c[PRECISION] + weight))
+    spread(job, w)
+    for i in range(2 * job.streams):
+        s = stream(w, i >> 1)
+        c = at(s, i & 1)
+        precision = 2 / (1 / c[PRECISION] + (1 + s[GAIN] * c[SPREAD]) * s[INV_D])
+        c[PRECISION] = maximum(precision, s[BASE])

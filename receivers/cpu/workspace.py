@@ -1,0 +1,80 @@
+"""What the kernel is told, and where a thread keeps its tile.
+
+A tile is one vector of REs. A thread's workspace `w` is an array of vectors: first the tile's
+own slots, then a block of slots for each stream, then the matrices. A complex number takes two
+neighbouring slots. Streams are padded with a zero one to an even count.
+"""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from ..options import Plan
+from .memory import at
+from .simd import Pointer, inline
+
+# Rows of a tile's offset table
+AT_H, AT_Y, AT_NO, AT_ERR, AT_STATUS, AT_NO_EFF, AT_X_HAT, OPERANDS = range(8)
+
+# Slots of the tile
+LOWEST, LEVEL, SCALE, USABLE, INTACT, BOUND, COUNT, EXCESS, HEAD = range(9)
+
+# Slots of a stream: pairs, then real numbers
+X, A, U, LAM, RES, Z, RELAX, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 22, 2)
+SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE = range(22, 32, 2)
+D, INV_D, SILENCED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(32, 43)
+SHRINK, ERROR, STREAM = range(43, 46)
+
+# Bits of a thread's report
+SAW_NEGATIVE, SAW_TROUBLE = 1, 2
+
+_ADDRESSES = "y h no err_var x_hat no_eff status table columns err_columns schedule scratch shared"
+_SIZES = (
+    "tiles run antennas streams interferers max_iter err_count white compare stages "
+    "y_step h_step no_step err_step out_step"
+)
+_REGIONS = "size at_weights at_y at_h at_z at_gram at_power at_square h_pitch pitch padded width"
+_NUMBERS = "no_value err_value err_times tiny reference cap loading"
+
+
+class Job(ctypes.Structure):
+    """The kernel's one argument. A null `no` or `err_var` stands for its `_value`."""
+
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in f"{_ADDRESSES} {_SIZES} {_REGIONS}".split()),
+        *((name, ctypes.c_double) for name in (*_NUMBERS.split(), *Plan._fields)),
+    ]
+
+    def lay_out(self) -> None:
+        """Place the regions of a workspace. Odd pitches keep rows off the same cache sets."""
+        self.padded = self.streams + self.streams % 2
+        self.width = self.interferers + self.padded + self.interferers % 2
+        self.h_pitch, self.pitch = 2 * self.antennas + 1, 2 * self.width + 1
+        self.size = HEAD + STREAM * self.padded
+        for name, size in (
+            ("at_gram", self.width * self.pitch),
+            ("at_weights", self.antennas),
+            ("at_y", 2 * self.antennas),
+            ("at_z", 2 * self.width),
+            ("at_power", self.padded * self.pitch),
+            ("at_square", self.padded * self.pitch),
+            ("at_h", self.width * self.h_pitch),
+        ):
+            setattr(self, name, self.size)
+            self.size += size
+
+
+RECORD = np.dtype(Job)
+Record = Any  # a `Job` as the kernel sees it
+
+
+@inline
+def stream(w: Pointer, k: int) -> Pointer:
+    return at(w, HEAD + STREAM * k)
+
+
+@inline
+def own_gram(job: Record, w: Pointer) -> Pointer:
+    """The lower triangle of A, past the interferers: A[i, j] is at `i * pitch + 2 * j`."""
+    return at(w, job.at_gram + job.interferers * (job.pitch + 2))

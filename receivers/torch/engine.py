@@ -1,0 +1,149 @@
+"""Picks a backend for each call, runs it, and keeps what the call did."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from ..options import Options
+from ..stats import Reporter, Stats
+from ..tensor.frontend import gram_system
+from ..tensor.solver import finish, solve
+from . import triton_backend
+from .chunks import Outputs
+from .compiled import cpu_solve
+from .inputs import check_variances
+from .ops import TorchOps
+
+
+@cache
+def fused() -> ModuleType:
+    """The CPU kernel's module. Importing Numba takes time, so it waits until it is needed."""
+    from . import fused as module
+
+    return module
+
+
+class Engine:
+    """The state behind one block."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.plan = options, options.plan()
+        self.reporter = Reporter()
+        self.status: Tensor | None = None
+        self.table = torch.from_numpy(options.schedule())
+        self._tables: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def backend(self, streams: int, y: Tensor, *others: Tensor) -> str:
+        """The backend for a call with these tensors."""
+        wanted = self.options.backend
+        if wanted == "tensor" or self.options.method not in ("pjadmm", "lmmse-fast"):
+            return "tensor"
+        if torch.is_grad_enabled() and (y.requires_grad or any(x.requires_grad for x in others)):
+            if wanted != "auto":
+                raise ValueError(
+                    f"backend={wanted!r} has no gradient, but an input or parameter requires "
+                    "one; use backend='auto' or 'tensor', or call under torch.no_grad()"
+                )
+            return "tensor"
+        if wanted == "triton":
+            triton_backend.require(streams, y)
+            return "tensor" if self.plan.direct else "triton"
+        if y.is_cpu:
+            return "numba" if torch.compiler.is_compiling() or _in_memory(y, *others) else "tensor"
+        if wanted == "numba":
+            raise ValueError(f"backend='numba' needs tensors on the CPU, got {y.device}")
+        if y.is_cuda and not self.plan.direct:
+            return "triton" if triton_backend.trusted(streams, y.dtype, y.device) else "tensor"
+        return "tensor"
+
+    def may_wait(self, like: Tensor) -> bool:
+        """Whether values may be read on the host: never on a GPU with tol=0."""
+        if torch.compiler.is_compiling() or like.is_meta or not _in_memory(like):
+            return False
+        return like.is_cpu or self.plan.tol > 0
+
+    def schedule(self, like: Tensor, factors: tuple[Tensor, ...]) -> Tensor:
+        """[max_iter, 4] for the real `like`; `factors` are the learned log_rho and log_tau."""
+        key = like.device, like.dtype
+        if torch.compiler.is_compiling():
+            table = self.table.to(*key)
+        elif (table := self._tables.get(key)) is None:  # type: ignore[assignment]
+            with torch.inference_mode(False):
+                table = self._tables[key] = self.table.to(*key, non_blocking=True)
+        if not factors:
+            return table
+        rho, tau = (factor.to(*key).exp() for factor in factors)
+        return table * torch.stack([rho, rho, tau, tau], -1)
+
+    def kernel_schedule(self, factors: tuple[Tensor, ...]) -> Tensor:
+        return self.schedule(self.table, factors) if factors else self.table
+
+    def solver(
+        self, backend: str, no: Tensor, factors: tuple[Tensor, ...], interferers: int = 0
+    ) -> Callable[[Tensor, Tensor, Tensor], Outputs]:
+        """A function from y [..., M], h [..., M, I + K] and no to x_hat, no_eff and status."""
+        if backend == "numba":
+            table = self.kernel_schedule(factors)
+            return lambda y, h, no: cpu_solve(y, h, no, table, list(self.plan), interferers)
+        schedule = self.schedule(no, factors)
+
+        def run(y: Tensor, h: Tensor, no: Tensor) -> Outputs:
+            tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (y, h, no, schedule))
+            ops = TorchOps(self.may_wait(y), torch.compiler.is_compiling() and not tracked)
+            with nullcontext() if y.is_meta else torch.autocast(y.device.type, enabled=False):
+                system = gram_system(ops, y, h, no, interferers)
+                if backend == "triton":
+                    solution = triton_backend.solve(self.plan, schedule, system)
+                else:
+                    solution = solve(ops, self.plan, schedule, system, self.options.method)
+                return finish(ops, self.plan, system, solution)
+
+        return run
+
+    def record(self, status: Tensor, review: bool) -> None:
+        self.status = status
+        if review and status.numel():
+            expected = self.plan.tol > 0 and self.options.method == "pjadmm"
+            self.reporter.review(status.cpu().numpy(), expected)
+
+    def record_kernel(self, status: Tensor, report: int, **variances: Tensor) -> None:
+        if report:
+            check_variances(**variances)
+        self.record(status, report > 0)
+
+
+def _in_memory(*tensors: Tensor) -> bool:
+    """False for the stand-ins of `torch.func`, tracing and tensor subclasses."""
+    return not (
+        torch._C._are_functorch_transforms_active()
+        or torch._C._get_tracing_state()
+        or torch.autograd.forward_ad._current_level >= 0
+        or any(type(x) not in (Tensor, torch.nn.Parameter) for x in tensors)
+    )
+
+
+class Tunable(torch.nn.Module):
+    """What the three blocks share: options, learned parameters and statistics."""
+
+    def _configure(self, options: Options, device: str | None = None) -> None:
+        self._engine = Engine(options)
+        if options.learn:
+            self.log_rho = torch.nn.Parameter(torch.zeros(options.max_iter, device=device))
+            self.log_tau = torch.nn.Parameter(torch.zeros(options.max_iter, device=device))
+
+    def _factors(self) -> tuple[Tensor, ...]:
+        return (self.log_rho, self.log_tau) if self._engine.options.learn else ()
+
+    @property
+    def stats(self) -> Stats | None:
+        """Iterations, convergence, erasures and fallbacks per RE of the last call, if any."""
+        return None if self._engine.status is None else Stats(self._engine.status)
+
+    def extra_repr(self) -> str:
+        options = self._engine.options
+        shown = {"num_bits_per_symbol": options.num_bits_per_symbol, **options.tuning()}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())

@@ -1,0 +1,62 @@
+"""Checks of dtypes and values. Shapes are checked in `shapes` and `layout`."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..shapes import negative_variance
+
+COMPLEX = {"single": torch.complex64, "double": torch.complex128}
+
+
+def complex_input(name: str, x: Any) -> Tensor:
+    if isinstance(x, np.ndarray):
+        x = torch.from_numpy(x.copy())
+    if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):
+        got = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"{name} must be a complex64 or complex128 tensor, got {got}")
+    return x
+
+
+def variance_input(name: str, x: Any, like: Tensor) -> Tensor:
+    """A real tensor of the precision and device of the complex `like`."""
+    dtype = torch.float32 if like.dtype == torch.complex64 else torch.float64
+    if not isinstance(x, Tensor):
+        if isinstance(x, Real):
+            if x < 0:
+                raise negative_variance(name, float(x))
+            return torch.full((), float(x), dtype=dtype, device=like.device)
+        x = np.array(x)
+        if x.dtype.kind not in "fiu":
+            raise TypeError(f"{name} must be a real number or tensor, got {x.dtype}")
+        x = torch.from_numpy(x)
+    if x.dtype == dtype and x.device == like.device:
+        return x
+    if x.is_complex() or x.dtype == torch.bool:
+        raise TypeError(f"{name} must be a real number or tensor, got {x.dtype}")
+    return x.to(like.device, dtype)
+
+
+def compact(x: Tensor) -> Tensor:
+    """A view with size 1 in each dimension that was only expanded."""
+    for axis, (size, stride) in enumerate(zip(x.shape, x.stride(), strict=True)):
+        if stride == 0 and size > 1 and not x.requires_grad:
+            x = x.narrow(axis, 0, 1)
+    return x
+
+
+def check_variances(**variances: Tensor) -> None:
+    for name, value in variances.items():
+        x = compact(value.detach())
+        if bool((x < 0).any()):
+            raise negative_variance(name, float(x[x < 0].min()))
+
+
+def is_diagonal(s: Tensor) -> bool:
+    s = s.detach()
+    if 0 in s.stride()[:-2]:
+        s = s[tuple(slice(0, 1) if step == 0 else slice(None) for step in s.stride()[:-2])]
+    return bool(torch.count_nonzero(s) == torch.count_nonzero(s.diagonal(0, -2, -1)))

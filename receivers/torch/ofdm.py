@@ -1,0 +1,193 @@
+"""PJADMM on Sionna 2's resource grids, with no M x M matrix per resource element."""
+
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from ..generation import sionna_major, wrong_framework
+from ..layout import Layout
+from ..options import Options, Tuning, detector_options, parse_options
+from .chunks import Outputs, in_chunks, largest_chunk
+from .engine import Tunable, fused
+from .inputs import COMPLEX, check_variances, compact, complex_input, variance_input
+
+if (sionna_major() or 0) < 2:
+    raise wrong_framework("torch")
+
+from sionna.phy import Block
+from sionna.phy.mapping import Constellation, Demapper, SymbolDemapper
+
+
+class _GridBlock(Tunable, Block):
+    """Equalizes the data symbols of a resource grid."""
+
+    def __init__(
+        self, grid: Any, streams: Any, options: Options, precision: str | None, device: str | None
+    ) -> None:
+        Block.__init__(self, precision=precision, device=device)
+        self._configure(options, self.device)
+        layout = self._layout = Layout.of(grid, streams)
+        self._place = torch.device(self.device), COMPLEX[self.precision]
+        self._num_own = layout.columns.shape[1] - layout.num_interferers
+        for name in ("symbols", "subcarriers", "columns", "order"):
+            table = getattr(layout, name)
+            index = None if table is None else torch.as_tensor(table, device=self.device)
+            self.register_buffer(f"_{name}", index, persistent=False)
+        self._in_order = layout.order is None
+        self._built = True
+
+    # `_equalize` converts the inputs, after checking them; `Block` would do it before.
+    __call__ = torch.nn.Module.__call__
+
+    def forward(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Any:
+        return self.call(y, h_hat, err_var, no)
+
+    def _signal(self, name: str, x: Tensor) -> Tensor:
+        x = complex_input(name, x)
+        return x if (x.device, x.dtype) == self._place else x.to(*self._place)
+
+    def _equalize(self, y: Tensor, h: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
+        y, h = self._signal("y", y), self._signal("h_hat", h)
+        err_var, no = variance_input("err_var", err_var, y), variance_input("no", no, y)
+        layout, engine, factors = self._layout, self._engine, self._factors()
+        layout.check(y.shape, h.shape, err_var.shape, no.shape)
+        backend = engine.backend(self._num_own, y, h, err_var, no, *factors)
+        if backend == "numba" and not torch.compiler.is_compiling():
+            x_hat, no_eff, status, report = fused().solve_grid(
+                layout, y, h, err_var, no, engine.kernel_schedule(factors), engine.plan
+            )
+            engine.record_kernel(status, report, no=no, err_var=err_var)
+        else:
+            if may_wait := engine.may_wait(y):
+                check_variances(no=no, err_var=err_var)
+            x_hat, no_eff, status = self._by_tensors(backend, y, h, err_var, no)
+            engine.record(status, may_wait)
+        if not self._in_order:
+            x_hat, no_eff = (x.flatten(1)[:, self._order] for x in (x_hat, no_eff))
+        shape = y.shape[0], *layout.output_shape
+        return x_hat.reshape(shape), no_eff.reshape(shape)
+
+    def _by_tensors(
+        self, backend: str, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor
+    ) -> Outputs:
+        """Results [batch, num_rx, (K,) symbols, subcarriers], as the CPU kernel gives them."""
+        layout = self._layout
+        solve = self._engine.solver(backend, no, self._factors(), layout.num_interferers)
+
+        def pick(x: Tensor) -> Tensor:
+            return x if x.shape[2] == 1 else x.index_select(2, self._symbols)
+
+        def chunk(y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, columns: Tensor) -> Outputs:
+            h = pick(h).flatten(-2)
+            if layout.num_interferers:
+                h = h.gather(-1, columns.expand(h.shape))
+            copies = h.shape[-1] / (err_var.shape[-2] * err_var.shape[-1])
+            return solve(pick(y), h, no + copies * pick(err_var.sum((-2, -1))))
+
+        if layout.width != layout.fft_size:
+            y = y.index_select(-1, self._subcarriers)
+        err_var = compact(err_var)[(None,) * (7 - err_var.dim())]
+        inputs = (
+            y.permute(0, 1, 3, 4, 2),
+            h.permute(0, 1, 5, 6, 2, 3, 4),
+            err_var.permute(0, 1, 5, 6, 2, 3, 4),
+            no[(..., *[None] * (5 - no.dim()))].permute(0, 1, 3, 4, 2),
+            self._columns[None, :, None, None, None],
+        )
+        x_hat, no_eff, status = in_chunks(
+            chunk,
+            inputs,
+            inputs[0].shape[:4],
+            () if backend == "numba" else (0, 1, 3),
+            largest_chunk(h, h.shape[2], h.shape[3] * h.shape[4]),
+        )
+        return x_hat.movedim(-1, 2), no_eff.movedim(-1, 2), status
+
+
+class PJADMMEqualizer(_GridBlock):
+    """A replacement for `sionna.phy.ofdm.LMMSEEqualizer`, with its arguments and shapes.
+
+    Args:
+        whiten_interference: accepted as by Sionna; interference is always whitened.
+        num_bits_per_symbol, tuning: as for `PJADMM`.
+    """
+
+    def __init__(
+        self,
+        resource_grid: Any,
+        stream_management: Any,
+        whiten_interference: bool = True,
+        precision: str | None = None,
+        device: str | None = None,
+        *,
+        num_bits_per_symbol: int | None = None,
+        **tuning: Unpack[Tuning],
+    ) -> None:
+        options = parse_options(num_bits_per_symbol, tuning)
+        super().__init__(resource_grid, stream_management, options, precision, device)
+
+    def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
+        """Equalize a grid.
+
+        Args:
+            y: [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
+            h_hat: [batch_size, num_rx, num_rx_ant, num_tx, num_streams_per_tx, num_ofdm_symbols,
+                num_effective_subcarriers].
+            err_var: broadcastable to h_hat.
+            no: [batch_size, num_rx, num_rx_ant], or only its first dimensions.
+
+        Returns:
+            x_hat, no_eff: [batch_size, num_tx, num_streams_per_tx, num_data_symbols].
+        """
+        return self._equalize(y, h_hat, err_var, no)
+
+
+class PJADMMDetector(_GridBlock):
+    """A replacement for `sionna.phy.ofdm.LinearDetector`, with its arguments after the first.
+
+    Args:
+        tuning: as for `PJADMM`.
+    """
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        resource_grid: Any,
+        stream_management: Any,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: str | None = None,
+        device: str | None = None,
+        **tuning: Unpack[Tuning],
+    ) -> None:
+        options = detector_options(
+            output, demapping_method, constellation_type, num_bits_per_symbol, constellation, tuning
+        )
+        super().__init__(resource_grid, stream_management, options, precision, device)
+        place = {"precision": self.precision, "device": self.device}
+        points = Constellation.check_or_create(
+            constellation_type=constellation_type,
+            num_bits_per_symbol=num_bits_per_symbol,
+            constellation=constellation,
+            **place,
+        )
+        if output == "bit":
+            self._demapper = Demapper(
+                demapping_method, constellation=points, hard_out=hard_out, **place
+            )
+        else:
+            self._demapper = SymbolDemapper(constellation=points, hard_out=hard_out, **place)
+
+    def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
+        """Detect a grid; the inputs are those of `PJADMMEqualizer`.
+
+        Returns:
+            [batch_size, num_tx, num_streams_per_tx, num_data_symbols * num_bits_per_symbol] LLRs
+            log(P(1) / P(0)) or bits; for symbols, [..., num_data_symbols, num_points] logits or
+            [..., num_data_symbols] indices.
+        """
+        return self._demapper(*self._equalize(y, h_hat, err_var, no))

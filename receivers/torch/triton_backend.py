@@ -1,0 +1,80 @@
+"""When the Triton kernel may run, and its results in the tensor form's terms."""
+
+import warnings
+from functools import cache
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from ..options import Plan, parse_options
+from ..stats import PJADMMWarning
+from ..tensor import solver
+from ..tensor.frontend import System, gram_system
+from .compiled import triton_solve
+from .ops import TorchOps
+
+MAX_STREAMS = {torch.complex64: 64, torch.complex128: 32}  # what fits on chip
+
+
+def solve(plan: Plan, schedule: Tensor, system: System) -> solver.Solution:
+    soft, facts = triton_solve(system.gram, system.z, schedule, list(plan))
+    iterations, converged, excess = facts.split(1, -2)
+    return solver.Solution(soft[..., :2, :], soft[..., 2:, :], iterations, converged > 0, excess)
+
+
+@torch.compiler.assume_constant_result
+def _obstacle(streams: int, dtype: torch.dtype, device: torch.device) -> str | None:
+    if find_spec("triton") is None:
+        return "Triton is not installed (install pjadmm[triton])"
+    if streams > MAX_STREAMS[dtype]:
+        return f"it takes at most {MAX_STREAMS[dtype]} streams in {dtype}, got {streams}"
+    from ..gpu.launch import INTERPRETED
+
+    if device.type != "cuda" and not (INTERPRETED and device.type == "cpu"):
+        return f"it needs CUDA tensors, or TRITON_INTERPRET=1 on the CPU; got {device}"
+    return None
+
+
+def require(streams: int, like: Tensor) -> None:
+    if reason := _obstacle(streams, like.dtype, like.device):
+        raise ValueError(f"backend='triton' cannot run: {reason}")
+
+
+def _disagreement(streams: int, dtype: torch.dtype, device: torch.device) -> str | None:
+    """Compare the kernel with the tensor path on a seeded problem, for each prior."""
+    generator = torch.Generator().manual_seed(0)
+    h, y = (
+        torch.randn(8, 4 * streams, *last, dtype=dtype, device="cpu", generator=generator).to(
+            device
+        )
+        for last in ([streams], [])
+    )
+    ops = TorchOps(True)
+    system = gram_system(ops, 0.5 * h.sum(-1) + y, h, torch.ones_like(y.real))
+    for prior in ("box", "gaussian", "constellation"):
+        options = parse_options(4, {"prior": prior, "max_iter": 10, "tol": 0})
+        schedule = torch.from_numpy(options.schedule()).to(system.z)
+        wanted = solver.solve(ops, options.plan(), schedule, system, "pjadmm")
+        got = solve(options.plan(), schedule, system)
+        if not all(torch.allclose(got[i], wanted[i], rtol=1e-2, atol=1e-3) for i in (0, 1)):
+            return f"it disagrees with the tensor path for prior={prior!r}"
+    return None
+
+
+@cache
+def _check_once(streams: int, dtype: torch.dtype, device: torch.device) -> bool:
+    try:
+        reason = _obstacle(streams, dtype, device) or _disagreement(streams, dtype, device)
+    except Exception as error:  # any fault of the compiler or the driver
+        reason = f"it failed with {type(error).__name__}: {error}"
+    if reason:
+        message = f"PJADMM uses the tensor path in place of the Triton kernel: {reason}."
+        warnings.warn(message, PJADMMWarning, stacklevel=2)
+    return reason is None
+
+
+@torch.compiler.assume_constant_result
+def trusted(streams: int, dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether "auto" may take the kernel. Checked once per size, dtype and device."""
+    return _check_once(streams, dtype, device)
