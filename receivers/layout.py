@@ -56,7 +56,7 @@ class Layout:
                 raise TypeError(f"{name} must be a Sionna {wanted}, got {type(value).__name__}")
         mask = resource_grid.pilot_pattern.mask
         return cls(
-            mask.cpu() if hasattr(mask, "cpu") else mask,
+            mask.cpu() if hasattr(mask, "is_cuda") else mask,
             resource_grid.effective_subcarrier_ind,
             resource_grid.fft_size,
             stream_management.stream_association,

@@ -74,6 +74,11 @@ class Options:
     limit: float | None = None
     raw: bool = False
 
+    @property
+    def should_converge(self) -> bool:
+        """Whether unconverged REs deserve a warning."""
+        return self.tol > 0 and self.method == "pjadmm"
+
     def plan(self) -> Plan:
         side = 0 if self.prior == "gaussian" else 2 ** ((self.num_bits_per_symbol or 0) // 2)
         spacing = math.sqrt(6 / (side**2 - 1)) if side else 0.0

@@ -48,7 +48,7 @@ class Stats:
     def fallback_share(self) -> float:
         """Share of the REs that fell back. Waits for the device."""
         flags = self.fallback
-        flags = np.asarray(flags.cpu() if hasattr(flags, "cpu") else flags)
+        flags = np.asarray(flags.cpu() if hasattr(flags, "is_cuda") else flags)
         return float(flags.mean()) if flags.size else 0.0
 
 
@@ -65,10 +65,6 @@ class Reporter:
 
     def review(self, status: np.ndarray, expect_convergence: bool) -> None:
         """Warn of what the status words of one call show."""
-        if np.bitwise_and.reduce(status, None) & CONVERGED and not (
-            np.bitwise_or.reduce(status, None) & HAS_ERASURE
-        ):
-            return
         if erased := np.count_nonzero(status & HAS_ERASURE):
             self.warn(
                 "erased",

@@ -1,0 +1,1 @@
+"""The fused Triton kernel. Importing its modules needs Triton."""

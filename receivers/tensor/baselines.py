@@ -33,7 +33,7 @@ def _jacobi(p: Problem, count: int, step: Tensor) -> Tensor:
 
 def altmin(p: Problem, count: int) -> Tensor:
     """Alternating minimisation: projected Jacobi with step 1/2, less where that would diverge."""
-    return _jacobi(p, count, p.ops.minimum(2 / p.spectrum.bound, 0.5))
+    return _jacobi(p, count, 0.5 if p.plan.raw else p.ops.minimum(2 / p.spectrum.bound, 0.5))
 
 
 def neumann(p: Problem, count: int) -> Tensor:

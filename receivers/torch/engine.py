@@ -107,8 +107,7 @@ class Engine:
     def record(self, status: Tensor, review: bool) -> None:
         self.status = status
         if review and status.numel():
-            expected = self.plan.tol > 0 and self.options.method == "pjadmm"
-            self.reporter.review(status.cpu().numpy(), expected)
+            self.reporter.review(status.cpu().numpy(), self.options.should_converge)
 
     def record_kernel(self, status: Tensor, report: int, **variances: Tensor) -> None:
         if report:

@@ -1,5 +1,6 @@
 """Checks of dtypes and values. Shapes are checked in `shapes` and `layout`."""
 
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -40,10 +41,10 @@ def variance_input(name: str, x: Any, like: Tensor) -> Tensor:
     return x.to(like.device, dtype)
 
 
-def compact(x: Tensor) -> Tensor:
-    """A view with size 1 in each dimension that was only expanded."""
-    for axis, (size, stride) in enumerate(zip(x.shape, x.stride(), strict=True)):
-        if stride == 0 and size > 1 and not x.requires_grad:
+def compact(x: Tensor, axes: Iterable[int] | None = None) -> Tensor:
+    """A view with size 1 in each of `axes`, by default all, that was only expanded."""
+    for axis in range(x.dim()) if axes is None else axes:
+        if x.stride(axis) == 0 and x.shape[axis] > 1 and not x.requires_grad:
             x = x.narrow(axis, 0, 1)
     return x
 
@@ -56,7 +57,5 @@ def check_variances(**variances: Tensor) -> None:
 
 
 def is_diagonal(s: Tensor) -> bool:
-    s = s.detach()
-    if 0 in s.stride()[:-2]:
-        s = s[tuple(slice(0, 1) if step == 0 else slice(None) for step in s.stride()[:-2])]
+    s = compact(s.detach(), range(s.dim() - 2))
     return bool(torch.count_nonzero(s) == torch.count_nonzero(s.diagonal(0, -2, -1)))

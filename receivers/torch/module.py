@@ -79,7 +79,8 @@ class PJADMM(Tunable):
         if may_wait := engine.may_wait(y):
             check_variances(no=no)
         rank = len(batch)
-        h, no = h[(None,) * (rank + 2 - h.dim())], compact(no)[(None,) * (rank + 1 - no.dim())]
+        h = compact(h[(None,) * (rank + 2 - h.dim())], range(rank))
+        no = compact(no)[(None,) * (rank + 1 - no.dim())]
         # Split where the channel differs first, so that a shared one is formed once.
         axes = [i for shared in (False, True) for i in range(rank) if (h.shape[i] == 1) == shared]
         x_hat, no_eff, status = in_chunks(

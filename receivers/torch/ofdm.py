@@ -90,7 +90,7 @@ class _GridBlock(Tunable, Block):
         err_var = compact(err_var)[(None,) * (7 - err_var.dim())]
         inputs = (
             y.permute(0, 1, 3, 4, 2),
-            h.permute(0, 1, 5, 6, 2, 3, 4),
+            compact(h, (0, 5, 6)).permute(0, 1, 5, 6, 2, 3, 4),
             err_var.permute(0, 1, 5, 6, 2, 3, 4),
             no[(..., *[None] * (5 - no.dim()))].permute(0, 1, 3, 4, 2),
             self._columns[None, :, None, None, None],

@@ -1,0 +1,230 @@
+"""What describes a link, and the sizes that follow from it. It imports no framework."""
+
+import math
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from .fields import Count, Number, Positive, Section, Whole, spelled
+
+SYSTEM_LEVEL = ("umi", "uma", "rma")
+CDL, TDL = (tuple(f"{kind}-{letter}" for letter in "abcde") for kind in ("cdl", "tdl"))
+THREE_GPP = (*SYSTEM_LEVEL, *CDL, *TDL)
+MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10}
+_QAM = {"4qam": "qpsk", "qam4": "qpsk"} | {
+    f"qam{name[:-3]}": name for name in list(MODULATIONS)[1:]
+}
+_DMRS_PORTS = {(1, 1): 4, (2, 1): 6, (1, 2): 8, (2, 2): 12}  # by type and length
+_FIRST_LAG, _LONGEST_DELAY = -6, 3e-6  # of the time-domain channel, as in Sionna
+
+
+class LinkConfig(Section):
+    """The `[link]` table of a scenario; docs/scenarios.md explains each key."""
+
+    channel: Annotated[str, spelled([*THREE_GPP, "rayleigh", "file"], {"iid": "rayleigh"})] = "umi"
+    channel_file: str | None = None
+    carrier_frequency: Annotated[Number, Field(ge=0.5e9, le=100e9)] = 3.5e9
+    speed: Annotated[Number, Field(ge=0, le=1000)] = 0.0
+    delay_spread: Annotated[Positive, Field(le=1e-4)] = 100e-9
+    correlation: Annotated[Number, Field(ge=0, le=0.999)] = 0.0
+    power_control: bool | None = None
+
+    num_bs_antennas: Annotated[Count, Field(le=1024)] = 64
+    array_rows: Count | None = None
+    polarization: Annotated[str, spelled(["single", "dual"])] | None = None
+    num_users: Count = 16
+    streams_per_user: Annotated[Count, Field(le=4)] = 1
+    num_cells: Count = 1
+    interference_db: Annotated[Number, Field(ge=-100, le=100)] = -10.0
+
+    waveform: Annotated[str, spelled(["ofdm", "pusch"])] = "ofdm"
+    domain: Annotated[str, spelled(["freq", "time"], {"frequency": "freq"})] = "freq"
+    num_subcarriers: Annotated[Count, Field(le=4096)] = 48
+    num_ofdm_symbols: Annotated[Count, Field(le=1024)] = 14
+    subcarrier_spacing: Annotated[Number, Field(ge=1e3, le=1e7)] = 30e3
+    cyclic_prefix_length: Whole | None = None
+    pilot_symbols: tuple[Whole, ...] | None = None
+    modulation: Annotated[str, spelled(MODULATIONS, _QAM)] = "16qam"
+    coderate: Annotated[Positive, Field(le=1)] = 0.5
+
+    mcs_index: Annotated[Whole, Field(le=28)] = 14
+    mcs_table: Annotated[Count, Field(le=3)] = 1
+    dmrs_type: Annotated[Count, Field(le=2)] | None = None
+    dmrs_length: Annotated[Count, Field(le=2)] | None = None
+    dmrs_additional_position: Annotated[Whole, Field(le=3)] = 1
+
+    csi: Annotated[str, spelled(["perfect", "ls"])] = "perfect"
+    interpolation: Annotated[str, spelled(["nn", "lin"], {"linear": "lin"})] = "nn"
+    demapping: Annotated[str, spelled(["app", "maxlog"])] = "app"
+    decoder_iterations: Count = 20
+    precision: Annotated[str, spelled(["single", "double"])] = "single"
+
+    @property
+    def num_tx(self) -> int:
+        return self.num_cells * self.num_users
+
+    @property
+    def num_streams(self) -> int:
+        """Of all cells."""
+        return self.num_tx * self.streams_per_user
+
+    @property
+    def real_type(self) -> str:
+        return "float32" if self.precision == "single" else "float64"
+
+    @property
+    def coded(self) -> bool:
+        return self.coderate < 1
+
+    @property
+    def normalized(self) -> bool:
+        return self.channel in THREE_GPP if self.power_control is None else self.power_control
+
+    @property
+    def array(self) -> tuple[int, int, bool]:
+        """Rows, columns, and whether each element has two polarisations."""
+        even = self.num_bs_antennas % 2 == 0
+        dual = even if self.polarization is None else self.polarization == "dual"
+        elements = self.num_bs_antennas // (1 + dual)
+        rows = self.array_rows or max(
+            r for r in range(1, math.isqrt(max(elements // 2, 1)) + 1) if elements % r == 0
+        )
+        return rows, elements // rows, dual
+
+    @property
+    def pilots(self) -> tuple[int, ...]:
+        if self.pilot_symbols is not None:
+            return tuple(sorted(set(self.pilot_symbols)))
+        symbols = self.num_ofdm_symbols
+        return (2, symbols - 3) if symbols >= 8 else (0,) if symbols > 1 else ()
+
+    @property
+    def lags(self) -> tuple[int, int]:
+        """First and last tap of the time-domain channel."""
+        longest = max(_LONGEST_DELAY, 21 * self.delay_spread * (self.channel in CDL + TDL))
+        bandwidth = self.num_subcarriers * self.subcarrier_spacing
+        return _FIRST_LAG, math.ceil(longest * bandwidth) - _FIRST_LAG
+
+    @property
+    def prefix(self) -> int:
+        """Samples of cyclic prefix for plain OFDM."""
+        if self.cyclic_prefix_length is not None:
+            return self.cyclic_prefix_length
+        return self.lags[1] - self.lags[0] if self.domain == "time" else 0
+
+    @property
+    def code(self) -> tuple[int, int, int]:
+        """For plain OFDM: k, n, and the codewords of a stream in one slot."""
+        bits = MODULATIONS[self.modulation]
+        symbols = self.num_subcarriers * (self.num_ofdm_symbols - len(self.pilots))
+        if not self.coded:
+            return symbols * bits, symbols * bits, 1
+        longest = 8448 if self.coderate >= 0.34 else 3824  # low rates need base graph 2
+        count = math.ceil(symbols / math.floor(longest / self.coderate / bits))
+        n = symbols // count * bits
+        return max(math.floor(n * self.coderate + 1e-9), math.ceil(n / 5)), n, count
+
+    @property
+    def blocks_per_slot(self) -> int:
+        return self.num_tx if self.waveform == "pusch" else self.num_streams * self.code[2]
+
+    @property
+    def dmrs(self) -> tuple[int, int, int]:
+        """Type, length and ports of the smallest allowed DMRS that serves all streams."""
+        choices = [
+            (kind, length, ports)
+            for (kind, length), ports in _DMRS_PORTS.items()
+            if self.dmrs_type in (None, kind)
+            and (length == self.dmrs_length if self.dmrs_length else length == 1 or self._long)
+        ]
+        return next((c for c in choices if c[2] >= self.num_streams), choices[-1])
+
+    @property
+    def _long(self) -> bool:
+        return self.num_ofdm_symbols >= 5 and self.dmrs_additional_position < 2
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_relevance()
+        self._check_channel()
+        (self._check_pusch if self.waveform == "pusch" else self._check_ofdm)()
+        return self
+
+    def _check_relevance(self) -> None:
+        """Refuse a key that would be ignored."""
+        spatial, pusch = self.channel in SYSTEM_LEVEL + CDL, self.waveform == "pusch"
+        for keys, applies, needs in (
+            ("channel_file", self.channel == "file", 'channel = "file"'),
+            ("speed", self.channel in THREE_GPP, "a 3GPP channel"),
+            ("delay_spread", self.channel in CDL + TDL, "a CDL or TDL channel"),
+            ("correlation", self.channel in ("rayleigh", *TDL), "a Rayleigh or TDL channel"),
+            ("array_rows polarization", spatial, "UMi, UMa, RMa or CDL"),
+            ("interference_db", self.num_cells > 1, "num_cells above 1"),
+            ("interpolation", self.csi == "ls", 'csi = "ls"'),
+            ("modulation coderate", not pusch, 'waveform = "ofdm"; PUSCH takes mcs_index'),
+            ("pilot_symbols cyclic_prefix_length", not pusch, 'waveform = "ofdm"'),
+            ("mcs_index mcs_table", pusch, 'waveform = "pusch"'),
+            ("dmrs_type dmrs_length dmrs_additional_position", pusch, 'waveform = "pusch"'),
+        ):
+            for key in keys.split():
+                if not applies and getattr(self, key) != type(self).model_fields[key].default:
+                    raise ValueError(
+                        f"{key} = {getattr(self, key)} has an effect only with {needs}"
+                    )
+
+    def _check_channel(self) -> None:
+        rows, columns, dual = self.array
+        _require(self.num_streams <= 256, "at most 256 streams in all cells", self.num_streams)
+        _require(
+            rows * columns * (1 + dual) == self.num_bs_antennas,
+            f"num_bs_antennas to be a multiple of {rows * (1 + dual)} (array_rows, polarization)",
+            self.num_bs_antennas,
+        )
+        if self.channel == "file":
+            _require(bool(self.channel_file), 'channel_file with channel = "file"', "none")
+            _require(self.domain == "freq", 'domain = "freq" for a channel file', self.domain)
+            _require(self.num_cells == 1, "num_cells = 1 for a channel file", self.num_cells)
+        if self.domain == "time":
+            taps = self.lags[1] - self.lags[0] + 1
+            wanted = f"num_subcarriers of at least the channel's {taps} taps in the time domain"
+            _require(taps <= self.num_subcarriers, wanted, self.num_subcarriers)
+
+    def _check_ofdm(self) -> None:
+        symbols, pilots = self.num_ofdm_symbols, list(self.pilots)
+        wanted = f"pilot_symbols from 0 to {symbols - 1} that leave a symbol for data"
+        _require(len(pilots) < symbols and all(p < symbols for p in pilots), wanted, pilots)
+        wanted = "cyclic_prefix_length of at most num_subcarriers"
+        _require(self.prefix <= self.num_subcarriers, wanted, self.prefix)
+        if self.csi == "ls":
+            _require(bool(pilots), 'pilot_symbols for csi = "ls"', "none")
+            wanted = f'num_subcarriers of at least the {self.num_streams} streams for csi = "ls"'
+            _require(self.num_subcarriers >= self.num_streams, wanted, self.num_subcarriers)
+        if self.coded:
+            wanted = "a coderate from 1/5 to 0.94, or 1 for no code"
+            _require(0.2 <= self.coderate <= 0.94, wanted, self.coderate)
+            wanted = "at least 12 bits in a codeword; raise num_subcarriers or num_ofdm_symbols"
+            _require(self.code[0] >= 12, wanted, self.code[0])
+
+    def _check_pusch(self) -> None:
+        width, symbols = self.num_subcarriers, self.num_ofdm_symbols
+        wanted = "num_subcarriers to be a multiple of 12, up to 3300, for PUSCH"
+        _require(width % 12 == 0 and width <= 3300, wanted, width)
+        _require(2 <= symbols <= 14, "num_ofdm_symbols from 2 to 14 for PUSCH", symbols)
+        spacing = self.subcarrier_spacing
+        wanted = "a subcarrier_spacing of 15e3, 30e3, 60e3, 120e3 or 240e3 for PUSCH"
+        _require(spacing in (15e3, 30e3, 60e3, 120e3, 240e3), wanted, spacing)
+        _require(self.streams_per_user != 3, "1, 2 or 4 streams_per_user for PUSCH", 3)
+        _require((self.mcs_table, self.mcs_index) != (2, 28), "mcs_index up to 27 in table 2", 28)
+        wanted = "5 symbols or more, and dmrs_additional_position below 2, for dmrs_length = 2"
+        _require(self._long or self.dmrs_length != 2, wanted, f"{symbols} symbols")
+        if self.csi == "ls":
+            wanted = (
+                f'at most {self.dmrs[2]} streams for csi = "ls", one per DMRS port (NR has up to '
+                '12, with type 2, length 2 and 5 symbols or more); csi = "perfect" takes any number'
+            )
+            _require(self.num_streams <= self.dmrs[2], wanted, self.num_streams)
+
+
+def _require(holds: bool, wanted: str, got: Any) -> None:
+    if not holds:
+        raise ValueError(f"needs {wanted}; got {got}")

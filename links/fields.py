@@ -1,0 +1,83 @@
+"""Configuration fields that take values as people write them, and name what they refuse."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+
+def nearest(word: str, valid: Iterable[str]) -> str:
+    return difflib.get_close_matches(word, list(valid), 1, 0.0)[0]
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text)).lower()
+
+
+def spelled(names: Iterable[str], aliases: Mapping[str, str] | None = None) -> BeforeValidator:
+    """Accepts one of `names` in any case, with or without hyphens and spaces."""
+    valid = list(names)
+    known = {_letters(name): name for name in valid} | dict(aliases or {})
+
+    def choose(value: Any) -> str:
+        if _letters(str(value)) not in known:
+            guess = nearest(str(value).lower(), valid)
+            raise ValueError(f"got {value!r}; did you mean {guess!r}? It takes {', '.join(valid)}")
+        return known[_letters(str(value))]
+
+    return BeforeValidator(choose)
+
+
+def number(value: Any) -> Any:
+    """Turn text such as "1/2" or "10 %" into a number; leave the rest to pydantic."""
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, got {str(value).lower()}")
+    if not isinstance(value, str):
+        return value
+    text = value.strip().replace("\N{MINUS SIGN}", "-").replace("%", "/100")
+    top, slash, bottom = text.partition("/")
+    try:
+        return float(top) / float(bottom) if slash else text
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(f"must be a number or a fraction such as 1/2, got {value!r}") from None
+
+
+Number = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(number), Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+
+
+class Section(BaseModel):
+    """A table of a scenario file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def _key_names(cls) -> dict[str, str]:
+        """Keys that a wrong one may have meant, and how to write each."""
+        names = {name: name for name in cls.model_fields}
+        for table, field in cls.model_fields.items():
+            if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+                names = {key: f"{table}.{key}" for key in field.annotation.model_fields} | names
+        return names
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        result = {}
+        for written, value in data.items():
+            key = str(written).strip().lower().replace("-", "_")
+            if key not in cls.model_fields:
+                names = cls._key_names()
+                guess = names[nearest(key, names)]
+                raise ValueError(f"unknown key {written!r}; the nearest valid one is {guess!r}")
+            if key in result:
+                raise ValueError(f"the key {key!r} is given twice")
+            result[key] = value
+        return result

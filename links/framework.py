@@ -1,0 +1,189 @@
+"""The little that the links need of Torch or TensorFlow, so that one link serves both."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ..receivers.generation import sionna_major, sionna_version
+
+Tensor = Any
+
+
+class DeviceError(ValueError):
+    """A device that is misspelt or absent."""
+
+
+def _gpu_index(device: str, count: int, framework: str) -> int | None:
+    if device == "cpu":
+        return None
+    if not (match := re.fullmatch(r"cuda(?::(\d+))?", device)):
+        raise DeviceError(f"device must be cpu, cuda or cuda:N; got {device!r}")
+    if int(match[1] or 0) >= count:
+        present = ", ".join(["cpu", *(f"cuda:{i}" for i in range(count))])
+        raise DeviceError(f"device {device} is absent; {framework} sees only {present}")
+    return int(match[1] or 0)
+
+
+class Torch:
+    """Sionna 2."""
+
+    name = "torch"
+
+    def __init__(self) -> None:
+        self.lib, self.phy = import_module("torch"), import_module("sionna.phy")
+        self.reshape, self.permute, self.concat = self.lib.reshape, self.lib.permute, self.lib.cat
+        self.broadcast_to, self.tile = self.lib.broadcast_to, self.lib.tile
+
+    def blocks(self) -> Any:
+        return import_module("..receivers", __package__)
+
+    def num_gpus(self) -> int:
+        return int(self.lib.cuda.device_count())
+
+    def resolve(self, device: str) -> str:
+        index = _gpu_index(device, self.num_gpus(), "Torch")
+        return "cpu" if index is None else f"cuda:{index}"
+
+    def device_name(self, device: str) -> str:
+        return str(self.lib.cuda.get_device_name(device))
+
+    @contextmanager
+    def on(self, device: str, precision: str) -> Iterator[None]:
+        """Make these Sionna's defaults for a while."""
+        config = self.phy.config
+        before = config.device, config.precision
+        if before == (device, precision):
+            yield
+            return
+        config.device, config.precision = device, precision
+        try:
+            yield
+        finally:
+            config.device, config.precision = before
+
+    @contextmanager
+    def one_thread(self) -> Iterator[None]:
+        """Rounding can depend on how an operation is split over threads."""
+        before = self.lib.get_num_threads()
+        self.lib.set_num_threads(1)
+        try:
+            yield
+        finally:
+            self.lib.set_num_threads(before)
+
+    def threads(self) -> int:
+        return int(self.lib.get_num_threads())
+
+    def constant(self, values: Any, like: Tensor) -> Tensor:
+        return self.lib.as_tensor(values, dtype=like.dtype, device=like.device)
+
+    def tensor(self, values: np.ndarray, device: str) -> Tensor:
+        return self.lib.from_numpy(values).to(device)
+
+    def numpy(self, x: Tensor) -> np.ndarray:
+        return np.asarray(x.detach().cpu())
+
+    def scale(self, x: Tensor, factor: Tensor) -> Tensor:
+        return x * factor
+
+    def wait(self, device: str) -> None:
+        if device != "cpu":
+            self.lib.cuda.synchronize(device)
+
+    def as_deployed(self, function: Callable[..., Any], ours: bool = False) -> Any:
+        """A stage of a receiver, as this framework's users run it: eagerly."""
+        return function
+
+
+class TensorFlow:
+    """Sionna 1.2."""
+
+    name = "tensorflow"
+
+    def __init__(self) -> None:
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+        self.lib, self.phy = import_module("tensorflow"), import_module("sionna.phy")
+        self.reshape, self.permute = self.lib.reshape, self.lib.transpose
+        self.concat, self.broadcast_to, self.tile = (
+            self.lib.concat,
+            self.lib.broadcast_to,
+            self.lib.tile,
+        )
+
+    def blocks(self) -> Any:
+        return import_module("..receivers.keras", __package__)
+
+    def num_gpus(self) -> int:
+        return len(self.lib.config.get_visible_devices("GPU"))
+
+    def resolve(self, device: str) -> str:
+        index = _gpu_index(device, self.num_gpus(), "TensorFlow")
+        return "cpu" if index is None else f"cuda:{index}"
+
+    def device_name(self, device: str) -> str:
+        gpu = self.lib.config.get_visible_devices("GPU")[int(device[5:])]
+        return str(self.lib.config.experimental.get_device_details(gpu).get("device_name"))
+
+    @contextmanager
+    def on(self, device: str, precision: str) -> Iterator[None]:
+        before, self.phy.config.precision = self.phy.config.precision, precision
+        try:
+            with self.lib.device("/CPU:0" if device == "cpu" else f"/GPU:{device[5:]}"):
+                yield
+        finally:
+            self.phy.config.precision = before
+
+    @contextmanager
+    def one_thread(self) -> Iterator[None]:
+        """TensorFlow's threads are fixed when it starts, so all processes use the same."""
+        yield
+
+    def threads(self) -> int:
+        return int(
+            self.lib.config.threading.get_intra_op_parallelism_threads() or os.cpu_count() or 1
+        )
+
+    def constant(self, values: Any, like: Tensor) -> Tensor:
+        return self.lib.constant(values, like.dtype)
+
+    def tensor(self, values: np.ndarray, device: str) -> Tensor:
+        return self.lib.constant(values)
+
+    def numpy(self, x: Tensor) -> np.ndarray:
+        return np.asarray(x)
+
+    def scale(self, x: Tensor, factor: Tensor) -> Tensor:
+        return x * self.lib.cast(factor, x.dtype)
+
+    def wait(self, device: str) -> None:
+        if device != "cpu":
+            self.lib.test.experimental.sync_devices()
+
+    def as_deployed(self, function: Callable[..., Any], ours: bool = False) -> Any:
+        """A stage of a receiver as a graph. On a CPU, XLA speeds ours up and slows Sionna's."""
+        return self.lib.function(function, autograph=False, jit_compile=ours)
+
+
+@cache
+def framework() -> Torch | TensorFlow:
+    """The framework of the installed Sionna."""
+    if not sionna_major():
+        raise ImportError(
+            f"The links need Sionna 2 or 1.2; this environment has Sionna {sionna_version()}. "
+            "Install pjadmm[torch] or pjadmm[keras] in an environment of its own."
+        )
+    return TensorFlow() if sionna_major() == 1 else Torch()
+
+
+def reshape(x: Tensor, *shape: int) -> Tensor:
+    return framework().reshape(x, shape)
+
+
+def permute(x: Tensor, order: Sequence[int]) -> Tensor:
+    return framework().permute(x, tuple(order))

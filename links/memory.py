@@ -1,0 +1,35 @@
+"""A rough upper estimate of the memory that one slot takes. It imports no framework."""
+
+from collections.abc import Iterable
+
+from .config import MODULATIONS, THREE_GPP, LinkConfig
+from .receiver_config import SIONNA, ReceiverConfig
+
+_PATHS, _RAYS = 24, 20  # the most that a 3GPP model has
+_EDGES_PER_BIT = 14  # of the 5G LDPC graphs
+
+
+def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
+    """The draw, plus the largest of what making it and each receiver need besides."""
+    m, k = link.num_bs_antennas, link.num_streams
+    res = link.num_cells * link.num_ofdm_symbols * link.num_subcarriers
+    links = link.num_cells * m * k
+    bits = 8 if link.waveform == "pusch" else MODULATIONS[link.modulation]
+    symbols = res * k // link.num_cells
+    steps, taps = link.num_ofdm_symbols, link.lags[1] - link.lags[0] + 1
+
+    needs = [3 * res * m * k, 3 * symbols * 2**bits]  # in complex numbers
+    if link.coded:
+        needs.append(5 * _EDGES_PER_BIT * symbols * bits)
+    if link.domain == "time":
+        steps = link.num_ofdm_symbols * (link.num_subcarriers + taps) + taps
+        needs.append(links * steps * taps * (_PATHS if link.speed else 3))
+    if link.channel in THREE_GPP:
+        needs.append(
+            links * _PATHS * (3 * _RAYS * (steps if link.speed else 1) + 3 * link.num_subcarriers)
+        )
+    for receiver in receivers:
+        if receiver.name in SIONNA:
+            search = {"kbest": 4 * (receiver.k or 64) * 2**bits * k, "ep": 16 * k * k}
+            needs.append(res * (6 * m * m + 6 * m * k + search.get(receiver.name, 4 * k * k)))
+    return (8 if link.precision == "single" else 16) * (2 * res * m * k + max(needs))

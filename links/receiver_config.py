@@ -1,0 +1,104 @@
+"""Receivers by name, with their options. It imports no framework."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ..receivers.options import BACKENDS, PRIORS, Options, parse_options
+from .config import LinkConfig
+from .fields import Count, Number, Section, spelled
+
+# Our solvers besides PJADMM: prior and default iterations
+BASELINES = {
+    "lmmse-fast": ("gaussian", 1),
+    "altmin": ("box", 64),
+    "neumann": ("gaussian", 64),
+    "cg": ("gaussian", 16),
+    "gauss-seidel": ("gaussian", 16),
+    "ocd": ("box", 16),
+    "admin": ("box", 16),
+    "lama": ("constellation", 32),
+}
+SIONNA = ("lmmse", "zf", "mf", "ep", "kbest", "mmse-pic")
+_TAKES = {
+    **dict.fromkeys([*BASELINES, "ep", "mmse-pic"], ("max_iter",)),
+    "pjadmm": ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend", "literal"),
+    "lmmse-fast": ("backend",),
+    "altmin": ("max_iter", "literal"),
+    "kbest": ("k",),
+}
+
+
+class ReceiverConfig(Section):
+    """An entry of `receivers`: a name, or a table with a name, a label and options."""
+
+    name: Annotated[str, spelled(["pjadmm", *SIONNA, *BASELINES], {"mmse": "lmmse"})]
+    label: str | None = None
+    prior: Annotated[str, spelled(PRIORS)] | None = None
+    max_iter: Annotated[Count, Field(le=100_000)] | None = None
+    tol: Number | None = None
+    rho: Number | tuple[Number, ...] | None = None
+    tau: Number | tuple[Number, ...] | None = None
+    fallback: bool | None = None
+    backend: Annotated[str, spelled(BACKENDS)] | None = None
+    literal: bool | None = None
+    k: Count | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, data: Any) -> Any:
+        return {"name": data} if isinstance(data, str) else data
+
+    @field_validator("label", mode="before")
+    @classmethod
+    def _text(cls, value: Any) -> Any:
+        if isinstance(value, str | int | float):
+            value = str(value).strip()
+            if not value or any(ord(c) < 32 or ord(c) == 127 for c in value):
+                raise ValueError(f"must be one line of text, got {value!r}")
+        return value
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return self.model_dump(exclude={"name", "label"}, exclude_none=True)
+
+    @property
+    def title(self) -> str:
+        """The label, or else the name with the options given."""
+        shown = (f"{k}={str(v).lower()}" for k, v in self.given.items())
+        return self.label or " ".join([self.name, *shown])
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        takes = _TAKES.get(self.name, ())
+        for key in self.given:
+            if key not in takes:
+                raise ValueError(
+                    f"{self.name} has no option {key!r}; it takes {', '.join(('label', *takes))}"
+                )
+        if self.name not in SIONNA:
+            self.options(2)
+        return self
+
+    def options(self, num_bits_per_symbol: int) -> Options:
+        """The solver's options, for a receiver of this package."""
+        tuning = {key: value for key, value in self.given.items() if key != "literal"}
+        if self.name in BASELINES:
+            prior, iterations = BASELINES[self.name]
+            tuning = {"prior": prior, "max_iter": iterations, **tuning}
+        options = replace(parse_options(num_bits_per_symbol, tuning), method=self.name)
+        return replace(options, ridge=0.0, limit=1.0, raw=True) if self.literal else options
+
+    def check_against(self, link: LinkConfig) -> None:
+        streams = link.num_users * link.streams_per_user
+        if self.name in ("zf", "kbest") and streams > link.num_bs_antennas:
+            raise ValueError(
+                f"{self.name} needs as many antennas as streams; got {link.num_bs_antennas} "
+                f"antennas for {streams} streams"
+            )
+        if self.literal and (link.coded or link.csi != "perfect" or link.num_cells > 1):
+            raise ValueError(
+                "literal = true gives no soft output and ignores the noise, so it needs "
+                'coderate = 1, csi = "perfect" and one cell'
+            )

@@ -1,0 +1,136 @@
+"""A multi-user uplink in which one draw of bits, channel and noise serves every receiver."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .config import LinkConfig
+from .framework import Tensor, framework
+from .receiver_config import SIONNA, ReceiverConfig
+
+framework()  # explains a wrong Sionna before the imports below fail
+
+from sionna.phy import config, mimo, utils  # noqa: E402
+
+from .channel import Channel  # noqa: E402
+from .detectors import detector  # noqa: E402
+from .waveforms import Ofdm, Pusch  # noqa: E402
+
+
+class Draw(NamedTuple):
+    """Slots, before any Eb/N0 is chosen. All have the batch as their first dimension."""
+
+    bits: Tensor  # [batch, blocks, k]
+    x: Tensor  # the transmitted grid
+    h: Tensor
+    signal: Tensor  # y without noise
+    noise: Tensor  # of unit variance
+
+    def slot(self, index: int) -> "Draw":
+        return Draw(*(x[index : index + 1] for x in self))
+
+
+class Reception(NamedTuple):
+    bits: Tensor  # [batch, blocks, k]
+    x_hat: Tensor = None  # from an equalizer
+    no_eff: Tensor = None
+    status: Tensor = None  # from one of ours; see `Stats`
+
+
+class Uplink:
+    """Transmitters, channel and receive chain. It is also a `mc_fun` for Sionna's `sim_ber`.
+
+    Args:
+        link: a `LinkConfig`, or its keys as a dict.
+        receiver: the name or table of the receiver that a call uses.
+        device: "cpu" or "cuda:N".
+    """
+
+    def __init__(
+        self,
+        link: LinkConfig | dict[str, Any] | None = None,
+        receiver: ReceiverConfig | dict[str, Any] | str = "pjadmm",
+        device: str = "cpu",
+    ) -> None:
+        self.link = LinkConfig.model_validate(link or {})
+        self._fw = framework()
+        self.device = self._fw.resolve(device)
+        with self._settings():
+            self.waveform = (Pusch if self.link.waveform == "pusch" else Ofdm)(self.link)
+            self.resource_grid = self.waveform.grid
+            association = np.repeat(np.eye(self.link.num_cells, dtype=int), self.link.num_users, 1)
+            self.stream_management = mimo.StreamManagement(association, self.link.streams_per_user)
+            self._channel = Channel(self.link, self.resource_grid)
+            self._estimator = self.waveform.estimator() if self.link.csi == "ls" else None
+            self._decode = self._fw.as_deployed(self.waveform.decode)
+            self._zero = self._fw.tensor(np.zeros((), self.link.real_type), self.device)
+            rate = self.waveform.num_bits_per_symbol, self.waveform.coderate
+            self._no_at_0_db = float(utils.ebnodb2no(0.0, *rate, self.resource_grid))
+        self._receive = self.receiver(receiver)
+
+    def _settings(self) -> Any:
+        return self._fw.on(self.device, self.link.precision)
+
+    def noise_variance(self, ebno_db: Any) -> Any:
+        """As Sionna's `ebnodb2no` gives it for this grid."""
+        return self._no_at_0_db * 10.0 ** (-ebno_db / 10)
+
+    def snr_db(self, ebno_db: float) -> float:
+        """Symbol energy of one stream over the noise variance of one antenna."""
+        return -10 * math.log10(self.noise_variance(ebno_db))
+
+    def draw(self, batch_size: int, seed: int | None = None) -> Draw:
+        """Draw slots. A `seed` resets Sionna's random generators first."""
+        with self._settings():
+            if seed is not None:
+                config.seed = seed
+            x, bits = self.waveform.transmit(int(batch_size))
+            signal, h = self._channel(x)
+            return Draw(bits, x, h, signal, utils.complex_normal(list(signal.shape)))
+
+    def observe(self, draw: Draw, ebno_db: Any) -> tuple[Tensor, Tensor]:
+        """The received grid y, and the noise variance."""
+        no = self._zero + self.noise_variance(ebno_db)
+        return draw.signal + self._fw.scale(draw.noise, no**0.5), no
+
+    def estimate(self, y: Tensor, h: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        """h_hat and err_var."""
+        return (h, self._zero) if self._estimator is None else tuple(self._estimator(y, no))
+
+    def detector(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Any:
+        """A new `Detector` for this link."""
+        chosen = ReceiverConfig.model_validate(receiver)
+        chosen.check_against(self.link)
+        grid, bits = self.resource_grid, self.waveform.num_bits_per_symbol
+        with self._settings():
+            return detector(chosen, self.link, grid, self.stream_management, bits)
+
+    def receiver(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Callable[..., Reception]:
+        """A receive chain `(y, h, no, lap=None)`; it calls `lap()` after each of its four stages."""
+        chosen = ReceiverConfig.model_validate(receiver)
+        equalize, demap = self.detector(chosen)
+        equalize = self._fw.as_deployed(equalize, chosen.name not in SIONNA)
+        demap = demap and self._fw.as_deployed(demap)
+
+        def receive(
+            y: Tensor, h: Tensor, no: Tensor, lap: Callable[[], None] = lambda: None
+        ) -> Reception:
+            h_hat, err_var = self.estimate(y, h, no)
+            lap()
+            soft = equalize(y, h_hat, err_var, no)
+            lap()
+            llr = demap(*soft[:2]) if demap else soft[0]
+            lap()
+            bits = self._decode(llr)
+            lap()
+            return Reception(bits, *soft) if demap else Reception(bits)
+
+        return receive
+
+    def __call__(self, batch_size: int, ebno_db: Any) -> tuple[Tensor, Tensor]:
+        """Sent and decoded bits [batch_size, blocks, k] of a fresh draw."""
+        draw = self.draw(batch_size)
+        y, no = self.observe(draw, ebno_db)
+        return draw.bits, self._receive(y, draw.h, no).bits

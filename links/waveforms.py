@@ -1,0 +1,119 @@
+"""The two waveforms, plain OFDM with 5G LDPC and 5G NR PUSCH: from bits to a grid, and back."""
+
+from typing import Any
+
+import numpy as np
+from sionna.phy import mapping, nr, ofdm
+from sionna.phy.fec import ldpc
+from sionna.phy.utils import hard_decisions
+
+from .config import MODULATIONS, LinkConfig
+from .framework import Tensor, framework, reshape
+
+
+def _comb_pilots(link: LinkConfig) -> Any:
+    """Sionna's Kronecker pattern, but for any number of subcarriers: stream i has every K-th."""
+    streams, width, symbols = link.num_streams, link.num_subcarriers, list(link.pilots)
+    if not symbols:
+        return "empty"
+    mask = np.zeros((link.num_tx, link.streams_per_user, link.num_ofdm_symbols, width), bool)
+    mask[:, :, symbols] = True
+    comb = np.arange(width) % streams == np.arange(streams)[:, None]
+    size = np.sqrt(width / np.maximum(comb.sum(1, keepdims=True), 1)) * comb
+    quarter = np.random.default_rng(0).integers(4, size=(streams, len(symbols), width))
+    pilots = size[:, None] * np.exp(0.5j * np.pi * (quarter + 0.5))
+    return ofdm.PilotPattern(mask, pilots.reshape(*mask.shape[:2], -1))
+
+
+class Ofdm:
+    """Each stream carries its own codewords; a block is one codeword."""
+
+    def __init__(self, link: LinkConfig) -> None:
+        self._link = link
+        self.num_bits_per_symbol = MODULATIONS[link.modulation]
+        self.grid = ofdm.ResourceGrid(
+            link.num_ofdm_symbols,
+            link.num_subcarriers,
+            link.subcarrier_spacing,
+            link.num_tx,
+            link.streams_per_user,
+            link.prefix,
+            pilot_pattern=_comb_pilots(link),
+        )
+        self._k, self._n, self._count = link.code
+        self._capacity = int(self.grid.num_data_symbols) * self.num_bits_per_symbol
+        self.coderate = self._k * self._count / self._capacity
+        self._source = mapping.BinarySource()
+        self._mapper = mapping.Mapper("qam", self.num_bits_per_symbol)
+        self._to_grid = ofdm.ResourceGridMapper(self.grid)
+        if link.coded:
+            self._encoder = ldpc.LDPC5GEncoder(self._k, self._n, self.num_bits_per_symbol)
+            self._decoder = ldpc.LDPC5GDecoder(self._encoder, num_iter=link.decoder_iterations)
+
+    def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
+        """The grid [batch, num_tx, streams, symbols, subcarriers], and bits [batch, blocks, k]."""
+        link = self._link
+        bits = self._source([batch, link.blocks_per_slot, self._k])
+        streams = batch, link.num_tx, link.streams_per_user
+        coded = reshape(self._encoder(bits) if link.coded else bits, *streams, -1)
+        if spare := self._capacity - self._n * self._count:
+            coded = framework().concat([coded, self._source([*streams, spare])], -1)
+        return self._to_grid(self._mapper(coded)), bits
+
+    def estimator(self) -> Any:
+        return ofdm.LSChannelEstimator(self.grid, self._link.interpolation)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        llr = reshape(llr[..., : self._n * self._count], -1, self._link.blocks_per_slot, self._n)
+        return self._decoder(llr) if self._link.coded else hard_decisions(llr)
+
+
+class Pusch:
+    """Each user carries one transport block, which is a block."""
+
+    def __init__(self, link: LinkConfig) -> None:
+        self._link = link
+        try:
+            users = [self._user(index) for index in range(link.num_tx)]
+            self._transmitter = nr.PUSCHTransmitter(users)
+        except (ValueError, AssertionError) as error:
+            raise ValueError(
+                f"Sionna cannot build this PUSCH: {error} Try another mcs_index, or more "
+                "num_subcarriers or num_ofdm_symbols."
+            ) from error
+        self._first = users[0]
+        self.grid = self._transmitter.resource_grid
+        self.num_bits_per_symbol = int(self._first.tb.num_bits_per_symbol)
+        self.coderate = int(self._first.tb_size) / int(self._first.num_coded_bits)
+        self._merge = nr.LayerDemapper(self._transmitter._layer_mapper, self.num_bits_per_symbol)
+        self._decoder = nr.TBDecoder(self._transmitter._tb_encoder, link.decoder_iterations)
+
+    def _user(self, index: int) -> Any:
+        link, user = self._link, nr.PUSCHConfig()
+        kind, length, ports = link.dmrs
+        layers = link.streams_per_user
+        user.carrier.subcarrier_spacing = int(link.subcarrier_spacing / 1e3)
+        user.carrier.n_size_grid = link.num_subcarriers // 12
+        user.mapping_type = "A" if link.num_ofdm_symbols == 14 else "B"
+        user.symbol_allocation = [0, link.num_ofdm_symbols]
+        user.num_layers = user.num_antenna_ports = layers
+        user.n_rnti = index + 1
+        user.tb.mcs_table, user.tb.mcs_index = link.mcs_table, link.mcs_index
+        user.dmrs.config_type, user.dmrs.length = kind, length
+        user.dmrs.num_cdm_groups_without_data = kind + 1
+        user.dmrs.additional_position = link.dmrs_additional_position
+        user.dmrs.dmrs_port_set = [(index * layers + i) % ports for i in range(layers)]
+        return user
+
+    def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
+        """The grid [batch, num_tx, layers, symbols, subcarriers], and bits [batch, num_tx, k]."""
+        grid, bits = self._transmitter(batch)
+        return grid, bits
+
+    def estimator(self) -> Any:
+        dmrs = self._first.dmrs
+        settings = dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data
+        return nr.PUSCHLSChannelEstimator(self.grid, *settings, self._link.interpolation)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        return self._decoder(self._merge(llr))[0]

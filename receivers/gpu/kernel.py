@@ -1,0 +1,129 @@
+"""The iteration and its soft output in one Triton kernel, which reads each Gram matrix once."""
+
+import triton
+import triton.language as tl
+
+from .. import constants
+from .soft import clip, distance, product, refresh, soft_output
+from .spectrum import analyse
+
+CHECK_EVERY = tl.constexpr(constants.CHECK_EVERY)
+LAST_REFRESH = tl.constexpr(constants.REFRESH_AT[-1])
+REFRESH_BITS = tl.constexpr(sum(1 << t // constants.CHECK_EVERY for t in constants.REFRESH_AT))
+SILENT = tl.constexpr(constants.SILENT)
+TOL = tl.constexpr(constants.TOL)
+
+
+@triton.jit
+def _update(
+    state: tl.tuple,
+    belief: tl.tuple,
+    residual: tl.tensor,
+    d: tl.tensor,
+    n: tl.tensor,
+    last_rho: tl.tensor,
+    rho: tl.tensor,
+    tau: tl.tensor,
+    limit: tl.tensor,
+) -> tl.tuple:
+    """One iteration of the real or the imaginary part; it first finishes the last one's lambda."""
+    x, a, u, lam = state
+    sigma, gap = rho + tau, residual - n * u
+    c = 2 + sigma
+    inertia = sigma / c * d
+    lam = lam + last_rho * gap
+    u = (lam + rho * gap + sigma * u) / c
+    x = (u + inertia * a + tau / 2 * x + belief[1] / n) / (inertia + tau / 2 + belief[0] / n)
+    x = clip(x, limit)
+    return x, (2 * x + sigma * a) / c, u, lam
+
+
+@triton.jit
+def solve(
+    gram: tl.tensor,
+    gram_index: tl.tensor,
+    z: tl.tensor,
+    schedule: tl.tensor,
+    numbers: tl.tensor,
+    soft: tl.tensor,
+    facts: tl.tensor,
+    num_res: tl.int32,
+    streams: tl.int32,
+    max_iter: tl.int32,
+    R: tl.constexpr,
+    K: tl.constexpr,
+    SIDE: tl.constexpr,
+    BOXED: tl.constexpr,
+    DISCRETE: tl.constexpr,
+    RAW: tl.constexpr,
+) -> None:
+    """Solve R REs, with the streams padded to K.
+
+    gram is [channels, 2 streams, streams] and z [num_res, 2, streams]; `numbers` holds spacing,
+    limit, ridge, tol and horizon. soft [num_res, 4, streams] takes the estimate and variance,
+    and facts [num_res, 3] the iterations, convergence and excess.
+    """
+    spacing, limit, ridge = tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2)
+    tol, horizon = tl.load(numbers + 3), tl.load(numbers + 4)
+    re = (tl.program_id(0).to(tl.int64) * R + tl.arange(0, R))[:, None]
+    k = tl.arange(0, K)[None, :]
+    live = (re < num_res) & (k < streams)
+    first = gram + tl.load(gram_index + re, re < num_res, 0) * (2 * streams * streams)
+    eye = k[:, :, None] == k[:, None, :]
+    off = live[:, :, None] & live[:, None, :] & ~eye
+    entries = first[:, :, None] + k[:, :, None] * streams + k[:, None, :]
+    m = tl.load(entries, off, 0.0), tl.load(entries + streams * streams, off, 0.0)
+    energy = tl.load(first + k * (streams + 1), live, 1.0)
+    d = tl.maximum(energy, SILENT)
+    zr = tl.load(z + re * 2 * streams + k, live, 0.0)
+    zi = tl.load(z + (re * 2 + 1) * streams + k, live, 0.0)
+    spectrum = analyse(m, d, eye, live, horizon)
+
+    zero = tl.zeros_like(d)
+    n = tl.zeros_like(tol) + 2 * streams
+    sr, si = (zero, zero, zero, zero), (zero, zero, zero, zero)
+    br, bi = (zero + ridge, zero, spectrum[1]), (zero + ridge, zero, spectrum[1])
+    er, ei, xr, xi = zr, zi, zero, zero
+    count, done = tl.zeros_like(spectrum[0]), spectrum[0] < 0
+    t, last_rho = tl.full([], 0, tl.int32), tl.zeros_like(tol)
+    going = t < max_iter
+    while going:
+        row = schedule + 4 * t
+        rho = tl.load(row) + tl.load(row + 1) / n
+        tau = tl.load(row + 2) + tl.load(row + 3) * rho * (spectrum[0] - 1)
+        sr = _update(sr, br, er, d, n, last_rho, rho, tau, limit)
+        si = _update(si, bi, ei, d, n, last_rho, rho, tau, limit)
+        image = product(m, energy, sr[1], si[1])
+        er, ei, last_rho, t = zr - image[0], zi - image[1], rho, t + 1
+        xr, xi = tl.where(done, xr, sr[0]), tl.where(done, xi, si[0])
+        count = tl.where(done, count, count + 1)
+        going = t < max_iter
+        if t % CHECK_EVERY == 0:
+            if (tol > 0) & (t > LAST_REFRESH * DISCRETE):
+                left = distance(br, sr[1], er, limit) + distance(bi, si[1], ei, limit)
+                done = done | ~(tl.sum(tl.where(live, left, 0.0), 1, keep_dims=True) / n >= tol)
+                going = going & (tl.min(done.to(tl.int32)) == 0)
+            if DISCRETE:
+                due = (tl.full([], REFRESH_BITS, tl.int32) >> (t // CHECK_EVERY % 31)) & 1
+                if going & (t <= LAST_REFRESH) & (due > 0):
+                    point = sr[1], si[1]
+                    br, bi = refresh(
+                        m, d, spectrum, (br, bi), point, (er, ei), count, limit, spacing, SIDE
+                    )
+
+    image = product(m, energy, xr, xi)
+    residual = zr - image[0], zi - image[1]
+    out = soft_output(
+        m, d, spectrum, (br, bi), (xr, xi), residual, count, limit, spacing, SIDE, BOXED
+    )
+    target = soft + re * 4 * streams + k
+    tl.store(target, xr if RAW else out[0], live)
+    tl.store(target + streams, xi if RAW else out[1], live)
+    tl.store(target + 2 * streams, out[2], live)
+    tl.store(target + 3 * streams, out[3], live)
+    mean_left = tl.sum(tl.where(live, out[4], 0.0), 1, keep_dims=True) / n
+    converged = done | (mean_left < tl.where(tol > 0, tol, TOL))
+    tl.store(facts + 3 * re, count, re < num_res)
+    tl.store(facts + 3 * re + 1, converged.to(count.dtype), re < num_res)
+    excess = tl.sum(tl.where(live, out[5], 0.0), 1, keep_dims=True) / n
+    tl.store(facts + 3 * re + 2, excess, re < num_res)

@@ -1,0 +1,132 @@
+"""What the three layers share: precision, input checks, the solver, statistics and saving."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ..options import Options, one_of
+from ..shapes import negative_variance
+from ..stats import Reporter, Stats
+from ..tensor.frontend import gram_system
+from ..tensor.ops import Tensor
+from ..tensor.solver import finish, solve
+from .ops import OPS
+
+FORMAT = 1  # of `get_config`
+COMPLEX = {"single": tf.complex64, "double": tf.complex128}
+register = keras.saving.register_keras_serializable("pjadmm")
+
+
+def precision_of(precision: Any, dtype: Any) -> str | None:
+    """From Sionna 1's `precision` or Sionna 0.19's `dtype`, which sit at the same position."""
+    if precision is not None and not isinstance(precision, str):
+        precision, dtype = None, precision
+    if dtype is not None:
+        names = {value: name for name, value in COMPLEX.items()}
+        try:
+            implied = names[tf.as_dtype(dtype)]
+        except (KeyError, TypeError):
+            raise TypeError(f"dtype must be tf.complex64 or tf.complex128, got {dtype!r}") from None
+        if precision not in (None, implied):
+            raise ValueError(f"precision must agree with dtype={dtype!r}, got {precision!r}")
+        return implied
+    return None if precision is None else one_of("precision", precision, tuple(COMPLEX))
+
+
+def split_keywords(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Keras's own arguments, and the rest."""
+    own = {name: keywords[name] for name in ("name", "trainable") if name in keywords}
+    return own, {name: value for name, value in keywords.items() if name not in own}
+
+
+def as_tensor(name: str, x: Any, is_complex: bool) -> Tensor:
+    """Check an input's dtype. Python numbers keep all their digits."""
+    if not (tf.is_tensor(x) or type(x).__name__ == "KerasTensor"):
+        x = np.asarray(x)
+    kind = np.dtype(getattr(x.dtype, "as_numpy_dtype", x.dtype))
+    if kind.kind not in ("c" if is_complex else "fiu"):
+        wanted = "a complex64 or complex128 tensor" if is_complex else "a real number or tensor"
+        raise TypeError(f"{name} must be {wanted}, got {kind}")
+    return tf.constant(x) if isinstance(x, np.ndarray) else x
+
+
+def checked_variance(name: str, x: Tensor, dtype: Any) -> Tensor:
+    """XLA drops run-time checks; there a negative variance becomes an erasure."""
+    if (value := tf.get_static_value(x)) is not None:
+        if np.any(value < 0):
+            raise negative_variance(name, float(np.nanmin(value)))
+    else:
+        message = f"{name} is a variance and must be >= 0, got"
+        tf.debugging.Assert(~tf.reduce_any(x < 0), [message, tf.reduce_min(x)])
+    return tf.cast(x, dtype.real_dtype)
+
+
+class _Record:
+    """Holds state out of the reach of Keras's attribute tracking."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.reporter = options, Reporter()
+        self.status: Tensor = None
+
+
+class Base(keras.layers.Layer):
+    def __init__(self, options: Options, precision: str | None, **keywords: Any) -> None:
+        dtype = "float64" if precision == "double" else "float32"
+        super().__init__(dtype=dtype, autocast=False, **keywords)
+        self.precision = precision
+        self._configure(options)
+        if options.learn:
+            self.log_rho, self.log_tau = (
+                self.add_weight(name=name, shape=(options.max_iter,), initializer="zeros")
+                for name in ("log_rho", "log_tau")
+            )
+        self.built = True
+
+    def _configure(self, options: Options) -> None:
+        if options.backend not in ("auto", "tensor"):
+            raise ValueError(
+                f"backend must be 'auto' or 'tensor' in Keras, got {options.backend!r}; the fused "
+                "kernels serve Torch, and jit_compile=True fuses this layer"
+            )
+        self._record = _Record(options)
+
+    def _solve(
+        self, y: Tensor, h: Tensor, no: Tensor, interferers: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """Solve y [..., M], h [..., M, I + K] and no [..., M or 1]."""
+        record, options = self._record, self._record.options
+        schedule = tf.constant(options.schedule(), no.dtype)
+        if options.learn:
+            rho, tau = (tf.exp(tf.cast(w, no.dtype)) for w in (self.log_rho, self.log_tau))
+            schedule *= tf.stack([rho, rho, tau, tau], -1)
+        system, plan = gram_system(OPS, y, h, no, interferers), options.plan()
+        solution = solve(OPS, plan, schedule, system, options.method)
+        x_hat, no_eff, record.status = finish(OPS, plan, system, solution)
+        if tf.executing_eagerly():
+            record.reporter.review(record.status.numpy(), options.should_converge)
+        return x_hat, no_eff
+
+    @property
+    def stats(self) -> Stats | None:
+        """Per-RE statistics of the last call. In a `tf.function`, read them inside it."""
+        return None if self._record.status is None else Stats(self._record.status)
+
+    def get_config(self) -> dict[str, Any]:
+        options = self._record.options
+        return {
+            "format": FORMAT,
+            "name": self.name,
+            "trainable": self.trainable,
+            "precision": self.precision,
+            "num_bits_per_symbol": options.num_bits_per_symbol,
+            **options.tuning(),
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        config = dict(config)
+        if (version := config.pop("format", FORMAT)) > FORMAT:
+            raise ValueError(f"this layer was saved in format {version}; upgrade pjadmm to load it")
+        return cls(**config)

@@ -1,0 +1,97 @@
+"""PJADMM for batches of MIMO systems, as a Keras layer."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from ..options import one_of, parse_options
+from ..shapes import check_system, noise_padding, one_noise
+from ..tensor.frontend import decorrelate
+from ..tensor.ops import Tensor
+from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
+from .ops import OPS
+
+
+def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return y, h and no [..., M] with uncorrelated noise. A diagonal s is not factored."""
+    diagonal = tf.linalg.diag_part(s)
+    no = checked_variance("the diagonal of s", tf.math.real(diagonal), s.dtype)
+    rest = tf.linalg.set_diag(s, tf.zeros_like(diagonal))
+
+    def plain() -> tuple[Tensor, Tensor, Tensor]:
+        # Zero, but it carries the gradient with respect to the entries off the diagonal.
+        weight = tf.where(no > 1e-30, 0.5 / tf.maximum(no, 1e-30), tf.zeros_like(no))
+        first_order = rest * tf.cast(weight, s.dtype)[..., None, :]
+        return y - tf.linalg.matvec(first_order, y), h - tf.matmul(first_order, h), no
+
+    def general() -> tuple[Tensor, Tensor, Tensor]:
+        white_y, white_h, level = decorrelate(OPS, y, h, s)
+        return white_y, white_h, tf.broadcast_to(level, tf.shape(no))
+
+    return tuple(tf.cond(tf.reduce_all(tf.equal(rest, 0)), plain, general))
+
+
+@register
+class PJADMM(Base):
+    """Estimates x in y = h x + n; a replacement for Sionna's `lmmse_equalizer`.
+
+    Call it as `(y, h, s)`, `([y, h, s])` or `(y, h, no=...)`, with y [..., M], h [..., M, K] and
+    s [..., M, M]. It returns x_hat and no_eff, both [..., K].
+
+    Args:
+        num_bits_per_symbol: of the unit-energy square QAM. Without it the prior is "gaussian".
+        precision, dtype: either sets the precision; by default it is that of the inputs.
+        keywords: the options of the Torch module, and Keras's `name` and `trainable`.
+    """
+
+    def __init__(
+        self,
+        *,
+        num_bits_per_symbol: int | None = None,
+        precision: str | None = None,
+        dtype: Any = None,
+        **keywords: Any,
+    ) -> None:
+        own, tuning = split_keywords(keywords)
+        options = parse_options(num_bits_per_symbol, tuning)
+        super().__init__(options, precision_of(precision, dtype), **own)
+
+    def __call__(
+        self,
+        y: Any,
+        h: Any = None,
+        s: Any = None,
+        whiten_interference: bool = True,
+        *,
+        no: Any = None,
+        **keywords: Any,
+    ) -> Any:
+        # Keras gets one list of checked tensors, in which a real third entry is `no`.
+        if h is None:
+            if not isinstance(y, list | tuple) or len(y) not in (2, 3):
+                raise TypeError("pass (y, h, s), ([y, h, s]) or (y, h, no=...); h is missing")
+            y, h, *third = y
+            if third and "complex" in str(getattr(third[0], "dtype", "")):
+                s = third[0]
+            elif third:
+                no = third[0]
+        one_noise(s, no)
+        noise = as_tensor("no", no, False) if s is None else as_tensor("s", s, True)
+        inputs = [as_tensor("y", y, True), as_tensor("h", h, True), noise]
+        return super().__call__(inputs, **keywords)
+
+    @tf.autograph.experimental.do_not_convert
+    def call(self, inputs: list[Tensor], precision: str | None = None) -> tuple[Tensor, Tensor]:
+        y, h, noise = inputs
+        dtype = tf.complex128 if tf.complex128 in (y.dtype, h.dtype) else tf.complex64
+        if precision := precision or self.precision:
+            dtype = COMPLEX[one_of("precision", precision, tuple(COMPLEX))]
+        covariance = noise.shape.as_list() if noise.dtype.is_complex else None
+        full = check_system(y.shape.as_list(), h.shape.as_list(), covariance)
+        if h.shape[-1] is None:
+            raise ValueError(f"h must have a known number of streams K, got shape {h.shape}")
+        y, h = tf.cast(y, dtype), tf.cast(h, dtype)
+        if covariance:
+            return self._solve(*_whiten(y, h, tf.cast(noise, dtype)))
+        no = checked_variance("no", noise, dtype)
+        return self._solve(y, h, no[(..., *[None] * noise_padding(no.shape.as_list(), full))])

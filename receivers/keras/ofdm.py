@@ -1,0 +1,197 @@
+"""PJADMM on the resource grids of Sionna 1.2 and 0.19, with no M x M matrix per RE."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..generation import sionna_major, wrong_framework
+from ..layout import Layout
+from ..options import Options, detector_options, parse_options
+from ..tensor.ops import Tensor
+from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
+
+
+def _default_precision() -> str:
+    return str(import_module("sionna.phy").config.precision) if sionna_major() == 1 else "single"
+
+
+class _GridLayer(Base):
+    """Equalizes the data symbols of a resource grid."""
+
+    def __init__(
+        self, grid: Any, streams: Any, options: Options, precision: str | None, **keywords: Any
+    ) -> None:
+        if sionna_major() not in (0, 1):
+            raise wrong_framework("keras")
+        super().__init__(options, precision or _default_precision(), **keywords)
+        self._layout = grid if isinstance(grid, Layout) else Layout.of(grid, streams)
+
+    def __call__(self, *inputs: Any, **keywords: Any) -> Any:
+        names = ("y", "h_hat", "err_var", "no")
+        given = list(
+            inputs[0] if len(inputs) == 1 and isinstance(inputs[0], list | tuple) else inputs
+        )
+        given += [keywords.pop(name) for name in names[len(given) :] if name in keywords]
+        if len(given) != 4:
+            raise TypeError(
+                f"the inputs must be y, h_hat, err_var and no; got {len(given)} of them"
+            )
+        tensors = [
+            as_tensor(name, x, i < 2) for i, (name, x) in enumerate(zip(names, given, strict=True))
+        ]
+        return super().__call__(tensors, **keywords)
+
+    def _equalize(self, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        layout, dtype = self._layout, COMPLEX[str(self.precision)]
+        layout.check(*(x.shape.as_list() for x in (y, h, err_var, no)))
+        num_streams = layout.columns.shape[1]
+
+        def data(x: Tensor) -> Tensor:
+            """Keep the symbols with data, and move symbols and subcarriers after num_rx."""
+            rank = x.shape.rank
+            if x.shape[-2] != 1:  # an unknown size may turn out to be 1
+                last = (x.shape[-2] or tf.shape(x, tf.int64)[-2]) - 1
+                x = tf.gather(x, tf.minimum(layout.symbols, last), axis=rank - 2)
+            return tf.transpose(x, [0, 1, rank - 2, rank - 1, *range(2, rank - 2)])
+
+        y = data(tf.gather(tf.cast(y, dtype), layout.subcarriers, axis=4))
+        sizes = [size or tf.shape(h)[i] for i, size in enumerate(h.shape)]
+        h = tf.reshape(tf.cast(h, dtype), [*sizes[:3], num_streams, *sizes[5:]])
+        if layout.num_interferers:
+            h = tf.stack([tf.gather(h[:, i], c, axis=2) for i, c in enumerate(layout.columns)], 1)
+        err_var = checked_variance("err_var", err_var, dtype)[
+            (*[None] * (7 - err_var.shape.rank), ...)
+        ]
+        no = checked_variance("no", no, dtype)[(..., *[None] * (5 - no.shape.rank))]
+        no = data(no) + data(num_streams * tf.reduce_mean(err_var, (3, 4)))
+
+        def arranged(x: Tensor) -> Tensor:
+            x = tf.transpose(x, [0, 1, 4, 2, 3])
+            if layout.order is not None:
+                size = num_streams * len(layout.symbols) * layout.width
+                x = tf.gather(tf.reshape(x, [-1, size]), layout.order, axis=1)
+            return tf.ensure_shape(
+                tf.reshape(x, [-1, *layout.output_shape]), [y.shape[0], *layout.output_shape]
+            )
+
+        x_hat, no_eff = self._solve(y, data(h), no, layout.num_interferers)
+        return arranged(x_hat), arranged(no_eff)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "layout": self._layout.to_config()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        config = {**config, "stream_management": None}
+        config["resource_grid"] = Layout(**config.pop("layout"))
+        return super().from_config(config)
+
+
+@register
+class PJADMMEqualizer(_GridLayer):
+    """A replacement for Sionna's `ofdm.LMMSEEqualizer`, with its arguments and shapes.
+
+    Call it as `(y, h_hat, err_var, no)` or with one list of them. It returns x_hat and no_eff,
+    both [batch_size, num_tx, num_streams_per_tx, num_data_symbols].
+
+    Args:
+        whiten_interference: accepted as by Sionna; interference is always whitened.
+        precision, dtype: as in Sionna 1.2 and 0.19; either will do.
+        num_bits_per_symbol, keywords: as for `PJADMM`.
+    """
+
+    def __init__(
+        self,
+        resource_grid: Any,
+        stream_management: Any,
+        whiten_interference: bool = True,
+        precision: Any = None,
+        *,
+        dtype: Any = None,
+        num_bits_per_symbol: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        own, tuning = split_keywords(keywords)
+        options = parse_options(num_bits_per_symbol, tuning)
+        precision = precision_of(precision, dtype)
+        super().__init__(resource_grid, stream_management, options, precision, **own)
+
+    @tf.autograph.experimental.do_not_convert
+    def call(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+        return self._equalize(*inputs)
+
+
+@register
+class PJADMMDetector(_GridLayer):
+    """A replacement for Sionna's `ofdm.LinearDetector`, with its arguments after the first.
+
+    It is called as `PJADMMEqualizer` is, and returns what `LinearDetector` does.
+    """
+
+    def __init__(
+        self,
+        output: str,
+        demapping_method: str,
+        resource_grid: Any,
+        stream_management: Any,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        hard_out: bool = False,
+        precision: Any = None,
+        *,
+        dtype: Any = None,
+        **keywords: Any,
+    ) -> None:
+        own, tuning = split_keywords(keywords)
+        options = detector_options(
+            output, demapping_method, constellation_type, num_bits_per_symbol, constellation, tuning
+        )
+        precision = precision_of(precision, dtype)
+        super().__init__(resource_grid, stream_management, options, precision, **own)
+        mapping, place = _mapping(str(self.precision))
+        if constellation is None:
+            constellation = mapping.Constellation(constellation_type, num_bits_per_symbol, **place)
+        place |= {"constellation": constellation, "hard_out": hard_out}
+        self._arguments = output, demapping_method, hard_out
+        self._constellation = constellation
+        if output == "bit":
+            self._demapper = mapping.Demapper(demapping_method, **place)
+        else:
+            self._demapper = mapping.SymbolDemapper(**place)
+
+    @tf.autograph.experimental.do_not_convert
+    def call(self, inputs: list[Tensor]) -> Tensor:
+        soft = self._equalize(*inputs)
+        return self._demapper(*soft) if sionna_major() else self._demapper(list(soft))
+
+    def get_config(self) -> dict[str, Any]:
+        config = super().get_config()
+        config |= zip(("output", "demapping_method", "hard_out"), self._arguments, strict=True)
+        if config["prior"] != "gaussian":
+            return {**config, "constellation_type": "qam"}
+        points = np.asarray(self._constellation() if sionna_major() else self._constellation.points)
+        return {**config, "points": [points.real.tolist(), points.imag.tolist()]}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        config = dict(config)
+        if "points" in config:
+            real, imag = np.asarray(config.pop("points"))
+            mapping, place = _mapping(config["precision"])
+            place["points" if sionna_major() else "initial_value"] = tf.constant(
+                real + 1j * imag, COMPLEX[config["precision"]]
+            )
+            config["constellation"] = mapping.Constellation(
+                "custom", config["num_bits_per_symbol"], normalize=False, **place
+            )
+        return super().from_config(config)
+
+
+def _mapping(precision: str) -> tuple[Any, dict[str, Any]]:
+    """This generation's mapping module, and how its blocks are told the precision."""
+    if sionna_major():
+        return import_module("sionna.phy.mapping"), {"precision": precision}
+    return import_module("sionna.mapping"), {"dtype": COMPLEX[precision]}

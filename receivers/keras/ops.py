@@ -1,0 +1,116 @@
+"""The operations of the tensor form, in TensorFlow. Loops stay loops in a graph."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from ..tensor.ops import Tensor
+
+
+def _exactly(function: Callable[..., Tensor], *operands: Tensor) -> Tensor:
+    dtype = operands[0].dtype
+    rounds = tf.config.experimental.tensor_float_32_execution_enabled()
+    if rounds and dtype.real_dtype == tf.float32 and tf.config.get_visible_devices("GPU"):
+        wide = tf.complex128 if dtype.is_complex else tf.float64
+        return tf.cast(function(*(tf.cast(x, wide) for x in operands)), dtype)
+    return function(*operands)
+
+
+def _shaped_like(state: Any, result: Any) -> Any:
+    return tf.nest.map_structure(lambda old, new: tf.ensure_shape(new, old.shape), state, result)
+
+
+class TensorFlowOps:
+    abs = staticmethod(tf.abs)
+    sqrt = staticmethod(tf.sqrt)
+    exp = staticmethod(tf.exp)
+    expm1 = staticmethod(tf.math.expm1)
+    log = staticmethod(tf.math.log)
+    isfinite = staticmethod(tf.math.is_finite)
+    real = staticmethod(tf.math.real)
+    imag = staticmethod(tf.math.imag)
+    zeros_like = staticmethod(tf.zeros_like)
+    detach = staticmethod(tf.stop_gradient)
+    transpose = staticmethod(tf.linalg.matrix_transpose)
+    diagonal = staticmethod(tf.linalg.diag_part)
+    softmax = staticmethod(tf.nn.softmax)
+    complex = staticmethod(tf.complex)
+    concat = staticmethod(tf.concat)
+
+    def to_int(self, x: Tensor) -> Tensor:
+        return tf.cast(x, tf.int32)
+
+    def itemsize(self, x: Tensor) -> int:
+        return int(x.dtype.size)
+
+    def arange(self, n: int, like: Tensor) -> Tensor:
+        return tf.constant(list(range(n)), like.dtype)
+
+    def eye(self, n: int, like: Tensor) -> Tensor:
+        return tf.eye(tf.shape(like)[-1] if n is None else n, dtype=like.dtype)
+
+    def cast(self, x: Tensor, like: Tensor) -> Tensor:
+        return tf.cast(x, like.dtype)
+
+    def where(self, condition: Tensor, a: Any, b: Any) -> Tensor:
+        dtype = (a if tf.is_tensor(a) else b).dtype
+        return tf.where(condition, tf.convert_to_tensor(a, dtype), tf.convert_to_tensor(b, dtype))
+
+    def minimum(self, a: Tensor, b: Any) -> Tensor:
+        return tf.minimum(a, tf.convert_to_tensor(b, a.dtype))
+
+    def maximum(self, a: Tensor, b: Any) -> Tensor:
+        return tf.maximum(a, tf.convert_to_tensor(b, a.dtype))
+
+    def sum(self, x: Tensor, axes: Sequence[int]) -> Tensor:
+        return tf.reduce_sum(x, list(axes), keepdims=True)
+
+    def max(self, x: Tensor, axes: Sequence[int]) -> Tensor:
+        return tf.reduce_max(x, list(axes), keepdims=True)
+
+    def all(self, x: Tensor, axes: Sequence[int]) -> Tensor:
+        return tf.reduce_all(x, list(axes), keepdims=True)
+
+    def cholesky(self, x: Tensor) -> Tensor:
+        return _exactly(tf.linalg.cholesky, x)
+
+    def solve_lower(self, lower: Tensor, rhs: Tensor) -> Tensor:
+        return _exactly(tf.linalg.triangular_solve, lower, rhs)
+
+    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
+        if a.shape[-2] in (1, 2) and not tf.executing_eagerly():  # XLA fuses this; no TF32
+            return tf.reduce_sum(a[..., None] * b[..., None, :, :], -2)
+        return _exactly(tf.matmul, a, b)
+
+    def row(self, table: Tensor, index: Any) -> Tensor:
+        return tf.unstack(tf.gather(table, index))
+
+    def loop(
+        self,
+        body: Callable[..., Any],
+        state: Any,
+        count: int,
+        done: Callable[..., Any] | None = None,
+    ) -> Any:
+        if count < 1:
+            return state
+
+        def going(index: Tensor, s: Any) -> Tensor:
+            return index < count if done is None else (index < count) & ~tf.reduce_all(done(s))
+
+        def step(index: Tensor, s: Any) -> Any:
+            return index + 1, _shaped_like(s, body(index, s))
+
+        return tf.while_loop(going, step, (tf.constant(0), state), maximum_iterations=count)[1]
+
+    def when(self, flags: Tensor, change: Callable[..., Any], state: Any) -> Any:
+        return tf.cond(
+            tf.reduce_any(flags), lambda: _shaped_like(state, change(state)), lambda: state
+        )
+
+    def at(self, steps: Sequence[int], index: Any, change: Callable[..., Any], state: Any) -> Any:
+        return self.when(tf.equal(index, list(steps)), change, state)
+
+
+OPS = TensorFlowOps()

@@ -1,0 +1,176 @@
+"""The `pjadmm` command. Each subcommand imports what it needs, so that mistakes answer at once."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .errors import ScenarioError
+
+app = typer.Typer(
+    help="Compare PJADMM with Sionna's receivers on coded 3GPP uplinks.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path | None, typer.Option(help="Folder for the results.  [default: results/NAME]")]
+Device = Annotated[str | None, typer.Option(help="cpu, or cuda:N for a GPU.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Start a local Dask cluster of this size.")
+]
+Scheduler = Annotated[str | None, typer.Option(help="Join the Dask scheduler at this address.")]
+Depth = Annotated[float, typer.Option(min=1e-3, max=1e4, help="Multiply the number of samples.")]
+
+
+def _overrides(settings: list[str]) -> dict[str, Any]:
+    from .text import parse_value
+
+    pairs = [setting.partition("=") for setting in settings]
+    for key, sign, _ in pairs:
+        if not sign:
+            raise ScenarioError(f"--set takes KEY=VALUE, such as link.num_users=8; got {key!r}")
+    return {key: parse_value(value) for key, _, value in pairs}
+
+
+@app.command()
+def run(
+    scenario: Annotated[str, typer.Argument(help="A TOML file, or a name from `pjadmm list`.")],
+    out: Out = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override a key; repeatable."),
+    ] = None,
+    device: Device = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a scenario, or carry on with an interrupted one."""
+    from .loading import load
+
+    chosen = load(scenario, _overrides(settings or []))
+    from . import runner, tables
+
+    folder = out or Path("results") / Path(scenario).stem
+    results = runner.run(
+        chosen, folder, device=device, workers=workers, scheduler=scheduler, verbose=True
+    )
+    tables.show(results, tables.console())
+    if not results.complete:
+        print("Stopped at stop.max_seconds; the same command carries on.")
+    print(f"Results and plots ({results.framework}) are in {folder}")
+
+
+@app.command("list")
+def list_scenarios(
+    name: Annotated[str | None, typer.Argument(help="Print this scenario, to copy it.")] = None,
+) -> None:
+    """Show the packaged scenarios."""
+    from .packaged import find, packaged
+    from .text import parse
+
+    if name:
+        print(find(name).read_text(encoding="utf-8"), end="")
+        return
+    for known, path in packaged().items():
+        print(f"{known:<16}{parse(path.read_bytes(), known)['description']}")
+
+
+@app.command()
+def plot(
+    runs: Annotated[
+        list[Path], typer.Argument(help="Folders of `pjadmm run`, or their results.json.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="Folder for the plots; needed to overlay.")
+    ] = None,
+) -> None:
+    """Redraw a run's plots, or overlay several runs."""
+    from . import plots
+    from .results import Results
+
+    loaded = [Results.load(path) for path in runs]
+    folders = [path if path.is_dir() else path.parent for path in runs]
+    if out is None and len(runs) > 1:
+        raise ScenarioError("give --out to overlay runs, so that no run's own plots are replaced")
+    names = [folder.resolve().name for folder in folders]
+    names = names if len(set(names)) == len(names) else [str(path) for path in runs]
+    plots.plot(dict(zip(names, loaded, strict=True)), out or folders[0])
+    print(f"Plots are in {out or folders[0]}")
+
+
+@app.command()
+def paper(
+    out: Out = None,
+    full: Annotated[bool, typer.Option("--full", help="Publication depth: --depth 30.")] = False,
+    depth: Depth = 1.0,
+    device: Device = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Rerun the experiments of the PJADMM paper."""
+    from .studies import paper
+
+    where = {"device": device, "workers": workers, "scheduler": scheduler}
+    paper.main(out or Path("results/paper"), 30.0 if full else depth, **where)
+
+
+@app.command()
+def gains(
+    out: Out = None,
+    case: Annotated[list[int] | None, typer.Option(help="Run only this row; repeatable.")] = None,
+    depth: Depth = 1.0,
+    device: Device = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Tabulate the gain over LMMSE on a spread of links."""
+    from .studies import gains
+
+    where = {"device": device, "workers": workers, "scheduler": scheduler}
+    gains.main(out or Path("results/gains"), case, depth, **where)
+
+
+@app.command()
+def bench(
+    out: Out = None,
+    size: Annotated[
+        list[str] | None, typer.Option(help="Only this size, such as 64x16; repeatable.")
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Few REs and repeats; nothing compiled.")
+    ] = False,
+    device: Device = None,
+) -> None:
+    """Time whole equalizer calls against their rivals."""
+    from .studies import bench
+
+    bench.main(out or Path("results/bench"), size, quick, device)
+
+
+def _fail(message: str, code: int) -> None:
+    print(message, file=sys.stderr)
+    raise SystemExit(code)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        app()
+    except ScenarioError as error:
+        _fail(f"error: {error}", 2)
+    except OSError as error:
+        _fail(f"error: {error}", 1)
+    except SystemExit as stop:
+        if stop.code == 130:
+            _fail("Interrupted. Finished units are kept; the same command carries on.", 130)
+        raise
+
+
+if __name__ == "__main__":
+    main()

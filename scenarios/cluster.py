@@ -1,0 +1,101 @@
+"""Runs units on Dask distributed: a local cluster on loopback, or the user's scheduler."""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from ..links.framework import framework
+from .errors import ScenarioError
+from .schema import Scenario
+from .units import Unit, run_unit
+
+Task = tuple[int, list[int]]  # a unit's index and its points
+
+try:
+    import distributed
+except ImportError:
+    raise ScenarioError(
+        "--workers and --scheduler need Dask; install pjadmm[dask] (`pip install '.[dask]'`)"
+    ) from None
+
+
+def worker_environments(workers: int, gpus: int) -> list[dict[str, str]]:
+    """With GPUs, each worker sees one of its own."""
+    if not gpus:
+        return [{} for _ in range(workers)]
+    if workers > gpus:
+        raise ScenarioError(f"--workers must be at most the {gpus} GPUs, got {workers}")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = visible.split(",") if visible else [str(i) for i in range(gpus)]
+    return [{"CUDA_VISIBLE_DEVICES": name} for name in names[:workers]]
+
+
+def _local_cluster(workers: int, gpus: int) -> Any:
+    shared = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    each = {"host": "127.0.0.1", "nthreads": 1, "memory_limit": 0, "dashboard": False}
+    each |= {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    return distributed.SpecCluster(
+        scheduler={"cls": distributed.Scheduler, "options": shared},
+        workers={
+            i: {"cls": distributed.Nanny, "options": {**each, "env": env}}
+            for i, env in enumerate(worker_environments(workers, gpus))
+        },
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def connected(workers: int | None, scheduler: str | None, device: str) -> Iterator[Any]:
+    with ExitStack() as stack:
+        target: Any = scheduler
+        if workers:
+            gpus = 0 if device == "cpu" else framework().num_gpus()
+            target = stack.enter_context(_local_cluster(workers, gpus))
+        try:
+            client = distributed.Client(target, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ScenarioError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        stack.callback(client.close)
+        yield client
+
+
+def run_units(
+    client: Any,
+    scenario: Scenario,
+    device: str,
+    next_task: Callable[[], Task | None],
+    deadline: float,
+) -> Iterator[Unit | None]:
+    """Keep each worker busy, and yield units as they finish, or None after a second without.
+
+    Dask reruns the unit of a worker that dies.
+    """
+    shared = scenario.model_dump_json(), device, framework().name
+    running: set[Any] = set()
+    try:
+        while True:
+            capacity = max(len(client.nthreads()), 1)
+            while len(running) < capacity and (task := next_task()) is not None:
+                running.add(client.submit(run_unit, *shared, *task, pure=False))
+            if not running or time.monotonic() > deadline + 60:
+                return
+            try:
+                done, running = distributed.wait(running, 1, "FIRST_COMPLETED")
+            except TimeoutError:
+                yield None
+                continue
+            for future in done:
+                yield future.result()
+    except distributed.KilledWorker:
+        raise ScenarioError(
+            "one unit killed several workers, most likely for lack of memory; finished units are "
+            "kept, so run the same command with fewer or larger workers"
+        ) from None
+    except (distributed.comm.CommClosedError, distributed.client.FutureCancelledError) as error:
+        raise ScenarioError(f"lost the cluster ({error}); the same command carries on") from None
+    finally:
+        for future in running:
+            future.release()

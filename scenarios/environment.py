@@ -1,0 +1,41 @@
+"""The software and hardware behind a result."""
+
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ..links.framework import framework
+from ..receivers.generation import sionna_version
+
+
+def versions() -> dict[str, str | None]:
+    fw = framework()
+    return {
+        "python": platform.python_version(),
+        "sionna": sionna_version(),
+        fw.name: str(fw.lib.__version__),
+        **{name: metadata.version(name) for name in ("pjadmm", "numba", "numpy")},
+    }
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor() or platform.machine()
+
+
+def hardware(device: str) -> dict[str, Any]:
+    return {
+        "device": device,
+        "gpu": None if device == "cpu" else framework().device_name(device),
+        "cpu": _processor(),
+        "cores": os.cpu_count(),
+        "threads": framework().threads(),
+        "memory_gib": round(psutil.virtual_memory().total / 2**30, 1),
+        "system": f"{platform.system()} {platform.machine()}",
+    }

@@ -1,0 +1,52 @@
+"""Times each receiver on one slot at a time, and on a full batch."""
+
+import itertools
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..links.framework import framework
+from ..links.timing import STAGES, time_stages
+from ..receivers import PJADMMWarning
+from .units import Worker
+
+_FEWEST = 3
+
+
+def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
+    """A row per receiver. They take turns on the same slots, after a warm-up call each."""
+    scenario, uplink = worker.scenario, worker.uplink
+    link, settings = scenario.link, scenario.latency
+
+    def turn(draw: Any) -> np.ndarray:
+        y, no = uplink.observe(draw, ebno_db)
+        return np.array([time_stages(r, uplink.device, y, draw.h, no) for r in worker.receivers])
+
+    with warnings.catch_warnings(), framework().on(uplink.device, link.precision):
+        warnings.simplefilter("ignore", PJADMMWarning)
+        batch = worker.draw(0)
+        slots = [batch.slot(i) for i in range(len(batch.bits))]
+        turn(batch)
+        full = turn(batch)
+        turn(slots[0])
+        deadline, turns = time.monotonic() + settings.max_seconds, []
+        for slot in itertools.islice(itertools.cycle(slots), settings.repeats):
+            if len(turns) >= _FEWEST and time.monotonic() > deadline:
+                break
+            turns.append(turn(slot))
+
+    bits = int(np.prod(batch.bits.shape))
+    res = len(slots) * link.num_cells * link.num_ofdm_symbols * link.num_subcarriers
+    rows = []
+    for i, label in enumerate(scenario.labels):
+        seconds = np.array(turns)[:, i]
+        row: dict[str, Any] = {"receiver": label, "ebno_db": ebno_db, "samples": len(turns)}
+        for name, column in zip((*STAGES, "total"), (*seconds.T, seconds.sum(1)), strict=True):
+            row |= {f"{name}_p{p}_ms": 1e3 * float(np.percentile(column, p)) for p in (50, 99)}
+        row["batch_size"] = len(slots)
+        row["throughput_bit_per_s"] = bits / float(full[i].sum())
+        row["equalizer_re_per_s"] = res / float(full[i, STAGES.index("equalizer")])
+        rows.append(row)
+    return rows

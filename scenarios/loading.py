@@ -1,0 +1,89 @@
+"""From a file, a packaged name or a dict, with overrides, to a checked `Scenario`."""
+
+import copy
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..links.channel_file import load_channels
+from .errors import ScenarioError
+from .packaged import find
+from .schema import Scenario
+from .text import parse
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+
+def _assign(data: Any, key: str, value: Any) -> None:
+    *tables, last = key.strip().split(".")
+    for part in tables:
+        slot = _slot(data, part, key)
+        if isinstance(data, list) and isinstance(data[slot], str):
+            data[slot] = {"name": data[slot]}
+        if isinstance(data, dict):
+            data.setdefault(slot, ["pjadmm", "lmmse"] if slot == "receivers" else {})
+        data = data[slot]
+    data[_slot(data, last, key)] = value
+
+
+def _slot(data: Any, part: str, key: str) -> Any:
+    if isinstance(data, dict):
+        return next((known for known in data if known.lower() == part.lower()), part)
+    if isinstance(data, list) and part.isdecimal() and int(part) < len(data):
+        return int(part)
+    wanted = f"an index below {len(data)}" if isinstance(data, list) else "no further part"
+    raise ScenarioError(f"cannot set {key}: in place of {part!r} it takes {wanted}")
+
+
+def _explain(error: ValidationError) -> str:
+    lines = []
+    for fault in error.errors():
+        place = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
+        text = fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "model_type":
+            text = "must be a table"
+        if fault["type"] not in ("value_error", "missing"):
+            text = f"{text.replace('Input should', 'must').replace('tuple', 'list')}, got {fault['input']!r}"
+        lines.append(f"{place}: {text}" if place else text)
+    return "\n  ".join(dict.fromkeys(lines))
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read and check a scenario.
+
+    Args:
+        source: a TOML file, a packaged name, a dict of the same form, or a `Scenario`.
+        overrides: values by dotted key, such as `{"link.num_users": 8}`.
+    """
+    name = "scenario"
+    if isinstance(source, Scenario):
+        data = source.model_dump(mode="json")
+    elif isinstance(source, Mapping):
+        data = copy.deepcopy(dict(source))
+    else:
+        name, path = str(source), Path(source).expanduser()
+        if path.is_dir() or not path.exists():
+            path = find(name)
+        try:
+            data = parse(path.read_bytes(), name)
+        except OSError as error:
+            raise ScenarioError(f"cannot read {name}: {error.strerror}") from None
+        link = data.get("link")
+        if isinstance(link, dict) and isinstance(link.get("channel_file"), str):
+            link["channel_file"] = str(path.parent / Path(link["channel_file"]).expanduser())
+    for key, value in (overrides or {}).items():
+        _assign(data, key, value)
+    try:
+        scenario = Scenario.model_validate(data)
+        if file := scenario.link.channel_file:
+            link = scenario.link.model_copy(update={"channel_file": os.path.abspath(file)})
+            load_channels(link)
+            scenario = scenario.model_copy(update={"link": link})
+    except ValidationError as error:
+        raise ScenarioError(f"{name}: {_explain(error)}") from None
+    except ValueError as error:
+        raise ScenarioError(f"{name}: {error}") from None
+    return scenario

@@ -1,0 +1,20 @@
+"""The scenarios that come with the package."""
+
+import difflib
+from pathlib import Path
+
+from ..errors import ScenarioError
+
+
+def packaged() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+
+
+def find(source: str) -> Path:
+    known, name = packaged(), source.lower().removesuffix(".toml")
+    if name not in known:
+        raise ScenarioError(
+            f"{source} is neither a file nor a packaged scenario; the nearest packaged one is "
+            f"{difflib.get_close_matches(name, known, 1, 0)[0]} (see `pjadmm list`)"
+        )
+    return known[name]

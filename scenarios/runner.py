@@ -1,0 +1,183 @@
+"""Runs a scenario: counts errors unit by unit, times the receivers, and writes the results."""
+
+import itertools
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from ..links.framework import DeviceError, framework
+from . import environment, latency, tables
+from .analysis import point_rows, summary_rows
+from .errors import ScenarioError
+from .ledger import Ledger
+from .loading import Source, load
+from .plots import plot
+from .progress import Progress
+from .results import Results
+from .schema import Scenario
+from .store import Store, locked
+from .units import Worker
+
+
+def pick_device(device: str | None, prefer_gpu: bool = False) -> str:
+    try:
+        fw = framework()
+        return fw.resolve(device or ("cuda:0" if prefer_gpu and fw.num_gpus() else "cpu"))
+    except (DeviceError, ImportError) as error:
+        raise ScenarioError(str(error)) from None
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Hold the folder, and explain a fault of its disk."""
+    try:
+        with locked(folder):
+            yield
+    except OSError as error:
+        raise ScenarioError(
+            f"cannot write to {folder}: {error.strerror or error}. Finished units are kept; once "
+            "that is put right, the same command carries on."
+        ) from error
+
+
+def _count(
+    ledger: Ledger,
+    store: Store,
+    worker: Callable[[], Worker],
+    cluster: tuple[int | None, str | None, str] | None,
+    console: Console | None,
+) -> None:
+    """Run the missing units, here or on a cluster, until every point is finished or time is up."""
+    scenario = ledger.scenario
+    deadline = time.monotonic() + (scenario.stop.max_seconds or math.inf)
+    missing = (i for i in range(scenario.num_units) if i not in ledger.received)
+    started = itertools.count()
+
+    def next_task() -> tuple[int, list[int]] | None:
+        if not ledger.open_points or (next(started) and time.monotonic() > deadline):
+            return None
+        index = next(missing, None)
+        return None if index is None else (index, ledger.open_points)
+
+    with ExitStack() as stack:
+        client, units = None, (worker().run(*task) for task in iter(next_task, None))
+        if cluster:
+            from .cluster import connected, run_units
+
+            client = stack.enter_context(connected(*cluster))
+            # A local worker sees only its own GPU.
+            device = "cuda:0" if cluster[0] and cluster[2] != "cpu" else cluster[2]
+            units = run_units(client, scenario, device, next_task, deadline)  # type: ignore[assignment]
+        stack.callback(units.close)
+        progress = stack.enter_context(Progress(ledger, console, deadline))
+        for unit in units:
+            if unit is not None:
+                store.append(unit)
+                ledger.add(unit)
+            progress.update(client is None or unit is not None or bool(client.nthreads()))
+
+
+def _results(ledger: Ledger, device: str) -> Results:
+    scenario = ledger.scenario
+    return Results(
+        complete=not ledger.open_points,
+        framework=framework().name,
+        scenario=scenario.model_dump(mode="json") | {"batch_size": scenario.slots_per_unit},
+        versions=environment.versions(),
+        hardware=environment.hardware(device),
+        points=point_rows(ledger),
+        summary=summary_rows(ledger),
+        latency=[],
+    )
+
+
+def _operating_point(scenario: Scenario, results: Results) -> float:
+    """The point nearest to where the first receiver reaches the target."""
+    row, points = results.summary[0], scenario.ebno_db
+    if row["ebno_db"] is None:
+        return points[-1 if row["off_grid"] == "above" else 0]
+    return min(points, key=lambda point: abs(point - row["ebno_db"]))
+
+
+def _finished_before(folder: Path, scenario: Scenario) -> Results | None:
+    with suppress(ScenarioError):
+        old = Results.load(folder)
+        timed = old.scenario["latency"] == scenario.latency.model_dump()
+        if old.complete and timed and (old.latency or not scenario.latency.repeats):
+            return old
+    return None
+
+
+def run(
+    scenario: Source,
+    out: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    device: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    verbose: bool = False,
+    plots: bool = True,
+) -> Results:
+    """Run a scenario into the folder `out`, or carry on with what it holds.
+
+    Args:
+        scenario, overrides: as for `load`.
+        device: "cpu" or "cuda:N". By default the CPU, but local workers take the GPUs.
+        workers: size of a local Dask cluster.
+        scheduler: address of a Dask scheduler, in place of `workers`.
+        verbose: print progress.
+        plots: draw the plots.
+    """
+    chosen, folder = load(scenario, overrides), Path(out).expanduser()
+    if workers is not None and (workers < 1 or scheduler):
+        raise ScenarioError(
+            f"give --workers of at least 1, or --scheduler, not both; got {workers}"
+        )
+    console = tables.console() if verbose else None
+    with writing_to(folder):
+        # A scheduler's workers may have a GPU that this machine lacks; then nothing is timed.
+        remote_gpu = (
+            scheduler and str(device).startswith("cuda") and pick_device(None, True) == "cpu"
+        )
+        place = str(device) if remote_gpu else pick_device(device, bool(workers))
+        here = "cpu" if remote_gpu else place
+        store, ledger = Store(folder, chosen, framework().name, place), Ledger(chosen)
+        for unit in store.units():
+            ledger.add(unit)
+        if console and ledger.received:
+            console.print(f"Carrying on from {len(ledger.received)} finished units in {folder}.")
+        worker = cache(lambda: Worker(chosen, here))
+
+        results = None if ledger.open_points else _finished_before(folder, chosen)
+        if results is None:
+            cluster = (
+                (workers, scheduler, place)
+                if ledger.open_points and (workers or scheduler)
+                else None
+            )
+            try:
+                _count(ledger, store, worker, cluster, console)
+            finally:
+                results = _results(ledger, here)
+                if results.points:
+                    results.save(folder)
+            if not results.points:
+                raise ScenarioError(
+                    "no unit finished within stop.max_seconds; is a worker running?"
+                )
+            if chosen.latency.repeats and not remote_gpu:
+                if console:
+                    console.print("Timing the receivers.")
+                results.latency = latency.measure(worker(), _operating_point(chosen, results))
+        results.save(folder)
+        if plots:
+            plot(results, folder)
+    return results

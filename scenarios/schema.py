@@ -1,0 +1,151 @@
+"""The scenario format. It imports no framework."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ..links.config import LinkConfig
+from ..links.fields import Count, Number, Positive, Section, Whole, number
+from ..links.memory import slot_bytes
+from ..links.receiver_config import ReceiverConfig
+
+FORMAT = 1
+_MAX_POINTS = 200
+_GIB = 2**30
+
+
+def _expand(start: float, step: float, stop: float) -> list[float]:
+    if not all(map(math.isfinite, (start, step, stop))) or step == 0 or (stop - start) / step < 0:
+        raise ValueError(f"steps of {step:g} do not lead from {start:g} to {stop:g}")
+    count = math.floor((stop - start) / step + 1e-9) + 1
+    if count > _MAX_POINTS:
+        raise ValueError(f"takes at most {_MAX_POINTS} points, got {count}")
+    return [round(start + i * step, 9) for i in range(count)]
+
+
+def _points(value: Any) -> Any:
+    """A list, a number, "start:step:stop", or a table with start, stop and step."""
+    if isinstance(value, Mapping):
+        if not {"start", "stop"} <= set(value) <= {"start", "stop", "step"}:
+            raise ValueError(f"a range has start, stop and step; got {', '.join(value)}")
+        parts = [value["start"], value.get("step", 1), value["stop"]]
+    elif isinstance(value, str) and re.search(r":|\.\.", value):
+        parts = re.split(r":|\.\.", value.strip("[] "))
+        parts = [parts[0], 1, parts[1]] if len(parts) == 2 else parts
+    elif isinstance(value, str):
+        return value.strip("[] ").replace(",", " ").split()
+    else:
+        return [value] if isinstance(value, int | float) else value
+    try:
+        start, step, stop = (float(number(part)) for part in parts)
+    except (ValueError, TypeError):
+        raise ValueError(f'a range is "start:step:stop", got {value!r}') from None
+    # "-10:-4:2" makes sense only as start:stop:step.
+    senseless = step == 0 or (stop - start) / step < 1
+    if isinstance(value, str) and senseless and stop and (step - start) / stop >= 1:
+        step, stop = stop, step
+    return _expand(start, step, stop)
+
+
+class Stop(Section):
+    """When a point is finished."""
+
+    block_errors: Count = 100
+    max_blocks: Count = 2000
+    min_slots: Count = 8
+    max_seconds: Positive | None = None
+
+
+class Latency(Section):
+    """How long to time the receivers; 0 repeats turns it off."""
+
+    repeats: Whole = 100
+    max_seconds: Positive = 30.0
+
+
+class Scenario(Section):
+    """A scenario file; docs/scenarios.md explains each key."""
+
+    format: Count = FORMAT
+    description: str = ""
+    seed: Whole = 1
+    ebno_db: tuple[Annotated[Number, Field(ge=-300, le=300)], ...] = (-10.0, -8.0, -6.0, -4.0)
+    receivers: tuple[ReceiverConfig, ...] = Field(("pjadmm", "lmmse"), validate_default=True)  # type: ignore[assignment]
+    target_bler: Annotated[Positive, Field(lt=1)] = 0.1
+    memory_gib: Positive = 4.0
+    batch_size: Count | None = None
+    link: LinkConfig = Field(default_factory=LinkConfig)
+    stop: Stop = Field(default_factory=Stop)
+    latency: Latency = Field(default_factory=Latency)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _readable(cls, data: Any) -> Any:
+        version = data.get("format") if isinstance(data, Mapping) else None
+        if isinstance(version, int) and version > FORMAT:
+            raise ValueError(f"this file has format {version}; upgrade pjadmm to read it")
+        return data
+
+    @field_validator("ebno_db", mode="before")
+    @classmethod
+    def _range(cls, value: Any) -> Any:
+        return _points(value)
+
+    @field_validator("ebno_db")
+    @classmethod
+    def _ascending(cls, points: tuple[float, ...]) -> tuple[float, ...]:
+        if not 0 < len(points) <= _MAX_POINTS:
+            raise ValueError(f"takes 1 to {_MAX_POINTS} points, got {len(points)}")
+        return tuple(sorted(set(points)))
+
+    @field_validator("receivers", mode="before")
+    @classmethod
+    def _names(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return [name for name in value.strip("[] ").split(",") if name.strip()]
+        return [value] if isinstance(value, Mapping) else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.receivers:
+            raise ValueError("receivers must name at least one receiver")
+        for receiver in self.receivers:
+            receiver.check_against(self.link)
+            if self.labels.count(receiver.title) > 1:
+                raise ValueError(f"two receivers are called {receiver.title!r}; give each a label")
+        if (needed := self.unit_bytes / _GIB) > self.memory_gib:
+            what = f"a batch of {self.batch_size} slots" if self.batch_size else "one slot"
+            raise ValueError(
+                f"{what} needs about {needed:.3g} GiB, over memory_gib = {self.memory_gib:g}; "
+                "raise that, or use fewer subcarriers, symbols, antennas or users"
+            )
+        return self
+
+    @property
+    def labels(self) -> list[str]:
+        return [receiver.title for receiver in self.receivers]
+
+    @property
+    def max_slots(self) -> int:
+        return math.ceil(self.stop.max_blocks / self.link.blocks_per_slot)
+
+    @property
+    def slots_per_unit(self) -> int:
+        """A quarter of the budget, so that several receivers can run at once."""
+        if self.batch_size:
+            return min(self.batch_size, self.max_slots)
+        # LMMSE always counts, so that adding it to a scenario does not change the draws.
+        each = slot_bytes(self.link, [*self.receivers, ReceiverConfig(name="lmmse")])
+        fitting = int(self.memory_gib * _GIB / 4 // each)
+        return max(min(fitting, math.ceil(self.max_slots / 16)), 1)
+
+    @property
+    def unit_bytes(self) -> int:
+        return self.slots_per_unit * slot_bytes(self.link, self.receivers)
+
+    @property
+    def num_units(self) -> int:
+        return math.ceil(self.max_slots / self.slots_per_unit)

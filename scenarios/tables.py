@@ -1,0 +1,121 @@
+"""Results as tables for a terminal."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+Row = dict[str, Any]
+
+
+def console(stderr: bool = False) -> Console:
+    """Takes all text literally. Off a terminal it never wraps a table."""
+    made = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if not made.is_terminal:
+        made.width = 200
+    return made
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    made = Table(
+        title=Text(title, "bold"), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False
+    )
+    for i, name in enumerate(header):
+        made.add_column(Text(name), justify="right" if i else "left", overflow="fold")
+    for row in rows:
+        made.add_row(*(Text(str(cell)) for cell in row))
+    made.min_width = len(title)
+    return made
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def rate(row: Row, name: str, interval: bool = True) -> str:
+    """No errors is a bound, never 0."""
+    low, high = row[f"{name}_low"], row[f"{name}_high"]
+    if row["bound_only"]:
+        return f"< {high:.1e}"
+    return f"{row[name]:.2e}" + (f" [{low:.1e}, {high:.1e}]" if interval else "")
+
+
+def decibels(row: Row, name: str) -> str:
+    """An `ebno` or a `gain` of the summary, with its interval."""
+    value, low, high = (row[f"{name}_{part}"] for part in ("db", "low", "high"))
+    if value is None:
+        return f"{row['off_grid']} the grid" if name == "ebno" else "-"
+    ends = ", ".join("?" if end is None else f"{end:+.2f}" for end in (low, high))
+    return f"{value:+.2f} [{ends}]"
+
+
+def figure(value: float | None) -> str:
+    """Three significant digits, without an exponent."""
+    return "-" if value is None else f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"
+
+
+def error_rates(points: list[Row], intervals: bool = True) -> Table:
+    return table(
+        "Error rates, with 95 % intervals" if intervals else "Error rates so far",
+        ("receiver", "Eb/N0 dB", "errors/blocks", "BLER", "BER", "iter."),
+        (
+            (
+                row["receiver"],
+                f"{row['ebno_db']:g}",
+                f"{row['block_errors']}/{row['blocks']}",
+                rate(row, "bler", intervals),
+                rate(row, "ber", intervals),
+                figure(row["iterations"] or None),
+            )
+            for row in points
+        ),
+    )
+
+
+def headline(summary: list[Row], target: float) -> Table:
+    return table(
+        f"Eb/N0 at {100 * target:g} % BLER, in dB, with 95 % intervals",
+        ("receiver", "Eb/N0", f"gain over {summary[0]['reference'] or 'LMMSE'}"),
+        ((row["receiver"], decibels(row, "ebno"), decibels(row, "gain")) for row in summary),
+    )
+
+
+def latencies(rows: list[Row]) -> Table:
+    stages = ("estimation", "equalizer", "demapper", "decoder", "total")
+    return table(
+        f"Latency of one slot in ms, p50/p99 of {rows[0]['samples']} calls at {rows[0]['ebno_db']:g} dB",
+        ("receiver", *stages, "kbit/s"),
+        (
+            (
+                row["receiver"],
+                *(
+                    "/".join(figure(round(row[f"{s}_p{p}_ms"], 2)) for p in (50, 99))
+                    for s in stages
+                ),
+                figure(row["throughput_bit_per_s"] / 1e3),
+            )
+            for row in rows
+        ),
+    )
+
+
+def show(results: Any, out: Console) -> None:
+    """Print all of a run's results."""
+    if results.points:
+        out.print(error_rates(results.points))
+        out.print(headline(results.summary, results.scenario["target_bler"]))
+    if results.latency:
+        out.print(latencies(results.latency))
+    for receiver, label in zip(results.scenario["receivers"], results.labels, strict=False):
+        rows = results.curve(label)
+        if share := max(row["erased"] or 0 for row in rows):
+            out.print(f"{label} erased streams in up to {share:.1%} of the REs.")
+        share = max(row["unconverged"] or 0 for row in rows)
+        if receiver["name"] == "pjadmm" and share > 0.1 and not receiver["fallback"]:
+            out.print(
+                f"{label} left up to {share:.0%} of the REs unconverged; fallback = true or a larger max_iter helps."
+            )
