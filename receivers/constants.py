@@ -8,12 +8,14 @@ TOL = 0.005
 
 # Spectrum
 SETTLED = 0.25  # stop squaring when no stream's variance moves by more than this share
+HIDDEN = 2.0  # and what has not decayed yet could at worst double it
 MAX_HORIZON = 2.0**18  # beyond it, powers of a float32 matrix are rounding noise
 
 # Soft output
 OWN_LEFT = 3.0
 OTHERS_LEFT = 0.5
-UNRESOLVED = 0.6
+UNRESOLVED = 0.45
+OVERSHOOT = 2.0  # standard deviations by which an estimate may leave the box
 MAX_EXCESS = 0.25  # the fallback distrusts an RE whose unfinished work adds more variance
 ERASED = 1e12  # no_eff of an erasure
 SILENT = 2 / ERASED  # whitened column energy below which a stream is erased

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..constants import SILENT
 from .elementary import is_finite
-from .linalg import dot, eliminate, gram, substitute
+from .gram import gram
+from .linalg import dot, eliminate, substitute
 from .memory import at, numbers, pointer, read_complex, read_real
 from .simd import Pointer, any_lane, full, inline, jit, lanes, maximum, minimum, sqrt, where
 from .workspace import (
@@ -93,7 +94,7 @@ def read_channel(job: Record, w: Pointer, table: Pointer) -> bool:
 def form_gram(job: Record, w: Pointer) -> None:
     """A, without the interferers, and its diagonal."""
     a, pitch, size = at(w, job.at_gram), job.pitch, job.interferers + job.padded
-    gram(a, pitch, at(w, job.at_h), job.h_pitch, job.width, job.antennas)
+    gram(job, w, a, at(w, job.at_h), job.h_pitch, job.width, job.antennas)
     largest, check = full(w, 1e-20), full(w, 0.0)
     for i in range(size):
         largest, check = maximum(largest, a[i * (pitch + 2)]), check + a[i * (pitch + 2)]

@@ -13,6 +13,7 @@ from .elementary import is_finite
 from .frontend import form_gram, locate, matched_filter, read_channel, read_noise
 from .iteration import iterate
 from .lmmse import factor, solve
+from .lookahead import aim
 from .memory import (
     at,
     lane,
@@ -102,6 +103,8 @@ def _run(job: Record, w: Pointer, start: int, stop: int) -> int:
             changed, negative = read_noise(job, w, table)
             report |= SAW_NEGATIVE * negative
             changed |= read_channel(job, w, table)
+            ahead = table[(OPERANDS + AT_H) * lanes(w)] if tile + 1 < stop else -1
+            aim(job, w, job.h + ahead * (BYTES // lanes(w)) if ahead >= 0 else 0)
             if job.stages == READ_ONLY:
                 continue
             if changed or tile == start:

@@ -13,6 +13,7 @@ from .kernel import compiled
 from .simd import BYTES
 from .workspace import OPERANDS, Job
 
+_AHEAD_BYTES = 2**18  # a larger tile would push the one in work out of L2
 _local = threading.local()
 
 
@@ -32,7 +33,7 @@ def _tiles(offsets: Sequence[np.ndarray], lanes: int, threads: int) -> tuple[np.
     for i, offset in enumerate(offsets):
         table[:, :, i] = np.broadcast_to(offset, (channels, repeats))[row, column]
     tiles = len(row) * length
-    run = min(max(tiles // (16 * threads), 1), 32)
+    run = min(max(tiles // (6 * threads), 1), 16)
     if length > 1:
         run = -(-length // -(-threads // len(row)))
     return table.reshape(tiles, OPERANDS, lanes), run
@@ -69,9 +70,14 @@ class Launch:
     ) -> None:
         self._kernel, self._team = compiled(itemsize), team
         table, run = _tiles(offsets, BYTES // itemsize, threads)
-        self._arrays = table, columns.astype(np.int64), err_columns.astype(np.int64)
+        rows = (columns[:, None] + np.arange(fields["antennas"]) * fields["h_step"]).ravel()
+        rows = rows[::-1]  # against the order of reading, so the last pages are still in the TLB
+        if 2 * BYTES * len(rows) > _AHEAD_BYTES:
+            rows = rows[:0]
+        self._arrays = table, *(a.astype(np.int64) for a in (columns, err_columns, rows * itemsize))
         job = self.job = Job(**fields, **plan._asdict(), tiles=len(table), run=run)
-        job.table, job.columns, job.err_columns = (a.ctypes.data for a in self._arrays)
+        job.table, job.columns, job.err_columns, job.rows = (a.ctypes.data for a in self._arrays)
+        job.num_rows = len(rows)
         job.streams, job.err_count = len(columns) - job.interferers, len(err_columns)
         job.white = not (job.no_step or job.err_step)
         job.tiny, job.reference, job.cap, job.loading = LIMITS[itemsize]

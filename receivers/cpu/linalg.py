@@ -1,5 +1,6 @@
 """Matrix operations on a tile. Hermitian matrices are read from their lower triangle."""
 
+from .lookahead import look_ahead
 from .memory import at
 from .simd import Pointer, Vec, full, inline, jit, maximum, sqrt
 from .workspace import INV_D, RES, SOURCE, SPREAD, A, Record, own_gram, stream
@@ -16,39 +17,6 @@ def dot(a: Pointer, b: Pointer, start: int, stop: int) -> tuple[Vec, Vec]:
 
 
 @jit
-def gram(out: Pointer, pitch: int, v: Pointer, v_pitch: int, count: int, length: int) -> None:
-    """Lower triangle of out[i, j] = sum of conj(v[i, m]) v[j, m], in 2 x 2 register blocks."""
-    for i in range(0, count, 2):
-        a, b = at(v, i * v_pitch), at(v, (i + 1) * v_pitch)
-        top, bottom = at(out, i * pitch), at(out, (i + 1) * pitch)
-        for j in range(0, i, 2):
-            c, d = at(v, j * v_pitch), at(v, (j + 1) * v_pitch)
-            ac = ac_ = ad = ad_ = bc = bc_ = bd = bd_ = full(v, 0.0)  # x_ is the imaginary part
-            for m in range(0, 2 * length, 2):
-                ar, br, cr, dr = a[m], b[m], c[m], d[m]
-                ai, bi, ci, di = a[m + 1], b[m + 1], c[m + 1], d[m + 1]
-                ac, ac_ = ac + ar * cr + ai * ci, ac_ + ar * ci - ai * cr
-                bc, bc_ = bc + br * cr + bi * ci, bc_ + br * ci - bi * cr
-                ad, ad_ = ad + ar * dr + ai * di, ad_ + ar * di - ai * dr
-                bd, bd_ = bd + br * dr + bi * di, bd_ + br * di - bi * dr
-            top[2 * j], top[2 * j + 1], top[2 * j + 2], top[2 * j + 3] = ac, ac_, ad, ad_
-            bottom[2 * j], bottom[2 * j + 1], bottom[2 * j + 2], bottom[2 * j + 3] = (
-                bc,
-                bc_,
-                bd,
-                bd_,
-            )
-        zero = aa = aa_ = bb = bb_ = rr = ii = ri = ir = full(v, 0.0)
-        for m in range(0, 2 * length, 2):
-            ar, ai, br, bi = a[m], a[m + 1], b[m], b[m + 1]
-            aa, aa_, bb, bb_ = aa + ar * ar, aa_ + ai * ai, bb + br * br, bb_ + bi * bi
-            rr, ii, ri, ir = rr + br * ar, ii + bi * ai, ri + br * ai, ir + bi * ar
-        top[2 * i], top[2 * i + 1] = aa + aa_, zero
-        bottom[2 * i], bottom[2 * i + 1] = rr + ii, ri - ir
-        bottom[2 * i + 2], bottom[2 * i + 3] = bb + bb_, zero
-
-
-@jit
 def mirror(a: Pointer, pitch: int, count: int) -> None:
     """Fill in the upper triangle."""
     for i in range(count):
@@ -62,6 +30,7 @@ def subtract_product(job: Record, w: Pointer) -> None:
     """RES -= A times the slot A. Each loaded entry serves both triangles."""
     matrix, pitch = own_gram(job, w), job.pitch
     for i in range(0, job.padded, 2):
+        look_ahead(job, w)
         s, t = stream(w, i), stream(w, i + 1)
         top, bottom = at(matrix, i * pitch), at(matrix, (i + 1) * pitch)
         ar, ai, br, bi = s[A], s[A + 1], t[A], t[A + 1]

@@ -3,8 +3,8 @@
 from .elementary import clip
 from .linalg import dot, eliminate, substitute
 from .memory import at
-from .simd import Mask, Pointer, full, jit, maximum, where
-from .workspace import ERROR, ESTIMATE, SHRINK, VARIANCE, D, Record, Z, own_gram, stream
+from .simd import Mask, Pointer, any_lane, full, jit, maximum, where
+from .workspace import ERROR, ESTIMATE, SHRINK, SOURCE, VARIANCE, D, Record, Z, own_gram, stream
 
 
 @jit
@@ -23,9 +23,18 @@ def factor(job: Record, w: Pointer) -> None:
             column[i] = full(w, 1.0 if i == 2 * k else 0.0)
         substitute(lower, pitch, column, k, size, size)
         ridge = maximum(job.loading * s[D], 2.0)
-        error = ridge * dot(column, column, k, size)[0]
-        s[SHRINK] = 1 / clip(1 - error, s[D] / (s[D] + ridge + energy), s[D] / (s[D] + ridge))
-        s[ERROR] = 0.5 * error * s[SHRINK]
+        s[ERROR] = dot(column, column, k, size)[0]
+        lowest, highest = s[D] / (s[D] + ridge + energy), s[D] / (s[D] + ridge)
+        s[SHRINK] = 1 / clip(1 - ridge * s[ERROR], lowest, highest)
+        s[SOURCE] = ridge * (0.5 * ridge - 1)
+    for j in range(size):
+        leak, column = stream(w, j)[SOURCE], at(w, job.at_square + j * pitch)
+        for k in range(size if any_lane(leak > 0) else 0):
+            if k != j:
+                real, imag = dot(column, at(w, job.at_square + k * pitch), max(j, k), size)
+                stream(w, k)[ERROR] += leak * (real * real + imag * imag) * stream(w, k)[SHRINK]
+    for k in range(size):
+        stream(w, k)[ERROR] *= stream(w, k)[SHRINK]
 
 
 @jit

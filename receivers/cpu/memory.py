@@ -38,6 +38,14 @@ def numbers(_: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
+def integers(_: Any, base: Any) -> Any:
+    """The same address, as a pointer to int64."""
+    return types.CPointer(types.int64)(base), lambda _, b, s, args: b.bitcast(
+        args[0], I64.as_pointer()
+    )
+
+
+@intrinsic
 def at(_: Any, base: Any, count: Any) -> Any:
     """`base` moved on by `count` items."""
     return base(base, types.int64), lambda _, b, sig, args: b.gep(args[0], [args[1]], inbounds=True)

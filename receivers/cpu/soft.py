@@ -12,6 +12,7 @@ from ..constants import (
     MIN_VARIANCE,
     MIN_WEIGHT,
     OTHERS_LEFT,
+    OVERSHOOT,
     OWN_LEFT,
     UNRESOLVED,
 )
@@ -19,7 +20,7 @@ from ..options import NO_LIMIT
 from .elementary import clip, exp, expm1
 from .linalg import spread
 from .memory import at
-from .simd import Pointer, Vec, full, inline, jit, maximum, minimum, rint, where
+from .simd import Pointer, Vec, full, inline, jit, maximum, minimum, rint, sqrt, where
 from .workspace import (
     BASE,
     COUNT,
@@ -120,7 +121,10 @@ def soft_output(job: Record, w: Pointer) -> Vec:
         spread(job, w)
         for i in range(coordinates):
             s = stream(w, i >> 1)
-            s[VARIANCE + (i & 1)] += s[GAIN] * s[SPREAD + (i & 1)] * s[INV_D]
+            c = at(s, i & 1)
+            c[VARIANCE] += s[GAIN] * c[SPREAD] * s[INV_D]
+            reach = limit + OVERSHOOT * sqrt(c[VARIANCE])
+            c[ESTIMATE] = clip(c[ESTIMATE], -reach, reach)
     return left
 
 

@@ -2,9 +2,10 @@
 
 import math
 
-from ..constants import SETTLED
+from ..constants import HIDDEN, SETTLED
 from .elementary import clip, exp, expm1, log
-from .linalg import dot, gram, mirror, spread
+from .gram import gram
+from .linalg import dot, mirror, spread
 from .memory import at
 from .simd import Mask, Pointer, any_lane, full, jit, minimum, sqrt, where
 from .workspace import (
@@ -45,7 +46,8 @@ def _extend(job: Record, w: Pointer, power: Pointer, n: float, settled: Mask) ->
         rate = minimum((following - s[MOMENT]) * (1 / n), -1e-9)
         first = exp(s[MOMENT]) / expm1(rate)
         total = s[PARTIAL] + first * expm1(rate * (job.horizon - n))
-        steady = steady & (abs(total - s[TOTAL]) < SETTLED * s[TOTAL])
+        safe = s[SOURCE] * (s[D] + 2) * w[BOUND] < HIDDEN * total
+        steady = steady & safe & (abs(total - s[TOTAL]) < SETTLED * s[TOTAL])
         s[MASS] = where(settled, s[MASS], 2 * s[MOMENT] - following)  # its log, for now
         s[TOTAL], s[RATE] = where(settled, s[TOTAL], total), where(settled, s[RATE], rate)
         s[MOMENT], s[PARTIAL] = following, s[PARTIAL] + first * expm1(rate * n)
@@ -65,7 +67,7 @@ def _first_powers(job: Record, w: Pointer, power: Pointer, square: Pointer) -> N
             power[place], power[place + 1] = a[place] * scale, a[place + 1] * scale
         power[i * (pitch + 2)] = power[i * (pitch + 2) + 1] = zero
     mirror(power, pitch, size)
-    gram(square, pitch, power, pitch, size, size)  # conj(C^2)
+    gram(job, w, square, power, pitch, size, size)  # conj(C^2)
     total = full(w, 1e-6)
     for i in range(size):
         row = at(square, i * pitch)
@@ -95,7 +97,7 @@ def analyse(job: Record, w: Pointer) -> None:
     settled = one < 0
     for level in range(math.ceil(math.log2(job.horizon))):
         if level > 1:
-            gram(square, pitch, power, pitch, job.padded, job.padded)
+            gram(job, w, square, power, pitch, job.padded, job.padded)
         if level > 0:
             power, square = square, power
             mirror(power, pitch, job.padded)

@@ -2,7 +2,7 @@
 
 A tile is one vector of REs. A thread's workspace `w` is an array of vectors: first the tile's
 own slots, then a block of slots for each stream, then the matrices. A complex number takes two
-neighbouring slots. Streams are padded with a zero one to an even count.
+neighbouring slots. A zero stream pads an odd count.
 """
 
 import ctypes
@@ -18,7 +18,7 @@ from .simd import Pointer, inline
 AT_H, AT_Y, AT_NO, AT_ERR, AT_STATUS, AT_NO_EFF, AT_X_HAT, OPERANDS = range(8)
 
 # Slots of the tile
-LOWEST, LEVEL, SCALE, USABLE, INTACT, BOUND, COUNT, EXCESS, HEAD = range(9)
+AHEAD, LOWEST, LEVEL, SCALE, USABLE, INTACT, BOUND, COUNT, EXCESS, HEAD = range(10)
 
 # Slots of a stream: pairs, then real numbers
 X, A, U, LAM, RES, Z, RELAX, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 22, 2)
@@ -29,9 +29,11 @@ SHRINK, ERROR, STREAM = range(43, 46)
 # Bits of a thread's report
 SAW_NEGATIVE, SAW_TROUBLE = 1, 2
 
-_ADDRESSES = "y h no err_var x_hat no_eff status table columns err_columns schedule scratch shared"
+_ADDRESSES = (
+    "y h no err_var x_hat no_eff status table columns err_columns rows schedule scratch shared"
+)
 _SIZES = (
-    "tiles run antennas streams interferers max_iter err_count white compare stages "
+    "tiles run num_rows antennas streams interferers max_iter err_count white compare stages "
     "y_step h_step no_step err_step out_step"
 )
 _REGIONS = "size at_weights at_y at_h at_z at_gram at_power at_square h_pitch pitch padded width"

@@ -17,6 +17,7 @@ DAMPING = tl.constexpr(constants.DAMPING)
 MIN_VARIANCE = tl.constexpr(constants.MIN_VARIANCE)
 MIN_WEIGHT = tl.constexpr(constants.MIN_WEIGHT)
 OTHERS_LEFT = tl.constexpr(constants.OTHERS_LEFT)
+OVERSHOOT = tl.constexpr(constants.OVERSHOOT)
 OWN_LEFT = tl.constexpr(constants.OWN_LEFT)
 UNRESOLVED = tl.constexpr(constants.UNRESOLVED)
 
@@ -191,4 +192,6 @@ def soft_output(
         ei = _clip_error(x[1], ri, pi, limit, spacing, SIDE)
         rise = spread(m, d, er, ei)
         vr, vi = vr + gain * rise[0] / d, vi + gain * rise[1] / d
+        rr = clip(rr, limit + tl.sqrt(vr) * OVERSHOOT)
+        ri = clip(ri, limit + tl.sqrt(vi) * OVERSHOOT)
     return rr, ri, vr, vi, lr + li, extra[0] * pr + extra[1] * pi

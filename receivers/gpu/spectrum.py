@@ -6,6 +6,7 @@ import triton.language as tl
 from .. import constants
 from .soft import expm1, spread
 
+HIDDEN = tl.constexpr(constants.HIDDEN)
 SETTLED = tl.constexpr(constants.SETTLED)
 
 
@@ -41,7 +42,8 @@ def analyse(
         slope = tl.minimum((following - moment) / n, -1e-9)
         first = tl.exp(moment) / expm1(slope)
         estimate = partial + first * expm1(slope * (horizon - n))
-        moving = live & ~(tl.abs(estimate - total) < total * SETTLED)
+        safe = tl.exp(following) * (d + 2) * bound < estimate * HIDDEN
+        moving = live & ~(safe & (tl.abs(estimate - total) < total * SETTLED))
         mass = tl.where(settled, mass, tl.exp(tl.minimum(2 * moment - following, 0.0)))
         total, rate = tl.where(settled, total, estimate), tl.where(settled, rate, slope)
         if n > 3:

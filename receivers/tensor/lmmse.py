@@ -3,7 +3,7 @@
 from ..constants import LIMITS
 from .frontend import System
 from .ops import Ops, Tensor
-from .planes import clip, lift, times
+from .planes import clip, identity, lift, times
 
 
 def regularised_inverse(ops: Ops, system: System, ridge: Tensor) -> Tensor:
@@ -20,6 +20,11 @@ def lmmse(ops: Ops, system: System) -> tuple[Tensor, Tensor]:
     d = system.d
     ridge = ops.maximum(LIMITS[ops.itemsize(d)][3] * d, 2.0)
     inverse = regularised_inverse(ops, system, ridge)
-    error = ridge * ops.diagonal(inverse[..., : d.shape[-1], :])[..., None, :]
-    gain = clip(ops, 1 - error, d / (d + ridge + ops.sum(d, [-1])), d / (d + ridge))
-    return times(ops, system.z, inverse) / gain, error / (2 * gain)
+    k = d.shape[-1]
+    own = ops.diagonal(inverse[..., :k, :])[..., None, :]
+    gain = clip(ops, 1 - ridge * own, d / (d + ridge + ops.sum(d, [-1])), d / (d + ridge))
+    # Where rounding calls for a ridge above 2, the other streams leak in.
+    leak = ridge * (ridge / 2 - 1)
+    others = inverse * inverse * (1 - identity(ops, k, d))
+    variance = (own + ops.matmul(ops.concat([leak, leak], -1), others) / gain) / gain
+    return times(ops, system.z, inverse) / gain, variance

@@ -9,6 +9,7 @@ from ..constants import (
     MIN_VARIANCE,
     MIN_WEIGHT,
     OTHERS_LEFT,
+    OVERSHOOT,
     OWN_LEFT,
     UNRESOLVED,
 )
@@ -94,6 +95,8 @@ def soft_output(p: Problem, b: Belief, x: Tensor, iterations: Tensor) -> Soft:
     if p.plan.boxed:
         average, doubt = posterior(ops, p.plan, estimate, b.precision)
         variance = variance + _interference(p, (1 - free) * (doubt + (average - x) ** 2)) / d
+        reach = p.plan.limit + OVERSHOOT * ops.sqrt(variance)
+        estimate = clip(ops, estimate, -reach, reach)
     return Soft(estimate, variance, mean(ops, left), mean(ops, unfinished * b.precision))
 
 

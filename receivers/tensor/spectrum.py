@@ -8,7 +8,7 @@ diagonal at n = 1, 2, 4, ...; exponentials fill the gaps and the tail.
 import math
 from typing import Any, NamedTuple
 
-from ..constants import SETTLED
+from ..constants import HIDDEN, SETTLED
 from .frontend import System, off_diagonal
 from .ops import Ops, Tensor
 from .planes import BOTH, clip, identity, rescale, times
@@ -36,14 +36,19 @@ class _Series(NamedTuple):
     settled: Tensor
 
 
-def _extend(ops: Ops, s: _Series, horizon: float) -> _Series:
-    """Use diag B^2n, the column norms of B^n, to carry the series from n to 2 n."""
+def _extend(ops: Ops, s: _Series, horizon: float, scale: Tensor) -> _Series:
+    """Use diag B^2n, the column norms of B^n, to carry the series from n to 2 n.
+
+    A stream's variance is its total over `scale`.
+    """
     log_next = ops.log(ops.sum(s.power * s.power, [-2]) + 1e-30)
     rate = ops.minimum((log_next - s.log_moment) / s.n, -1e-9)
     first = ops.exp(s.log_moment) / ops.expm1(rate)
     total = s.partial + first * ops.expm1(rate * (horizon - s.n))
     mass = ops.exp(ops.minimum(2 * s.log_moment - log_next, 0.0))
-    steady = ops.all(ops.abs(total - s.total) < SETTLED * s.total, [-1]) & (s.n > 3)
+    # A sum of exponentials can look like one, and hide a mode that never decays.
+    safe = ops.exp(log_next) * scale < HIDDEN * total
+    steady = ops.all(safe & (ops.abs(total - s.total) < SETTLED * s.total), [-1]) & (s.n > 3)
     return _Series(
         s.power,
         2 * s.n,
@@ -65,7 +70,7 @@ def analyse(ops: Ops, system: System, horizon: float, may_stop: bool) -> Spectru
     bound = 1 + ops.sqrt(ops.sqrt(ops.sum(c2 * c2, BOTH) + 1e-6))
 
     keep, zero = 1 - 1 / bound, ops.zeros_like(d)
-    one = zero + 1
+    one, scale = zero + 1, (d + 2) * bound
     s = _Series(
         keep * eye - c / bound,
         ops.zeros_like(bound) + 1,
@@ -76,15 +81,15 @@ def analyse(ops: Ops, system: System, horizon: float, may_stop: bool) -> Spectru
         zero,
         bound < 0,
     )
-    s = _extend(ops, s, horizon)
+    s = _extend(ops, s, horizon, scale)
     levels = math.ceil(math.log2(horizon))
     if levels > 1:
         square = keep * keep * eye - 2 * keep / bound * c + c2 / (bound * bound)
-        s = _extend(ops, s._replace(power=square), horizon)
+        s = _extend(ops, s._replace(power=square), horizon, scale)
 
     def square_again(_: Any, s: _Series) -> _Series:
         power = ops.where(s.settled, 0.0, s.power)  # keeps denormal numbers out
-        return _extend(ops, s._replace(power=times(ops, power, power)), horizon)
+        return _extend(ops, s._replace(power=times(ops, power, power)), horizon, scale)
 
     s = ops.loop(square_again, s, levels - 2, (lambda s: s.settled) if may_stop else None)
 
@@ -95,6 +100,6 @@ def analyse(ops: Ops, system: System, horizon: float, may_stop: bool) -> Spectru
         return ops.matmul(ops.concat([d * variance] * 2, -1), coupling)
 
     # LMMSE lies between the matched filter and the matched-filter bound.
-    precision = clip(ops, (d + 2) * bound / s.total - 2, d / (1 + interference(0.5)), d)
+    precision = clip(ops, scale / s.total - 2, d / (1 + interference(0.5)), d)
     gain = (d / precision - 1) / (interference(1 / (precision + 2)) + 1e-12)
     return Spectrum(bound, precision, coupling, gain, s.mass, s.rate)
