@@ -15,6 +15,7 @@ MAX_HORIZON = 2.0**18  # beyond it, powers of a float32 matrix are rounding nois
 OWN_LEFT = 3.0
 OTHERS_LEFT = 0.5
 UNRESOLVED = 0.45
+MARGIN = 1.5  # on the error that the distance to the constellation shows
 OVERSHOOT = 2.0  # standard deviations by which an estimate may leave the box
 MAX_EXCESS = 0.25  # the fallback distrusts an RE whose unfinished work adds more variance
 ERASED = 1e12  # no_eff of an erasure

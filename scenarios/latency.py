@@ -12,8 +12,6 @@ from ..links.timing import STAGES, time_stages
 from ..receivers import PJADMMWarning
 from .units import Worker
 
-_FEWEST = 3
-
 
 def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
     """A row per receiver. They take turns on the same slots, after a warm-up call each."""
@@ -24,25 +22,29 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
         y, no = uplink.observe(draw, ebno_db)
         return np.array([time_stages(r, uplink.device, y, draw.h, no) for r in worker.receivers])
 
+    def turns(draws: list[Any], most: int, seconds: float, fewest: int) -> np.ndarray:
+        deadline, done = time.monotonic() + seconds, list[np.ndarray]()
+        for draw in itertools.islice(itertools.cycle(draws), most):
+            if len(done) >= fewest and time.monotonic() > deadline:
+                break
+            done.append(turn(draw))
+        return np.array(done)
+
     with warnings.catch_warnings(), framework().on(uplink.device, link.precision):
         warnings.simplefilter("ignore", PJADMMWarning)
         batch = worker.draw(0)
         slots = [batch.slot(i) for i in range(len(batch.bits))]
         turn(batch)
-        full = turn(batch)
+        full = np.median(turns([batch], min(settings.repeats, 5), settings.max_seconds / 4, 1), 0)
         turn(slots[0])
-        deadline, turns = time.monotonic() + settings.max_seconds, []
-        for slot in itertools.islice(itertools.cycle(slots), settings.repeats):
-            if len(turns) >= _FEWEST and time.monotonic() > deadline:
-                break
-            turns.append(turn(slot))
+        single = turns(slots, settings.repeats, settings.max_seconds, 3)
 
     bits = int(np.prod(batch.bits.shape))
     res = len(slots) * link.num_cells * link.num_ofdm_symbols * link.num_subcarriers
     rows = []
     for i, label in enumerate(scenario.labels):
-        seconds = np.array(turns)[:, i]
-        row: dict[str, Any] = {"receiver": label, "ebno_db": ebno_db, "samples": len(turns)}
+        seconds = single[:, i]
+        row: dict[str, Any] = {"receiver": label, "ebno_db": ebno_db, "samples": len(single)}
         for name, column in zip((*STAGES, "total"), (*seconds.T, seconds.sum(1)), strict=True):
             row |= {f"{name}_p{p}_ms": 1e3 * float(np.percentile(column, p)) for p in (50, 99)}
         row["batch_size"] = len(slots)

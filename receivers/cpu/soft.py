@@ -9,6 +9,7 @@ import math
 from ..constants import (
     BETA,
     DAMPING,
+    MARGIN,
     MIN_VARIANCE,
     MIN_WEIGHT,
     OTHERS_LEFT,
@@ -113,11 +114,19 @@ def soft_output(job: Record, w: Pointer) -> Vec:
             s = stream(w, i >> 1)
             s[PRECISION + (i & 1)] = s[D] / (1 + s[GAIN] * s[SPREAD + (i & 1)])
     left = _estimate(job, w)
-    if boxed:
+    if job.side:
+        seen = predicted = full(w, 0.0)
         for i in range(coordinates):
             c = at(stream(w, i >> 1), i & 1)
-            average, doubt = _posterior(job, c[ESTIMATE], c[PRECISION])
+            average, doubt = _posterior(job, c[ESTIMATE], 1 / c[VARIANCE])
+            seen += doubt + (average - c[ESTIMATE]) * (average - c[ESTIMATE])
+            predicted += c[VARIANCE]
             c[SOURCE] = where(abs(c[A]) < limit, 0.0, doubt + (average - c[A]) * (average - c[A]))
+        kept = minimum(MARGIN * seen / predicted, 1.0)
+        for i in range(coordinates):
+            c = at(stream(w, i >> 1), i & 1)
+            c[VARIANCE] = kept * c[VARIANCE] + (1 - kept) / c[PRECISION]
+    if boxed:
         spread(job, w)
         for i in range(coordinates):
             s = stream(w, i >> 1)

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from .. import constants
-from .soft import clip, distance, product, refresh, soft_output
+from .soft import clip, distance, product, refresh, soft_output, total
 from .spectrum import analyse
 
 CHECK_EVERY = tl.constexpr(constants.CHECK_EVERY)
@@ -101,7 +101,7 @@ def solve(
         if t % CHECK_EVERY == 0:
             if (tol > 0) & (t > LAST_REFRESH * DISCRETE):
                 left = distance(br, sr[1], er, limit) + distance(bi, si[1], ei, limit)
-                done = done | ~(tl.sum(tl.where(live, left, 0.0), 1, keep_dims=True) / n >= tol)
+                done = done | ~(total(left, live) / n >= tol)
                 going = going & (tl.min(done.to(tl.int32)) == 0)
             if DISCRETE:
                 due = (tl.full([], REFRESH_BITS, tl.int32) >> (t // CHECK_EVERY % 31)) & 1
@@ -114,16 +114,14 @@ def solve(
     image = product(m, energy, xr, xi)
     residual = zr - image[0], zi - image[1]
     out = soft_output(
-        m, d, spectrum, (br, bi), (xr, xi), residual, count, limit, spacing, SIDE, BOXED
+        m, d, spectrum, (br, bi), (xr, xi), residual, count, limit, spacing, live, SIDE, BOXED
     )
     target = soft + re * 4 * streams + k
     tl.store(target, xr if RAW else out[0], live)
     tl.store(target + streams, xi if RAW else out[1], live)
     tl.store(target + 2 * streams, out[2], live)
     tl.store(target + 3 * streams, out[3], live)
-    mean_left = tl.sum(tl.where(live, out[4], 0.0), 1, keep_dims=True) / n
-    converged = done | (mean_left < tl.where(tol > 0, tol, TOL))
+    converged = done | (out[4] / n < tl.where(tol > 0, tol, TOL))
     tl.store(facts + 3 * re, count, re < num_res)
     tl.store(facts + 3 * re + 1, converged.to(count.dtype), re < num_res)
-    excess = tl.sum(tl.where(live, out[5], 0.0), 1, keep_dims=True) / n
-    tl.store(facts + 3 * re + 2, excess, re < num_res)
+    tl.store(facts + 3 * re + 2, out[5] / n, re < num_res)

@@ -14,6 +14,7 @@ from .. import constants
 BETA = tl.constexpr(constants.BETA)
 LOG_BETA = tl.constexpr(math.log(constants.BETA))
 DAMPING = tl.constexpr(constants.DAMPING)
+MARGIN = tl.constexpr(constants.MARGIN)
 MIN_VARIANCE = tl.constexpr(constants.MIN_VARIANCE)
 MIN_WEIGHT = tl.constexpr(constants.MIN_WEIGHT)
 OTHERS_LEFT = tl.constexpr(constants.OTHERS_LEFT)
@@ -63,13 +64,13 @@ def posterior(
     middle = (tl.zeros_like(spacing) + SIDE - 1) / 2
     nearest = tl.minimum(tl.maximum(tl.floor(r / spacing + (middle + 0.5)), 0.0), SIDE - 1.0)
     level = (nearest - middle) * spacing
-    total, first, second = tl.zeros_like(r), tl.zeros_like(r), tl.zeros_like(r)
+    mass, first, second = tl.zeros_like(r), tl.zeros_like(r), tl.zeros_like(r)
     for i in range(SIDE):
         away = (i - nearest) * spacing
         weight = tl.exp(tl.minimum(precision * away * (r - level - away / 2), 0.0))
-        total, first, second = total + weight, first + weight * away, second + weight * away * away
-    first = first / total
-    return level + first, second / total - first * first
+        mass, first, second = mass + weight, first + weight * away, second + weight * away * away
+    first = first / mass
+    return level + first, second / mass - first * first
 
 
 @triton.jit
@@ -148,16 +149,24 @@ def refresh(
 
 
 @triton.jit
-def _clip_error(
+def _errors(
     x: tl.tensor,
     r: tl.tensor,
-    precision: tl.tensor,
+    variance: tl.tensor,
     limit: tl.tensor,
     spacing: tl.tensor,
     SIDE: tl.constexpr,
-) -> tl.tensor:
-    average, doubt = posterior(r, precision, spacing, SIDE)
-    return tl.where(tl.abs(x) < limit, 0.0, doubt + (average - x) * (average - x))
+) -> tl.tuple:
+    """Posterior square errors of the estimate r, and of x where it is clipped."""
+    average, doubt = posterior(r, 1 / variance, spacing, SIDE)
+    clipped = tl.where(tl.abs(x) < limit, 0.0, doubt + (average - x) * (average - x))
+    return doubt + (average - r) * (average - r), clipped
+
+
+@triton.jit
+def total(x: tl.tensor, live: tl.tensor) -> tl.tensor:
+    """Sum [R, 1] over the real streams."""
+    return tl.sum(tl.where(live, x, 0.0), 1, keep_dims=True)
 
 
 @triton.jit
@@ -171,10 +180,11 @@ def soft_output(
     count: tl.tensor,
     limit: tl.tensor,
     spacing: tl.tensor,
+    live: tl.tensor,
     SIDE: tl.constexpr,
     BOXED: tl.constexpr,
 ) -> tl.tuple:
-    """Estimate (2), variance (2), and each stream's sums of `left` and of excess."""
+    """Estimate (2), variance (2), and each RE's sums of `left` and of excess."""
     br, bi = beliefs
     pr, pi, gain = br[2], bi[2], spectrum[2]
     if BOXED:
@@ -187,11 +197,14 @@ def soft_output(
     li = distance((bi[0], bi[1], pi), x[1], residual[1], limit)
     extra = unfinished(m, d, spectrum, (pr, pi), (lr, li), count)
     vr, vi = 1 / pr + extra[0], 1 / pi + extra[1]
+    if SIDE > 0:
+        er = _errors(x[0], rr, vr, limit, spacing, SIDE)
+        ei = _errors(x[1], ri, vi, limit, spacing, SIDE)
+        kept = tl.minimum(total(er[0] + ei[0], live) / total(vr + vi, live) * MARGIN, 1.0)
+        vr, vi = 1 / pr + extra[0] * kept, 1 / pi + extra[1] * kept
     if BOXED:
-        er = _clip_error(x[0], rr, pr, limit, spacing, SIDE)
-        ei = _clip_error(x[1], ri, pi, limit, spacing, SIDE)
-        rise = spread(m, d, er, ei)
+        rise = spread(m, d, er[1], ei[1])
         vr, vi = vr + gain * rise[0] / d, vi + gain * rise[1] / d
         rr = clip(rr, limit + tl.sqrt(vr) * OVERSHOOT)
         ri = clip(ri, limit + tl.sqrt(vi) * OVERSHOOT)
-    return rr, ri, vr, vi, lr + li, extra[0] * pr + extra[1] * pi
+    return rr, ri, vr, vi, total(lr + li, live), total(extra[0] * pr + extra[1] * pi, live)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..constants import (
     BETA,
     DAMPING,
+    MARGIN,
     MIN_VARIANCE,
     MIN_WEIGHT,
     OTHERS_LEFT,
@@ -92,8 +93,12 @@ def soft_output(p: Problem, b: Belief, x: Tensor, iterations: Tensor) -> Soft:
     left = distance(p, b, x, residual)
     unfinished = _unfinished(p, b, left, iterations)
     variance = 1 / b.precision + unfinished
+    if p.plan.side:
+        # Estimates that sit closer to the levels than predicted show that less is unfinished.
+        average, doubt = posterior(ops, p.plan, estimate, 1 / variance)
+        seen = mean(ops, doubt + (average - estimate) ** 2) / mean(ops, variance)
+        variance = 1 / b.precision + unfinished * ops.minimum(MARGIN * seen, 1.0)
     if p.plan.boxed:
-        average, doubt = posterior(ops, p.plan, estimate, b.precision)
         variance = variance + _interference(p, (1 - free) * (doubt + (average - x) ** 2)) / d
         reach = p.plan.limit + OVERSHOOT * ops.sqrt(variance)
         estimate = clip(ops, estimate, -reach, reach)

@@ -51,10 +51,11 @@ def solve(ops: Ops, plan: Plan, schedule: Tensor, system: System, method: str) -
         estimate, variance = baselines.lama(p, count)
         return Solution(estimate, variance + zero, none + count, none >= 0, none)
     x = baselines.ITERATES[method](p, count)
+    if plan.raw:  # hard decisions only
+        return Solution(x, zero + 1, none + count, none >= 0, none)
     # ADMIN's factor reaches the slowest modes at once.
     soft = soft_output(p, first_belief(p), x, none + (MAX_HORIZON if method == "admin" else count))
-    estimate = x if plan.raw else soft.estimate
-    return Solution(estimate, soft.variance, none + count, soft.left < TOL, soft.excess)
+    return Solution(soft.estimate, soft.variance, none + count, soft.left < TOL, soft.excess)
 
 
 def finish(ops: Ops, plan: Plan, system: System, s: Solution) -> tuple[Tensor, Tensor, Tensor]:

@@ -102,6 +102,8 @@ class TorchOps:
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         if a.shape[-2] <= 2 and _rounds_products():  # cheaper than float64 on most GPUs
             return (a[..., None] * b[..., None, :, :]).sum(-2)
+        if a.shape[:-2] != b.shape[:-2]:  # `matmul` would copy a shared matrix for every RE
+            return _exactly(lambda x, y: torch.einsum("...ij,...jk->...ik", x, y), a, b)
         return _exactly(torch.matmul, a, b)
 
     def row(self, table: Tensor, index: Any) -> Tensor:

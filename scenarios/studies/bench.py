@@ -1,0 +1,165 @@
+"""Times whole equalizer calls against their rivals, on 3GPP channels at their operating points."""
+
+import json
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...links.framework import framework
+from .. import environment, tables
+from ..errors import ScenarioError
+from ..plots import picture, style
+from ..runner import pick_device, writing_to
+from ..store import write_whole
+from ..tables import figure
+from .stopwatch import in_turns, peak_bytes
+from .workloads import CASES, Workload, contenders
+
+Row = dict[str, Any]
+
+# Title, key in the report, then each column's heading and key
+_TABLES = (
+    (
+        "Whole equalizer calls",
+        "calls",
+        {
+            "size": "size",
+            "equalizer": "name",
+            "us per RE": "us_per_re",
+            "time / PJADMM's": "ratio",
+            "slot p50 ms": "slot_p50_ms",
+            "slot p99 ms": "slot_p99_ms",
+            "calls": "samples",
+            "peak / h_hat": "peak_over_h_hat",
+        },
+    ),
+    (
+        "The CPU kernel",
+        "kernel",
+        {
+            "size": "size",
+            "iterations": "iterations",
+            "sgemm GFLOP/s": "sgemm_gflops",
+            "Gram / sgemm": "gram_share",
+            "with reading h": "gram_share_with_read",
+            "threads": "threads",
+            "gain over 1": "thread_gain",
+        },
+    ),
+    (
+        "A mini-slot",
+        "mini_slot",
+        {"call us": "call_us", "share outside the kernel": "outside_share"},
+    ),
+    (
+        "Growth of PJADMM's call",
+        "growth",
+        {
+            "in": "axis",
+            "value": "value",
+            "ms": "ms",
+            "us per RE": "us_per_re",
+            "iterations": "iterations",
+            "peak / h_hat": "peak_over_h_hat",
+        },
+    ),
+)
+
+
+def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float) -> list[Row]:
+    device, named = work.uplink.device, contenders(work, not quick)
+    batched = len(work.inputs[0]) > 1
+    shapes = {"batch": work.inputs, **({"slot": work.slot} if batched else {})}
+    calls = {
+        (name, shape): partial(f, *x) for shape, x in shapes.items() for name, f in named.items()
+    }
+    took, rows = in_turns(calls, device, rounds, seconds), list[Row]()
+    for name in named:
+        batch, slot = (
+            float(np.median(took[name, "batch"])),
+            took[name, "slot" if batched else "batch"],
+        )
+        row: Row = {"size": size, "name": name, "us_per_re": 1e6 * batch / work.num_res}
+        row["re_per_s"] = work.num_res / batch
+        row["ratio"] = row["us_per_re"] / (rows[0] if rows else row)["us_per_re"]
+        row |= {f"slot_p{p}_ms": 1e3 * float(np.percentile(slot, p)) for p in (50, 99)}
+        row["samples"], row["peak_bytes"] = len(slot), peak_bytes(calls[name, "batch"], device)
+        rows.append(row | {"peak_over_h_hat": row["peak_bytes"] / work.channel_bytes})
+    return rows
+
+
+def _plot(folder: Path, report: dict[str, Any]) -> None:
+    axes_names = [name for name in ("resource blocks", "antennas", "users") if report["growth"]]
+    with picture(folder / "bench", 2 if axes_names else 1, 2 if axes_names else 1) as grid:
+        first, *rest = np.ravel(grid)
+        for i, name in enumerate(dict.fromkeys(row["name"] for row in report["calls"])):
+            rows = [row for row in report["calls"] if row["name"] == name]
+            first.semilogy(
+                [r["size"] for r in rows], [r["us_per_re"] for r in rows], label=name, **style(i)
+            )
+        first.set(xlabel="Antennas x users", ylabel="Microseconds per RE")
+        first.legend(fontsize="x-small", ncols=2)
+        first.margins(y=0.25)
+        for axes, name in zip(rest, axes_names, strict=True):
+            rows = [row for row in report["growth"] if row["axis"] == name]
+            values = [row["value"] for row in rows]
+            axes.loglog(values, [row["ms"] for row in rows], **style(0))
+            axes.set_xticks(values, map(str, values))
+            axes.set_xticks([], minor=True)
+            axes.set(xlabel=name.capitalize(), ylabel="PJADMM, one slot (ms)")
+
+
+def _measure(sizes: list[str], quick: bool, device: str) -> dict[str, Any]:
+    rounds, seconds = (1, 0.01) if quick else (3, 0.4)
+    with_torch = framework().name == "torch"
+    report: dict[str, Any] = {key: [] for _, key, _ in _TABLES}
+    if with_torch:
+        from . import probes
+    for size in sizes:
+        print(f"Timing {size}", flush=True)
+        case = CASES[size]._replace(slots=1) if quick or not with_torch else CASES[size]
+        work = Workload(case, device, **({"num_subcarriers": 12} if quick else {}))
+        report["calls"] += _compare(size, work, quick, rounds, seconds)
+        if with_torch and device == "cpu":
+            report["kernel"].append({"size": size, **probes.kernel(work, rounds, seconds)})
+    if with_torch:
+        report["growth"] = probes.growth(device, quick, rounds, seconds)
+        if device == "cpu":
+            report["mini_slot"] = [probes.mini_slot(20 if quick else 3000)]
+    return report
+
+
+def main(folder: Path, sizes: list[str] | None, quick: bool, device: str | None) -> dict[str, Any]:
+    for size in sizes or ():
+        if size not in CASES:
+            raise ScenarioError(f"--size must be one of {', '.join(CASES)}; got {size!r}")
+    place = pick_device(device)
+    sizes = sizes or (list(CASES) if framework().name == "torch" else ["64x16"])
+    with writing_to(folder), warnings.catch_warnings(), framework().on(place, "single"):
+        warnings.simplefilter("ignore")
+        report = _measure(sizes, quick, place)
+        about = {
+            "format": 1,
+            "versions": environment.versions(),
+            "hardware": environment.hardware(place),
+        }
+        write_whole(folder / "bench.json", json.dumps(about | report, indent=1))
+        _plot(folder, report)
+        pages = []
+        for title, key, columns in _TABLES:
+            lines = [
+                [
+                    row[k] if isinstance(row[k], str | int) else figure(row[k])
+                    for k in columns.values()
+                ]
+                for row in report[key]
+            ]
+            if lines:
+                tables.console().print(tables.table(title, list(columns), lines))
+                pages.append(f"## {title}\n\n{tables.markdown(list(columns), lines)}")
+        write_whole(folder / "bench.md", "\n".join(pages))
+    print(f"Tables, JSON and the plot are in {folder}")
+    return report

@@ -1,0 +1,114 @@
+"""Where the CPU kernel's time goes, and how it grows."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+
+from ...receivers.cpu.kernel import GRAM_ONLY, READ_ONLY
+from ...receivers.cpu.launch import Launch
+from ...receivers.torch import fused
+from .stopwatch import medians, peak_bytes
+from .workloads import CASES, Case, Workload
+
+Row = dict[str, Any]
+
+
+def kernel(work: Workload, rounds: int, seconds: float) -> Row:
+    """The Gram stage against sgemm, and the gain from all threads."""
+    block, threads = work.block(), torch.get_num_threads()
+    stage = partial(
+        fused.solve_grid, block._layout, *work.inputs, block._engine.table, block._engine.plan
+    )
+    square = torch.ones(1536, 1536)
+
+    def alone() -> None:
+        torch.set_num_threads(1)
+        try:
+            block(*work.inputs)
+        finally:
+            torch.set_num_threads(threads)
+
+    calls: dict[str, Callable[[], Any]] = {
+        "sgemm": lambda: square @ square,
+        "read": partial(stage, READ_ONLY),
+        "gram": partial(stage, GRAM_ONLY),
+        "all": partial(block, *work.inputs),
+        "alone": alone,
+    }
+    took = medians(calls, "cpu", 3 * rounds, seconds / 3)
+    link = work.uplink.link
+    # Half of H^H H, and H^H y
+    flops = 4 * link.num_bs_antennas * link.num_users * (link.num_users + 3) * work.num_res
+    rate = 2 * len(square) ** 3 / took["sgemm"]
+    return {
+        "sgemm_gflops": rate / 1e9,
+        "gram_share_with_read": flops / took["gram"] / rate,
+        "gram_share": flops / (took["gram"] - took["read"]) / rate
+        if took["gram"] > took["read"]
+        else None,
+        "threads": threads,
+        "thread_gain": took["alone"] / took["all"],
+        "iterations": float(block.stats.iterations.float().mean()),
+    }
+
+
+def mini_slot(repeats: int) -> Row:
+    """4 resource blocks and 2 symbols, one of them pilots, at 64x16."""
+    work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_ofdm_symbols=2)
+    block, launch, inside, whole = work.block(), Launch.__call__, [], []
+
+    def timed(self: Launch, job: Any) -> int:
+        start = time.perf_counter()
+        report = launch(self, job)
+        inside.append(time.perf_counter() - start)
+        return report
+
+    with patch.object(Launch, "__call__", timed):
+        for _ in range(repeats):
+            start = time.perf_counter()
+            block(*work.inputs)
+            whole.append(time.perf_counter() - start)
+    call, core = float(np.median(whole)), float(np.median(inside))
+    return {"call_us": 1e6 * call, "outside_share": 1 - core / call}
+
+
+def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
+    """PJADMM alone, as one of REs, M and K grows, and on a channel that stands still."""
+    base = CASES["64x16"]._replace(slots=1)
+
+    def sized(antennas: int, users: int) -> Case:
+        return Case(antennas, users, "16qam", base.ebno_db - 10 * math.log10(antennas / 64), 1)
+
+    series: dict[str, dict[int, tuple[Case, dict[str, Any]]]] = {
+        "resource blocks": {
+            n: (base, {"num_subcarriers": 12 * n}) for n in ((1, 4) if quick else (4, 27, 273))
+        },
+        "antennas": {m: (sized(m, 8), {}) for m in ((16, 32) if quick else (16, 32, 64, 128, 256))},
+        "users": {k: (sized(128, k), {}) for k in ((2, 4) if quick else (4, 8, 16, 32, 64))},
+        "speed": {v: (base, {"speed": v}) for v in (0, 1)},
+    }
+    rows = []
+    for axis, members in series.items():
+        works = {value: Workload(case, device, **link) for value, (case, link) in members.items()}
+        blocks = {value: work.block() for value, work in works.items()}
+        calls = {value: partial(blocks[value], *work.inputs) for value, work in works.items()}
+        # Before the first call, so that the kernel's tables and workspace count too.
+        peaks = {value: peak_bytes(call, device) for value, call in calls.items()}
+        for value, took in medians(calls, device, 2 * rounds, seconds).items():
+            rows.append(
+                {
+                    "axis": axis,
+                    "value": value,
+                    "ms": 1e3 * took,
+                    "us_per_re": 1e6 * took / works[value].num_res,
+                    "iterations": float(blocks[value].stats.iterations.float().mean()),
+                    "peak_over_h_hat": peaks[value] / works[value].channel_bytes,
+                }
+            )
+    return rows
