@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ..receivers.options import BACKENDS, PRIORS, Options, parse_options
 from .config import LinkConfig
-from .fields import Count, Number, Section, spelled
+from .fields import Count, Number, Positive, Section, spelled
 
 # Our solvers besides PJADMM: prior and default iterations
 BASELINES = {
@@ -21,9 +21,11 @@ BASELINES = {
     "lama": ("constellation", 32),
 }
 SIONNA = ("lmmse", "zf", "mf", "ep", "kbest", "mmse-pic")
+_TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend")
+_SCALES = ("rho_scale", "tau_scale")
 _TAKES = {
     **dict.fromkeys([*BASELINES, "ep", "mmse-pic"], ("max_iter",)),
-    "pjadmm": ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend", "literal"),
+    "pjadmm": (*_TUNING, *_SCALES, "literal"),
     "lmmse-fast": ("backend",),
     "altmin": ("max_iter", "literal"),
     "kbest": ("k",),
@@ -40,6 +42,8 @@ class ReceiverConfig(Section):
     tol: Number | None = None
     rho: Number | tuple[Number, ...] | None = None
     tau: Number | tuple[Number, ...] | None = None
+    rho_scale: tuple[Positive, ...] | None = None
+    tau_scale: tuple[Positive, ...] | None = None
     fallback: bool | None = None
     backend: Annotated[str, spelled(BACKENDS)] | None = None
     literal: bool | None = None
@@ -83,11 +87,17 @@ class ReceiverConfig(Section):
 
     def options(self, num_bits_per_symbol: int) -> Options:
         """The solver's options, for a receiver of this package."""
-        tuning = {key: value for key, value in self.given.items() if key != "literal"}
+        tuning = {key: value for key, value in self.given.items() if key in _TUNING}
         if self.name in BASELINES:
             prior, iterations = BASELINES[self.name]
             tuning = {"prior": prior, "max_iter": iterations, **tuning}
         options = replace(parse_options(num_bits_per_symbol, tuning), method=self.name)
+        for key in _SCALES:
+            if (scale := getattr(self, key)) is not None and len(scale) != options.max_iter:
+                raise ValueError(
+                    f"{key} must have max_iter = {options.max_iter} values, got {len(scale)}"
+                )
+        options = replace(options, rho_scale=self.rho_scale, tau_scale=self.tau_scale)
         return replace(options, ridge=0.0, limit=1.0, raw=True) if self.literal else options
 
     def check_against(self, link: LinkConfig) -> None:

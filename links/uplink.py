@@ -108,7 +108,7 @@ class Uplink:
             return detector(chosen, self.link, grid, self.stream_management, bits)
 
     def receiver(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Callable[..., Reception]:
-        """A receive chain `(y, h, no, lap=None)`; it calls `lap()` after each of its four stages."""
+        """A receive chain `(y, h, no)`. An optional `lap()` is called after each stage."""
         chosen = ReceiverConfig.model_validate(receiver)
         equalize, demap = self.detector(chosen)
         equalize = self._fw.as_deployed(equalize, chosen.name not in SIONNA)

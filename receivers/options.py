@@ -58,7 +58,7 @@ def horizon(iterations: float) -> float:
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. The last four are set by the scenario receivers only."""
+    """Checked options. Those from `method` on are set by the scenario receivers only."""
 
     num_bits_per_symbol: int | None = None
     prior: str = "gaussian"
@@ -73,6 +73,8 @@ class Options:
     ridge: float | None = None
     limit: float | None = None
     raw: bool = False
+    rho_scale: tuple[float, ...] | None = None
+    tau_scale: tuple[float, ...] | None = None
 
     @property
     def should_converge(self) -> bool:
@@ -101,6 +103,8 @@ class Options:
         table = np.zeros((self.max_iter, 4))
         table[:, 1 if self.rho is None else 0] = THETA if self.rho is None else self.rho
         table[:, 3 if self.tau is None else 2] = 1.0 if self.tau is None else self.tau
+        table[:, :2] *= np.reshape(self.rho_scale or 1.0, (-1, 1))
+        table[:, 2:] *= np.reshape(self.tau_scale or 1.0, (-1, 1))
         return table
 
     def tuning(self) -> dict[str, Any]:

@@ -46,7 +46,8 @@ def _explain(error: ValidationError) -> str:
         if fault["type"] == "model_type":
             text = "must be a table"
         if fault["type"] not in ("value_error", "missing"):
-            text = f"{text.replace('Input should', 'must').replace('tuple', 'list')}, got {fault['input']!r}"
+            text = text.replace("Input should", "must").replace("tuple", "list")
+            text += f", got {fault['input']!r}"
         lines.append(f"{place}: {text}" if place else text)
     return "\n  ".join(dict.fromkeys(lines))
 

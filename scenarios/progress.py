@@ -51,7 +51,8 @@ class Progress:
         points = self._ledger.points
         return (
             f"{done / (done + left):4.0%} done, {max(p.slots for p in points)} slots, "
-            f"{sum(p.finished for p in points)} of {len(points)} points finished, time left {remaining}"
+            f"{sum(p.finished for p in points)} of {len(points)} points finished, "
+            f"time left {remaining}"
         )
 
     def update(self, workers: bool = True) -> None:

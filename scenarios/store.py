@@ -96,7 +96,8 @@ class Store:
             if theirs[key] != value:
                 change = "" if key == "receivers" else f": {theirs[key]} there, {value} here"
                 raise ScenarioError(
-                    f"{self.folder} holds another scenario ({key} differs{change}); choose another --out"
+                    f"{self.folder} holds another scenario ({key} differs{change}); "
+                    "choose another --out"
                 )
 
     def units(self) -> Iterator[Unit]:

@@ -87,7 +87,8 @@ def headline(summary: list[Row], target: float) -> Table:
 def latencies(rows: list[Row]) -> Table:
     stages = ("estimation", "equalizer", "demapper", "decoder", "total")
     return table(
-        f"Latency of one slot in ms, p50/p99 of {rows[0]['samples']} calls at {rows[0]['ebno_db']:g} dB",
+        f"Latency of one slot in ms, p50/p99 of {rows[0]['samples']} calls "
+        f"at {rows[0]['ebno_db']:g} dB",
         ("receiver", *stages, "kbit/s"),
         (
             (
@@ -117,5 +118,6 @@ def show(results: Any, out: Console) -> None:
         share = max(row["unconverged"] or 0 for row in rows)
         if receiver["name"] == "pjadmm" and share > 0.1 and not receiver["fallback"]:
             out.print(
-                f"{label} left up to {share:.0%} of the REs unconverged; fallback = true or a larger max_iter helps."
+                f"{label} left up to {share:.0%} of the REs unconverged; "
+                "fallback = true or a larger max_iter helps."
             )

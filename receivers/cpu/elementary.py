@@ -1,6 +1,7 @@
 """Elementary functions of vectors, by series, to the precision of their dtype."""
 
 import math
+from decimal import Decimal
 
 from .simd import (
     BYTES,
@@ -18,6 +19,7 @@ from .simd import (
 
 _LN2 = math.log(2)
 _LN2_HIGH = 355 / 512  # few bits, so that its multiples are exact
+_LN2_LOW = float(Decimal(2).ln() - Decimal(_LN2_HIGH))
 
 
 @inline
@@ -40,7 +42,7 @@ def _reduced(x: Vec) -> tuple[Vec, Vec]:
     """(s, e) with exp(x) = s (1 + e), for x <= 80."""
     x = maximum(x, -80.0)
     n = rint(x * (1 / _LN2))
-    r = x - n * _LN2_HIGH - n * (_LN2 - _LN2_HIGH)
+    r = x - n * _LN2_HIGH - n * _LN2_LOW
     terms = 7 if is_single(x) else 13
     series, factor = full(x, 1.0), 1.0
     for i in range(terms, 1, -1):

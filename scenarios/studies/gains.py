@@ -49,7 +49,7 @@ CASES = (
     Case("umi", 64, 16, "16qam", "1/2", "perfect", "-10:1.5:-5.5", 800),
     Case("umi", 64, 16, "64qam", "2/3", "perfect", "-5:2:1"),
     Case("umi", 64, 16, "qpsk", "1/2", "ls", "-7:2:-1"),
-    Case("umi", 64, 32, "16qam", "1/2", "perfect", "-3:2.5:7", 512),
+    Case("umi", 64, 32, "16qam", "1/2", "perfect", "-2:3:10", 512),
     Case("uma", 64, 16, "256qam", "3/4", "perfect", "0:2.5:7.5"),
     Case("uma", 64, 16, "qpsk", "1/2", "ls", "-6:2:0"),
     Case("uma", 8, 4, "64qam", "1/2", "perfect", "0:2:6"),

@@ -1,0 +1,139 @@
+"""The Keras grid layers against the blocks of Sionna 1.2 or 0.19."""
+
+import json
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from direct import OLD, DirectLink, call, channel, mapping, mimo, ofdm, phy, utils
+from grids import GRIDS, grid_inputs, make_grid
+
+from pjadmm.receivers.keras import PJADMM, PJADMMDetector, PJADMMEqualizer
+
+pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
+DOUBLE = {"dtype": tf.complex128} if OLD else {"precision": "double"}
+DATA = Path(__file__).parents[1] / "data" / "format-1"
+
+
+def setup(name, single=False, **shapes):
+    rg, sm = make_grid(name, ofdm, mimo)
+    arrays = [np.asarray(a) for a in grid_inputs(rg, sm, **shapes)]
+    return (
+        rg,
+        sm,
+        [
+            tf.constant(
+                a.astype(a.dtype.char.replace("D", "F").replace("d", "f") if single else a.dtype)
+            )
+            for a in arrays
+        ],
+    )
+
+
+def exact(layer):
+    layer._configure(replace(layer._record.options, method="lmmse-fast"))
+    return layer
+
+
+@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize(
+    "shapes", [{}, {"no_rank": 0, "err_axes": None}, {"no_rank": 1, "err_axes": (3, 5, 6)}], ids=str
+)
+def test_the_front_end_is_sionnas(name, shapes):
+    rg, sm, inputs = setup(name, **shapes)
+    got = call(exact(PJADMMEqualizer(rg, sm, **DOUBLE)), *inputs)
+    np.testing.assert_allclose(got, call(ofdm.LMMSEEqualizer(rg, sm, **DOUBLE), *inputs), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "output, hard_out", [("bit", False), ("bit", True), ("symbol", False), ("symbol", True)]
+)
+def test_the_detector_is_linear_detector_around_pjadmm(output, hard_out):
+    rg, sm, inputs = setup("guards", single=True)
+    arguments = output, "app", rg, sm, "qam", 4, None, hard_out
+    wanted = call(
+        ofdm.LinearDetector(PJADMM(num_bits_per_symbol=4, max_iter=6), *arguments), *inputs
+    )
+    np.testing.assert_allclose(
+        call(PJADMMDetector(*arguments, max_iter=6), *inputs), wanted, rtol=1e-3, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("inside_sionna", [False, True])
+def test_xla_with_an_unknown_batch_size(inside_sionna):
+    rg, sm, inputs = setup("two cells", single=True)
+    layer = PJADMMEqualizer(rg, sm, num_bits_per_symbol=4, max_iter=3)
+    traced = (
+        ofdm.OFDMEqualizer(PJADMM(num_bits_per_symbol=4, max_iter=3), rg, sm)
+        if inside_sionna
+        else layer
+    )
+    specs = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in inputs]
+    graph = tf.function(lambda *x: call(traced, *x), specs, jit_compile=not inside_sionna)
+    np.testing.assert_allclose(graph(*inputs), layer(*inputs), rtol=1e-3, atol=1e-4)
+
+
+def test_a_model_with_a_detector_saves_and_loads(tmp_path):
+    rg, sm, inputs = setup("guards", single=True)
+    points = {
+        "initial_value" if OLD else "points": np.exp(0.25j * np.pi * np.arange(8)).astype("F")
+    }
+    custom = mapping.Constellation("custom", 3, **points)
+    with pytest.raises(ValueError, match="square QAM"):
+        PJADMMDetector("bit", "app", rg, sm, constellation=custom)
+    layer = PJADMMDetector(
+        "bit", "maxlog", rg, sm, constellation=custom, prior="gaussian", max_iter=2
+    )
+    slots = [keras.Input(tuple(x.shape[1:]), dtype=x.dtype.name) for x in inputs]
+    keras.Model(slots, call(layer, *slots)).save(tmp_path / "model.keras")
+    loaded = keras.models.load_model(tmp_path / "model.keras")
+    np.testing.assert_allclose(loaded(inputs), layer(*inputs), rtol=1e-5, atol=1e-5)
+
+
+def test_a_layer_saved_in_format_1_opens_whole():
+    rg, sm, inputs = setup("guards", single=True)
+    stored = json.loads((DATA / "detector.json").read_text())
+    layer = PJADMMDetector.from_config(stored)
+    assert json.loads(json.dumps(layer.get_config())).items() >= stored.items()
+    fresh = PJADMMDetector(
+        "bit", "maxlog", rg, sm, "qam", 4, max_iter=3, rho=[0.01, 0.02, 0.03], fallback=True
+    )
+    np.testing.assert_array_equal(layer(*inputs), fresh(*inputs))
+
+
+def test_wrong_inputs():
+    rg, sm, (y, h, err_var, no) = setup("plain")
+    layer = PJADMMEqualizer(rg, sm)
+    with pytest.raises(ValueError, match="h_hat must have shape.*StreamManagement"):
+        layer(y, h[:, :, :, 1:], err_var, no)
+    with pytest.raises(ValueError, match="err_var is a variance"):
+        layer(y, h, -err_var, no)
+    with pytest.raises(TypeError, match="got 3 of them"):
+        layer([y, h, no])
+
+
+def test_it_is_the_detector_of_a_pusch_receiver():
+    phy.config.seed, nr = 1, import_module(f"{phy.__name__}.nr")
+    transmitter = nr.PUSCHTransmitter(nr.PUSCHConfig())
+    rg, sm = transmitter.resource_grid, mimo.StreamManagement(np.ones((1, 1)), 1)
+    receiver = nr.PUSCHReceiver(
+        transmitter, mimo_detector=PJADMMDetector("bit", "maxlog", rg, sm, "qam", 4)
+    )
+    x, bits = transmitter(2)
+    y = call(channel.OFDMChannel(channel.RayleighBlockFading(1, 8, 1, 1), rg), x, 0.05)
+    np.testing.assert_array_equal(call(receiver, y, 0.05), bits)
+
+
+def test_bler_on_umi_is_no_worse_than_lmmse_and_sim_ber_takes_it():
+    phy.config.seed, link = 1, DirectLink()
+    link.detectors.append(PJADMMDetector("bit", "app", link.rg, link.sm, "qam", 4))
+    bits, decoded = link.all_decoded(150, -2.0)
+    theirs, ours = (np.any(d != bits, -1).sum() for d in decoded)
+    assert 30 < ours <= theirs  # on the same bits, channels and noise
+    del link.detectors[0]
+    _, bler = utils.sim_ber(link, np.array([-2.0], "f"), 150, 1, verbose=False)
+    assert float(bler[0]) == pytest.approx(ours / 600, abs=0.08)  # three deviations of a difference

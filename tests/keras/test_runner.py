@@ -1,0 +1,66 @@
+"""The links and the runner on Sionna 1.2. Sionna 0.19 has the layers only."""
+
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from direct import OLD
+from tiny import LINK, SCENARIO, TOML, counts
+
+from pjadmm.scenarios import ScenarioError, run
+
+if OLD:
+
+    def test_the_runner_says_which_sionna_it_needs(tmp_path):
+        with pytest.raises(ScenarioError, match=r"Sionna 2 or 1.2.*pjadmm\[keras\]"):
+            run(SCENARIO, tmp_path)
+
+else:
+    from pjadmm.links import Uplink
+
+    def test_the_same_scenario_file_runs_resumes_and_names_its_framework(tmp_path):
+        (tmp_path / "tiny.toml").write_text(TOML, "utf-8")
+        cut = {"batch_size": 1, "stop.max_blocks": 8, "ebno_db": [-20, 30], "latency.repeats": 0}
+        results = run(tmp_path / "tiny.toml", tmp_path / "out", cut, plots=False)
+        assert [row["bler"] for row in results.points] == [1, 0, 1, 0]
+        assert (
+            json.loads((tmp_path / "out" / "results.json").read_text())["framework"] == "tensorflow"
+        )
+        journal = tmp_path / "out" / "units.jsonl"
+        journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:3]))
+        again = run(
+            tmp_path / "tiny.toml", tmp_path / "out", {**cut, "latency.repeats": 2}, plots=False
+        )
+        assert counts(again) == counts(results) and again.latency[0]["equalizer_p50_ms"] > 0
+
+    @pytest.mark.parametrize(
+        "link",
+        [
+            {
+                "channel": "cdl-c",
+                "waveform": "pusch",
+                "modulation": "16qam",
+                "csi": "ls",
+                "num_subcarriers": 24,
+            },
+            {
+                "channel": "tdl-d",
+                "domain": "time",
+                "num_subcarriers": 24,
+                "num_cells": 2,
+                "speed": 1,
+            },
+        ],
+    )
+    def test_links_decode_without_noise(link):
+        uplink = Uplink({**LINK, "num_bs_antennas": 16, **link}, "lmmse")
+        draw = uplink.draw(1, seed=1)
+        y, no = uplink.observe(draw, 30.0)
+        np.testing.assert_array_equal(uplink.receiver("lmmse")(y, draw.h, no).bits, draw.bits)
+
+    def test_the_training_example_learns():
+        example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "train.py"))
+        learned = example["train"](3, 1)
+        assert len(learned["rho_scale"]) == 8 and np.mean(learned["rho_scale"]) > 1.05

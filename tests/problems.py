@@ -1,0 +1,70 @@
+"""Seeded problems and independent answers, in NumPy, for every environment."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pjadmm.receivers.reference import algorithm1, real_model
+
+
+class Problem(NamedTuple):
+    y: np.ndarray
+    h: np.ndarray
+    x: np.ndarray
+    no: float
+
+
+def levels(bits):
+    side = 2 ** (bits // 2)
+    odd = np.arange(1 - side, side, 2)
+    return odd / np.sqrt(2 * np.mean(odd**2))
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def transmit(h, no, bits=4, seed=0, dtype=np.complex128):
+    rng = np.random.default_rng([seed, 1])
+    x = rng.choice(levels(bits), (*h.shape[:-2], h.shape[-1], 2)) @ [1, 1j]
+    y = (h @ x[..., None])[..., 0] + np.sqrt(no) * gaussian(rng, *h.shape[:-1])
+    return Problem(y.astype(dtype), h.astype(dtype), x, no)
+
+
+def rayleigh(count, m, k, no, bits=4, seed=0, dtype=np.complex128):
+    return transmit(gaussian(np.random.default_rng(seed), count, m, k), no, bits, seed, dtype)
+
+
+def literal(p, rho, tau, max_iter, bits=4, ridge=1.0):
+    """Algorithm 1's last iterate for each RE, on the whitened real model."""
+    rows = []
+    for y, h in zip(p.y, p.h, strict=True):
+        real_y, real_h = (np.sqrt(2 / p.no) * a for a in real_model(y, h))
+        limit = levels(bits)[-1]
+        x = algorithm1(real_y, real_h, rho, tau, limit=limit, max_iter=max_iter, ridge=ridge).x
+        rows.append([1, 1j] @ x.reshape(2, -1))
+    return np.array(rows)
+
+
+def lmmse(y, h, s):
+    """The textbook unbiased LMMSE estimate and its variance, through the M x M covariance."""
+    y, h = y.astype(complex), h.astype(complex)
+    s = s * np.eye(h.shape[-2]) if np.ndim(s) == 0 else s
+    adjoint = h.conj().swapaxes(-1, -2)
+    g = adjoint @ np.linalg.inv(h @ adjoint + s)
+    gain = np.einsum("...km,...mk->...k", g, h).real
+    return (g @ y[..., None])[..., 0] / gain, 1 / gain - 1
+
+
+def variance_ratio(p, x_hat, no_eff):
+    return np.mean(np.abs(np.asarray(x_hat) - p.x) ** 2 / np.asarray(no_eff))
+
+
+def decisions(x_hat, bits=4):
+    pam = levels(bits)
+    parts = np.stack([np.real(x_hat), np.imag(x_hat)], -1)
+    return pam[np.abs(parts[..., None] - pam).argmin(-1)] @ [1, 1j]
+
+
+def symbol_error_rate(p, x_hat, bits=4):
+    return np.mean(np.abs(decisions(np.asarray(x_hat), bits) - p.x) > 1e-6)

@@ -1,0 +1,63 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+from manual import ROOT
+
+FOLDERS = ("receivers", "links", "scenarios")
+
+
+def test_imports_run_one_way():
+    for depth, folder in enumerate(FOLDERS):
+        for path in (ROOT / folder).rglob("*.py"):
+            nodes = [
+                n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)
+            ]
+            parts = {part for node in nodes for part in (node.module or "").split(".")}
+            assert not parts & set(FOLDERS[depth + 1 :]), path
+
+
+def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    for folder in FOLDERS:
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    wanted = {f"pjadmm/{path.relative_to(source)}" for path in source.rglob("*") if path.is_file()}
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run(
+        [sys.executable, "-m", "build", "-wn", "-o", tmp_path, source],
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert wanted == {name for name in wheel.namelist() if name.startswith("pjadmm/")}
+        wheel.extractall(tmp_path / "site")
+
+    # -S leaves out the hook of the editable install.
+    path = [
+        str(tmp_path / "site"),
+        *(entry for entry in sys.path if entry.endswith("site-packages")),
+    ]
+    cut = "link.num_subcarriers=12 ebno_db=0 stop.max_blocks=1 latency.repeats=1 receivers.0.backend=tensor"
+    done = subprocess.run(
+        [
+            sys.executable,
+            "-S",
+            "-m",
+            "pjadmm.scenarios.cli",
+            "run",
+            "umi-64x16",
+            *(f"--set={s}" for s in cut.split()),
+        ],
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "0/16" in done.stdout and (tmp_path / "results" / "umi-64x16" / "bler.png").exists()

@@ -1,0 +1,98 @@
+"""Mean |error|^2 / no_eff, and error rates. Each mean is over 4000 streams or more, so its own
+scatter is a few per cent, well inside the bands."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from problems import gaussian, levels, lmmse, rayleigh, symbol_error_rate, transmit, variance_ratio
+from running import solve
+from scipy.special import log_softmax
+
+from pjadmm.links import Uplink
+
+
+@cache
+def channels(kind):
+    rng = np.random.default_rng(5)
+    if kind in ("twins", "close"):
+        h = gaussian(rng, 2000, 8, 4)
+        h[..., 1] = h[..., 0] + (kind == "close") * 0.03 * gaussian(rng, 2000, 8)
+        return h
+    name, m, k = kind
+    if name == "iid":
+        return gaussian(rng, 8000 // k, m, k)
+    grid = {"num_subcarriers": 64, "subcarrier_spacing": 240e3, "num_ofdm_symbols": 1}
+    link = Uplink({"channel": name, "num_bs_antennas": m, "num_users": k, **grid}, "lmmse")
+    return link.draw(4, seed=1).h[:, 0, :, :, 0, 0].permute(0, 3, 1, 2).flatten(0, 1).numpy()
+
+
+def ratio(kind, no, bits=4, **options):
+    p = transmit(channels(kind), no, bits, dtype=np.complex64)
+    return variance_ratio(p, *solve("numba", p, bits=bits, **options)[:2])
+
+
+@pytest.mark.parametrize("kind", [("iid", 64, 16), ("umi", 64, 16)], ids=str)
+@pytest.mark.parametrize("bits, no", [(2, 6.0), (4, 3.0), (6, 0.3), (8, 0.05), (10, 0.01)])
+@pytest.mark.parametrize("prior", ["box", "gaussian"])
+def test_ordinary_channels(kind, bits, no, prior):
+    assert 0.8 < ratio(kind, no, bits, prior=prior) < 1.25
+
+
+HARD = [
+    ("iid", 4, 4),
+    ("iid", 3, 4),
+    ("iid", 16, 20),
+    "twins",
+    "close",
+    ("umi", 64, 32),
+    ("cdl-d", 64, 16),
+]
+
+
+@pytest.mark.parametrize("kind", HARD, ids=str)
+@pytest.mark.parametrize("no", [1e-1, 1e-3, 1e-5])
+def test_nearly_singular_channels(kind, no):
+    choices = [{"max_iter": t} for t in (1, 8, 100)] + [{"fallback": True}]
+    choices += [{"prior": "gaussian"}, {"prior": "constellation"}]
+    ratios = [ratio(kind, no, **options) for options in choices]
+    assert all(0.5 < r < 2 for r in ratios), ratios
+
+
+@pytest.mark.parametrize("no", [1e-3, 1e-5, 1e-7])
+def test_fallback_leaves_no_floor(no):
+    p = transmit(channels(("umi", 64, 32)), no, dtype=np.complex64)
+    plain, safe = (symbol_error_rate(p, solve("numba", p, fallback=f)[0]) for f in (False, True))
+    # Single precision limits the Cholesky factor; allow it 8 more errors in 8192.
+    assert safe <= symbol_error_rate(p, lmmse(p.y, p.h, no)[0]) + 1e-3 < plain
+
+
+def equivocation(p, x_hat, no_eff, bits):
+    """Nats that the demapper's posterior lacks about each real symbol."""
+    parts, sent = (np.stack([a.real, a.imag], -1)[..., None] for a in (x_hat, p.x))
+    logits = log_softmax(-((parts - levels(bits)) ** 2) / no_eff[..., None, None], -1)
+    return -logits[np.isclose(sent, levels(bits))].mean()
+
+
+@pytest.mark.parametrize("bits, no", [(2, 8.0), (4, 3.0)])
+def test_each_prior_improves_on_the_last_and_iterations_do_no_harm(bits, no):
+    p = transmit(np.tile(channels(("umi", 64, 16)), (4, 1, 1)), no, bits, dtype=np.complex64)
+
+    def loss(**options):
+        return equivocation(p, *solve("numba", p, bits=bits, **options)[:2], bits)
+
+    assert (
+        loss(prior="constellation")
+        < loss(prior="box")
+        < equivocation(p, *lmmse(p.y, p.h, no), bits)
+    )
+    course = [loss(prior="constellation", max_iter=t, tol=0) for t in (4, 8, 16, 32, 64, 128, 512)]
+    # The loss settles; 2 % is its scatter between neighbouring iterations on this sample.
+    assert np.all(course <= 1.02 * np.minimum.accumulate(course))
+
+
+def test_an_estimate_is_unbiased():
+    p = rayleigh(4000, 16, 8, 2.0)
+    x_hat = solve("numba", p)[0]
+    # 32000 streams with error variance 0.25 give the slope a deviation of 0.002.
+    assert np.vdot(p.x, x_hat).real / np.vdot(p.x, p.x).real == pytest.approx(1, abs=0.02)

@@ -1,0 +1,52 @@
+"""Coverage by simulation. 400 trials measure 95 % to 1.1 %, so 92 % is the lowest accepted."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pjadmm.scenarios.intervals import Bootstrap, rate_interval, summarise
+
+
+@pytest.mark.parametrize("spread", [0.5, 5, 1000], ids=["clustered", "mild", "independent"])
+def test_rate_intervals_cover_dependent_blocks(spread):
+    rng = np.random.default_rng(0)
+    errors = rng.binomial(16, rng.beta(0.1 * spread, 0.9 * spread, (400, 60)))
+    low, high = np.transpose([rate_interval(row, 16) for row in errors])
+    assert 0.92 <= np.mean((low <= 0.1) & (high >= 0.1)) < 0.995
+
+
+def test_single_blocks_give_about_clopper_pearson_and_no_errors_a_bound():
+    wanted = stats.binomtest(30, 1000).proportion_ci()
+    assert rate_interval([1] * 30 + [0] * 970, 1) == pytest.approx(wanted, rel=1e-6)
+    assert rate_interval([0] * 50, 16) == pytest.approx(stats.binomtest(0, 50).proportion_ci())
+    assert rate_interval([16] * 50, 16)[1] == 1
+
+
+def test_threshold_and_paired_gain_cover_the_truth():
+    """A block fails below an exponential threshold, shared by its slot half the time."""
+    rng, points, bootstrap = np.random.default_rng(1), np.arange(0.0, 6), Bootstrap(60)
+    covered, widths = [], []
+    for _ in range(400):
+        own, common = rng.exponential(size=(60, 8)), rng.exponential(size=(60, 1))
+        needs = np.where(rng.random((60, 8)) < 0.5, own, common)
+        slow, fast = (
+            bootstrap.crossings(points, [(needs - gain > p).sum(1) for p in points], 8, 0.1)
+            for gain in (0, 0.5)
+        )
+        level, gain = summarise(slow, 60), summarise(slow - fast, 60)
+        covered.append(
+            [
+                level.low <= np.log(10) <= (level.high or np.inf),
+                (gain.low or -1) <= 0.5 <= (gain.high or np.inf),
+            ]
+        )
+        widths.append([(e.high or np.inf) - (e.low or 0) for e in (level, gain)])
+    assert np.all(np.mean(covered, 0) >= 0.92)
+    assert np.median(widths, 0)[1] < 0.7 * np.median(widths, 0)[0]  # unpaired, it would be 1.4
+
+
+def test_a_crossing_off_the_grid_is_not_guessed():
+    bootstrap = Bootstrap(2000)
+    assert bootstrap.crossings([0, 1], [[8] * 9, [4] * 2000], 8, 0.1)[0] == np.inf
+    assert summarise(bootstrap.crossings([0, 1], [[0] * 2000] * 2, 8, 0.1), 2000).value is None
+    assert bootstrap.crossings([0, 2], [[100] * 9, [1] * 2000], 100, 0.1)[0] == pytest.approx(1)

@@ -1,0 +1,85 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from problems import decisions, lmmse, rayleigh
+from running import solve
+
+from pjadmm.scenarios import ScenarioError, load
+from pjadmm.scenarios.studies import bench, gains, paper
+from pjadmm.scenarios.studies.stopwatch import peak_bytes
+from pjadmm.scenarios.studies.workloads import CASES, Workload, contenders
+
+
+def test_the_formula_gives_table_one():
+    units = [paper.time_units(size.users, size.iterations) / 1e4 for size in paper.SIZES]
+    assert [float(f"{u:.3g}") for u in units] == [2.24, 3.39, 7.73, 10.3]
+
+
+@pytest.mark.parametrize("size", paper.SIZES[1:], ids=lambda size: str(size.users))
+def test_the_papers_claim_and_ours(size):
+    """On the same noise, with some 70 errors of MMSE or more."""
+    no = 128 * 10 ** (-1.2)
+    p = rayleigh(size.vectors // 4, 128, size.users, no, bits=2, dtype=np.complex64)
+
+    def errors(x_hat):
+        return np.count_nonzero(np.abs((decisions(x_hat, 2) - p.x).view(float)) > 0.1)
+
+    literal = {"raw": True, "ridge": 0.0, "limit": 1.0}
+    authors = solve(
+        "numba",
+        p._replace(no=2.0),
+        bits=2,
+        rho=size.rho,
+        tau=size.tau,
+        max_iter=size.iterations,
+        tol=0,
+        internal=literal,
+    )
+    automatic = solve("numba", p, bits=2, max_iter=size.iterations // 2, tol=0)
+    exact = solve("numba", p, bits=2, internal={"method": "lmmse-fast"})[0]
+    np.testing.assert_allclose(exact[:4], lmmse(p.y[:4], p.h[:4], no)[0], atol=1e-3)
+    assert errors(exact) > 50
+    assert errors(authors[0]) <= errors(exact) and errors(automatic[0]) <= 1.1 * errors(exact)
+
+
+def test_the_paper_command_writes_its_table_and_plots(tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "SIZES", paper.SIZES[:1])
+    (row,) = paper.main(tmp_path, 0.005)
+    assert row["units_at_paper_T"] == 22400 and row["bits"] == 20 * 16 * 32 and row["sionna_us"] > 0
+    assert "one processor per real symbol" in (tmp_path / "table.md").read_text()
+    assert {path.name for path in tmp_path.glob("*.png")} == {"ber_iterations.png", "ber_snr.png"}
+    sweep = json.loads((tmp_path / "16-users-snr" / "results.json").read_text())["points"]
+    np.testing.assert_allclose(
+        [r["snr_db"] + 10 * np.log10(128) for r in sweep[:5]], paper.SWEEP_DB, atol=1e-5
+    )
+
+
+def test_the_gains_command_writes_its_table(tmp_path):
+    assert len({load({"link": case.link(), "ebno_db": case.ebno_db}) for case in gains.CASES}) == 16
+    (row,) = gains.main(tmp_path, [14], 0.01)
+    assert list(row["summary"]) == [*gains.COMPARED, "lmmse"]
+    assert row["beyond"]["box + fallback"]["bler"][-1] == 0
+    assert "| 14 | rayleigh 4x4" in (tmp_path / "gains.md").read_text()
+    with pytest.raises(ScenarioError, match="from 1 to 16"):
+        gains.main(tmp_path, [17], 1)
+
+
+def test_the_benchmarks_lmmse_rivals_all_compute_lmmse():
+    work = Workload(CASES["16x4"]._replace(slots=2), "cpu")
+    named = contenders(work, False)
+    for name in ("torch cholesky", "lmmse-fast"):
+        got, wanted = named[name](*work.inputs)[:2], named["sionna lmmse, eager"](*work.inputs)
+        torch.testing.assert_close(got, wanted, rtol=1e-3, atol=1e-4)
+
+
+def test_peak_memory_sees_a_temporary():
+    assert peak_bytes(lambda: np.ones(2**24).sum(), "cpu") == pytest.approx(2**27, rel=0.1)
+
+
+def test_the_bench_command_writes_its_report(tmp_path):
+    report = bench.main(tmp_path, ["16x4"], True, None)
+    assert json.loads((tmp_path / "bench.json").read_text())["calls"] == report["calls"]
+    assert {"pjadmm", "sionna ep", "torch cholesky"} < {row["name"] for row in report["calls"]}
+    assert 0 < report["mini_slot"][0]["outside_share"] < 1 and (tmp_path / "bench.png").exists()
