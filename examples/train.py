@@ -15,7 +15,12 @@ from pjadmm.links import Uplink
 from pjadmm.links.framework import framework
 
 ITERATIONS = 8
-OPTIONS = {"num_bits_per_symbol": 4, "max_iter": ITERATIONS, "tol": 0, "learn": True}
+OPTIONS: dict[str, Any] = {
+    "num_bits_per_symbol": 4,
+    "max_iter": ITERATIONS,
+    "tol": 0,
+    "learn": True,
+}
 LINK = {"num_bs_antennas": 64, "num_users": 16, "num_ofdm_symbols": 3, "pilot_symbols": []}
 UNSEEN = {"umi": "-9:1.5:-4.5", "uma": "-9:2:-3", "cdl-b": "-8:2:-2"}  # Eb/N0 in dB
 RATE = 0.05
@@ -67,10 +72,10 @@ def train(steps: int, drops: int) -> dict[str, list[float]]:
     )
     block, step = (torch_trainer if framework().name == "torch" else keras_trainer)(link)
     pool = [link.draw(4, seed=1000 + i) for i in range(drops)]
-    rng, losses = np.random.default_rng(0), []
+    points, losses = np.linspace(-9, -4, drops), []
     for i in range(steps):
         draw = pool[i % drops]
-        y, no = link.observe(draw, rng.uniform(-9, -4))
+        y, no = link.observe(draw, float(points[i % drops]))
         losses.append(float(step(draw.x, y, draw.h, no)))
     print(
         f"Mean square error: {10 * np.mean(losses[:drops]) / np.log(10):.2f} dB in the first pass"

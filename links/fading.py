@@ -96,7 +96,8 @@ def _tdl(link: LinkConfig) -> Source:
     fw = framework()
 
     def draw(batch: int, steps: int, rate: float) -> tuple[Tensor, Tensor]:
-        a, tau = _as_users(*model(batch * link.num_tx, steps, rate), link.num_tx)
+        a, tau = model(batch * link.num_tx, steps, rate)
+        a, tau = _as_users(a, tau, link.num_tx)
         # The line of sight has one phase on all antennas; steer each user its own way.
         sine = np.sin(config.np_rng.uniform(-math.pi / 3, math.pi / 3, (batch, 1, 1, link.num_tx)))
         phase = np.exp(1j * math.pi * np.arange(link.num_bs_antennas)[:, None] * sine)

@@ -98,7 +98,7 @@ class ReceiverConfig(Section):
                     f"{key} must have max_iter = {options.max_iter} values, got {len(scale)}"
                 )
         options = replace(options, rho_scale=self.rho_scale, tau_scale=self.tau_scale)
-        return replace(options, ridge=0.0, limit=1.0, raw=True) if self.literal else options
+        return replace(options, ridge=0.0, raw=True) if self.literal else options
 
     def check_against(self, link: LinkConfig) -> None:
         streams = link.num_users * link.streams_per_user

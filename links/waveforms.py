@@ -1,5 +1,6 @@
 """The two waveforms, plain OFDM with 5G LDPC and 5G NR PUSCH: from bits to a grid, and back."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,9 @@ class Pusch:
         self._link = link
         try:
             users = [self._user(index) for index in range(link.num_tx)]
-            self._transmitter = nr.PUSCHTransmitter(users)
+            with warnings.catch_warnings():  # ports are shared only under perfect CSI
+                warnings.filterwarnings("ignore", "DMRS port .* used by multiple")
+                self._transmitter = nr.PUSCHTransmitter(users)
         except (ValueError, AssertionError) as error:
             raise ValueError(
                 f"Sionna cannot build this PUSCH: {error} Try another mcs_index, or more "

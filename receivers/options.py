@@ -71,7 +71,6 @@ class Options:
     learn: bool = False
     method: str = "pjadmm"
     ridge: float | None = None
-    limit: float | None = None
     raw: bool = False
     rho_scale: tuple[float, ...] | None = None
     tau_scale: tuple[float, ...] | None = None
@@ -88,7 +87,7 @@ class Options:
         return Plan(
             side=float(side),
             spacing=spacing,
-            limit=self.limit or (spacing * (side - 1) / 2 if boxed else NO_LIMIT),
+            limit=spacing * (side - 1) / 2 if boxed else NO_LIMIT,
             ridge=(1.0 if boxed else 2.0) if self.ridge is None else self.ridge,
             discrete=float(self.prior == "constellation"),
             tol=self.tol,

@@ -55,7 +55,7 @@ def connected(workers: int | None, scheduler: str | None, device: str) -> Iterat
             gpus = 0 if device == "cpu" else framework().num_gpus()
             target = stack.enter_context(_local_cluster(workers, gpus))
         try:
-            client = distributed.Client(target, timeout=10, set_as_default=False)
+            client = distributed.Client(target, timeout=10)
         except (OSError, ValueError) as error:
             raise ScenarioError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
         stack.callback(client.close)

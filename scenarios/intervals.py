@@ -82,7 +82,9 @@ def summarise(samples: np.ndarray, slots: int) -> Estimate:
         return Estimate(None, None, None)
     if slots < 2:
         return Estimate(float(value), None, None)
-    tail = special.ndtr(special.stdtrit(slots - 1, _TAIL) * np.sqrt((slots + 1) / (slots - 1)))
+    # Errors gather in a minority of the slots; counting a third of them restores the coverage.
+    size = max(slots / 3, min(slots, 4))
+    tail = special.ndtr(special.stdtrit(size - 1, _TAIL) * np.sqrt((size + 1) / (size - 1)))
     unknown = np.isnan(replicates)
     low = np.quantile(np.where(unknown, -np.inf, replicates), tail, method="lower")
     high = np.quantile(np.where(unknown, np.inf, replicates), 1 - tail, method="higher")

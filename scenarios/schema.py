@@ -73,7 +73,7 @@ class Scenario(Section):
     description: str = ""
     seed: Whole = 1
     ebno_db: tuple[Annotated[Number, Field(ge=-300, le=300)], ...] = (-10.0, -8.0, -6.0, -4.0)
-    receivers: tuple[ReceiverConfig, ...] = Field(("pjadmm", "lmmse"), validate_default=True)  # type: ignore[assignment]
+    receivers: tuple[ReceiverConfig, ...] = Field(("pjadmm", "lmmse"), validate_default=True)
     target_bler: Annotated[Positive, Field(lt=1)] = 0.1
     memory_gib: Positive = 4.0
     batch_size: Count | None = None

@@ -98,7 +98,7 @@ class Worker:
         with fw.one_thread(), place, warnings.catch_warnings():
             warnings.simplefilter("ignore", PJADMMWarning)  # the results carry these shares
             draw = self.draw(index)
-            sent, cells = self._sent(draw), {}
+            sent, cells = self._sent(draw), dict[tuple[int, int], Cell]()
             for group in [points[:1], points[1:]] if not self._warm else [points]:
                 jobs = [(point, receiver) for point in group for receiver in range(count)]
                 cells |= zip(jobs, self._map(jobs, draw, sent, self._lanes(threads)), strict=True)

@@ -37,7 +37,9 @@ def precision_of(precision: Any, dtype: Any) -> str | None:
 
 def split_keywords(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Keras's own arguments, and the rest."""
-    own = {name: keywords[name] for name in ("name", "trainable") if name in keywords}
+    own: dict[str, Any] = {
+        name: keywords[name] for name in ("name", "trainable") if name in keywords
+    }
     return own, {name: value for name, value in keywords.items() if name not in own}
 
 

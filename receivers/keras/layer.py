@@ -80,9 +80,13 @@ class PJADMM(Base):
         inputs = [as_tensor("y", y, True), as_tensor("h", h, True), noise]
         return super().__call__(inputs, **keywords)
 
-    @tf.autograph.experimental.do_not_convert
     def call(self, inputs: list[Tensor], precision: str | None = None) -> tuple[Tensor, Tensor]:
-        y, h, noise = inputs
+        return self._equalize(*inputs, precision)
+
+    @tf.autograph.experimental.do_not_convert
+    def _equalize(
+        self, y: Tensor, h: Tensor, noise: Tensor, precision: str | None
+    ) -> tuple[Tensor, Tensor]:
         dtype = tf.complex128 if tf.complex128 in (y.dtype, h.dtype) else tf.complex64
         if precision := precision or self.precision:
             dtype = COMPLEX[one_of("precision", precision, tuple(COMPLEX))]

@@ -43,6 +43,7 @@ class _GridLayer(Base):
         ]
         return super().__call__(tensors, **keywords)
 
+    @tf.autograph.experimental.do_not_convert
     def _equalize(self, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         layout, dtype = self._layout, COMPLEX[str(self.precision)]
         layout.check(*(x.shape.as_list() for x in (y, h, err_var, no)))
@@ -118,7 +119,6 @@ class PJADMMEqualizer(_GridLayer):
         precision = precision_of(precision, dtype)
         super().__init__(resource_grid, stream_management, options, precision, **own)
 
-    @tf.autograph.experimental.do_not_convert
     def call(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
         return self._equalize(*inputs)
 
@@ -162,7 +162,6 @@ class PJADMMDetector(_GridLayer):
         else:
             self._demapper = mapping.SymbolDemapper(**place)
 
-    @tf.autograph.experimental.do_not_convert
     def call(self, inputs: list[Tensor]) -> Tensor:
         soft = self._equalize(*inputs)
         return self._demapper(*soft) if sionna_major() else self._demapper(list(soft))

@@ -1,5 +1,6 @@
 """PJADMM on Sionna 2's resource grids, with no M x M matrix per resource element."""
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import torch
@@ -22,6 +23,14 @@ from sionna.phy.mapping import Constellation, Demapper, SymbolDemapper
 class _GridBlock(Tunable, Block):
     """Equalizes the data symbols of a resource grid."""
 
+    device: str
+    precision: str
+    call: Callable[..., Any]
+    _symbols: Tensor
+    _subcarriers: Tensor
+    _columns: Tensor
+    _order: Tensor
+
     def __init__(
         self, grid: Any, streams: Any, options: Options, precision: str | None, device: str | None
     ) -> None:
@@ -35,6 +44,7 @@ class _GridBlock(Tunable, Block):
             index = None if table is None else torch.as_tensor(table, device=self.device)
             self.register_buffer(f"_{name}", index, persistent=False)
         self._in_order = layout.order is None
+        self._checked: Any = None
         self._built = True
 
     # `_equalize` converts the inputs, after checking them; `Block` would do it before.
@@ -51,9 +61,17 @@ class _GridBlock(Tunable, Block):
         y, h = self._signal("y", y), self._signal("h_hat", h)
         err_var, no = variance_input("err_var", err_var, y), variance_input("no", no, y)
         layout, engine, factors = self._layout, self._engine, self._factors()
-        layout.check(y.shape, h.shape, err_var.shape, no.shape)
+        shapes, compiling = (
+            (y.shape, h.shape, err_var.shape, no.shape),
+            torch.compiler.is_compiling(),
+        )
+        if compiling:
+            layout.check(*shapes)
+        elif shapes != self._checked:  # the check's time would show on a mini-slot
+            layout.check(*shapes)
+            self._checked = shapes
         backend = engine.backend(self._num_own, y, h, err_var, no, *factors)
-        if backend == "numba" and not torch.compiler.is_compiling():
+        if backend == "numba" and not compiling:
             x_hat, no_eff, status, report = fused().solve_grid(
                 layout, y, h, err_var, no, engine.kernel_schedule(factors), engine.plan
             )

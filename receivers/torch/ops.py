@@ -28,9 +28,11 @@ def _cholesky(x: Tensor) -> Tensor:
 
 
 class TorchOps:
-    """Args:
-    may_wait: whether a value may be read on the host to skip work.
-    rolled: whether loops go into the graph as loops, for `torch.compile`.
+    """See `tensor.ops.Ops`.
+
+    Args:
+        may_wait: whether a value may be read on the host to skip work.
+        rolled: whether loops go into the graph as loops, for `torch.compile`.
     """
 
     def __init__(self, may_wait: bool, rolled: bool = False) -> None:
@@ -46,7 +48,9 @@ class TorchOps:
     imag = staticmethod(torch.imag)
     zeros_like = staticmethod(torch.zeros_like)
     complex = staticmethod(torch.complex)
-    where = staticmethod(torch.where)
+
+    def where(self, condition: Tensor, a: Any, b: Any) -> Tensor:
+        return torch.where(condition, a, b)
 
     def detach(self, x: Tensor) -> Tensor:
         return x.detach()

@@ -11,7 +11,7 @@ from ..results import Results, Row
 from ..runner import run, writing_to
 from ..store import write_whole
 
-OURS = [
+OURS: list[Row] = [
     {"name": "pjadmm", "label": "box"},
     {"name": "pjadmm", "fallback": True, "label": "box + fallback"},
     {"name": "pjadmm", "prior": "constellation", "label": "constellation"},

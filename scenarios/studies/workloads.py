@@ -53,7 +53,7 @@ class Workload:
             )
 
     def named(self, name: str) -> Equalizer:
-        return self.uplink.detector(name).equalize  # type: ignore[no-any-return]
+        return self.uplink.detector(name).equalize
 
 
 def lean_cholesky(symbols: list[int]) -> Equalizer:

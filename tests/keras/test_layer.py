@@ -27,7 +27,8 @@ ON_TORCH = """
 import json, sys, numpy as np
 from problems import rayleigh
 from running import solve
-results = [solve("numba", rayleigh(12, 6, 4, 0.05), **options) for options in json.loads(sys.argv[1])]
+p = rayleigh(12, 6, 4, 0.05)
+results = [solve("tensor", p, **options) for options in json.loads(sys.argv[1])]
 np.save(sys.argv[2], [np.c_[x_hat, no_eff, stats.status] for x_hat, no_eff, stats in results])
 """
 

@@ -43,7 +43,9 @@ def exact(layer):
 @pytest.mark.parametrize(
     "shapes", [{}, {"no_rank": 0, "err_axes": None}, {"no_rank": 1, "err_axes": (3, 5, 6)}], ids=str
 )
-def test_the_front_end_is_sionnas(name, shapes):
+def test_the_front_end_is_sionnas(name, shapes, monkeypatch):
+    if not OLD:  # its LMMSE computes in the global precision, whatever the block's is
+        monkeypatch.setattr(phy.config, "precision", "double")
     rg, sm, inputs = setup(name, **shapes)
     got = call(exact(PJADMMEqualizer(rg, sm, **DOUBLE)), *inputs)
     np.testing.assert_allclose(got, call(ofdm.LMMSEEqualizer(rg, sm, **DOUBLE), *inputs), rtol=1e-7)
@@ -108,7 +110,7 @@ def test_a_layer_saved_in_format_1_opens_whole():
 def test_wrong_inputs():
     rg, sm, (y, h, err_var, no) = setup("plain")
     layer = PJADMMEqualizer(rg, sm)
-    with pytest.raises(ValueError, match="h_hat must have shape.*StreamManagement"):
+    with pytest.raises(ValueError, match=r"h_hat must have shape.*StreamManagement"):
         layer(y, h[:, :, :, 1:], err_var, no)
     with pytest.raises(ValueError, match="err_var is a variance"):
         layer(y, h, -err_var, no)

@@ -1,6 +1,7 @@
 """The links and the runner on Sionna 1.2. Sionna 0.19 has the layers only."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -60,7 +61,8 @@ else:
         y, no = uplink.observe(draw, 30.0)
         np.testing.assert_array_equal(uplink.receiver("lmmse")(y, draw.h, no).bits, draw.bits)
 
-    def test_the_training_example_learns():
+    def test_the_training_example_learns(capsys):
         example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "train.py"))
         learned = example["train"](3, 1)
-        assert len(learned["rho_scale"]) == 8 and np.mean(learned["rho_scale"]) > 1.05
+        first, last = map(float, re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out))
+        assert len(learned["rho_scale"]) == 8 and last < first

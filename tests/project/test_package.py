@@ -43,7 +43,8 @@ def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
         str(tmp_path / "site"),
         *(entry for entry in sys.path if entry.endswith("site-packages")),
     ]
-    cut = "link.num_subcarriers=12 ebno_db=0 stop.max_blocks=1 latency.repeats=1 receivers.0.backend=tensor"
+    cut = "link.num_subcarriers=12 ebno_db=0 stop.max_blocks=1"
+    cut += " latency.repeats=1 receivers.0.backend=tensor"
     done = subprocess.run(
         [
             sys.executable,

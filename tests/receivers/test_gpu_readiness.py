@@ -151,7 +151,7 @@ for capability, prior in ((80, "box"), (90, "constellation")):
 def test_auto_trusts_triton_only_after_its_check(monkeypatch):
     place, check = torch.device(device("triton")), triton_backend._check_once.__wrapped__
     assert check(4, torch.complex64, place)
-    with pytest.warns(PJADMMWarning, match="tensor path.*at most 64 streams"):
+    with pytest.warns(PJADMMWarning, match=r"tensor path.*at most 64 streams"):
         assert not check(65, torch.complex64, place)
     right = triton_backend.triton_solve
     monkeypatch.setattr(

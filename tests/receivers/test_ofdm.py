@@ -94,7 +94,7 @@ def test_other_constellations_need_the_gaussian_prior():
         {"constellation": points},
         {"constellation_type": "pam", "num_bits_per_symbol": 3},
     ):
-        with pytest.raises(ValueError, match="square QAM.*prior='gaussian'"):
+        with pytest.raises(ValueError, match=r"square QAM.*prior='gaussian'"):
             PJADMMDetector("bit", "app", rg, sm, **given)
         got = exact(PJADMMDetector("bit", "app", rg, sm, prior="gaussian", **given))(*inputs)
         wanted = ofdm.LinearDetector("lmmse", "bit", "app", rg, sm, **given)(*inputs)

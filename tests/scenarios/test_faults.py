@@ -69,7 +69,7 @@ def test_a_full_disk_loses_only_the_unit_in_flight(tmp_path, wanted):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))
     try:
-        with pytest.raises(ScenarioError, match="cannot write.*same command carries on"):
+        with pytest.raises(ScenarioError, match=r"cannot write.*same command carries on"):
             go(tmp_path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
@@ -117,7 +117,7 @@ def test_a_folder_of_something_else_is_never_overwritten(tmp_path):
         go(tmp_path / "a")
     assert before == {path: path.read_bytes() for path in before}
     (tmp_path / "results.csv").write_text("mine")
-    with pytest.raises(ScenarioError, match="holds results.csv of something else"):
+    with pytest.raises(ScenarioError, match=r"holds results.csv of something else"):
         go(tmp_path)
     with pytest.raises(ScenarioError, match="is a file"):
         go(tmp_path / "results.csv")

@@ -130,12 +130,12 @@ def test_packaged_scenarios_run(tmp_path, name):
     assert low["bler"] == 1 > high["bler"] and len(results.labels) == len(load(name).receivers)
 
 
-def test_pjadmm_makes_fewer_block_errors_than_lmmse_on_umi_64x16(tmp_path):
-    cut = {"link.num_subcarriers": 24, "link.num_ofdm_symbols": 3, "stop.max_blocks": 320}
-    cut |= {"ebno_db": -8, "stop.block_errors": 999, "latency.repeats": 0}
-    ours, theirs = run("umi-64x16", tmp_path, cut, plots=False).points
-    # The curves fall by about 1.9 per dB, so 1.5 is a gain of 0.6 dB on this short run.
-    assert 1.5 * ours["block_errors"] < theirs["block_errors"]
+def test_pjadmm_gains_a_decibel_over_lmmse_on_umi_64x16(tmp_path):
+    """Near 10 % BLER, it makes no more errors than LMMSE does with 1 dB more, on the same draws."""
+    cut = {"link.num_ofdm_symbols": 3, "link.pilot_symbols": [], "stop.max_blocks": 400}
+    cut |= {"ebno_db": [-8.5, -7.5], "stop.block_errors": 999, "latency.repeats": 0}
+    ours, _, _, theirs = run("umi-64x16", tmp_path, cut, plots=False).points
+    assert 20 < ours["block_errors"] <= theirs["block_errors"]
     assert 0.8 < ours["variance_ratio"] < 1.25
 
 

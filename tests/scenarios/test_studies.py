@@ -26,7 +26,7 @@ def test_the_papers_claim_and_ours(size):
     def errors(x_hat):
         return np.count_nonzero(np.abs((decisions(x_hat, 2) - p.x).view(float)) > 0.1)
 
-    literal = {"raw": True, "ridge": 0.0, "limit": 1.0}
+    literal = {"raw": True, "ridge": 0.0}
     authors = solve(
         "numba",
         p._replace(no=2.0),

@@ -1,0 +1,41 @@
+# The three generations of Sionna share an import name, so each has its own environment.
+PYTHON ?= python3
+PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
+
+.PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 lint
+
+demo: .venv/installed
+	.venv/bin/pjadmm run umi-64x16 --out results/demo
+
+install: .venv/installed .venv-sionna1/installed .venv-sionna0/installed
+
+test:
+	$(MAKE) -j3 --output-sync install
+	$(MAKE) -j2 --output-sync --keep-going test-sionna2 test-sionna1 test-sionna0
+
+test-sionna2: .venv/installed
+	$(PYTEST) -n 2 --dist worksteal
+
+# These also run the Torch module, to compare with it.
+test-sionna1 test-sionna0: test-%: .venv-%/installed .venv/installed
+	$(PYTEST)
+
+# mypy sees the three folders under the name that they install as.
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	mkdir -p build/mypy/pjadmm
+	for part in receivers links scenarios; do ln -sfn ../../../$$part build/mypy/pjadmm/$$part; done
+	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/train.py
+
+define environment
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --disable-pip-version-check -r $< -e .
+	touch $@
+endef
+
+.venv/installed: requirements/sionna2.txt pyproject.toml
+	$(environment)
+
+.venv-%/installed: requirements/%.txt pyproject.toml
+	$(environment)
