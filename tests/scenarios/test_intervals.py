@@ -1,4 +1,4 @@
-"""Coverage by simulation. 400 trials measure 95 % to 1.1 %, so 92 % is the lowest accepted."""
+"""Coverage by simulation. It may fall three deviations short of 95 %: 1.1 % each at 400 trials."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ def test_threshold_and_paired_gain_cover_the_truth():
     """A block fails below an exponential threshold, shared by its slot half the time."""
     rng, points, bootstrap = np.random.default_rng(1), np.arange(0.0, 6), Bootstrap(60)
     covered, widths = [], []
-    for _ in range(400):
+    for _ in range(1600):
         own, common = rng.exponential(size=(60, 8)), rng.exponential(size=(60, 1))
         needs = np.where(rng.random((60, 8)) < 0.5, own, common)
         slow, fast = (
@@ -41,7 +41,7 @@ def test_threshold_and_paired_gain_cover_the_truth():
             ]
         )
         widths.append([(e.high or np.inf) - (e.low or 0) for e in (level, gain)])
-    assert np.all(np.mean(covered, 0) >= 0.92)
+    assert np.all(np.mean(covered, 0) >= 0.93)
     assert np.median(widths, 0)[1] < 0.7 * np.median(widths, 0)[0]  # unpaired, it would be 1.4
 
 
