@@ -4,10 +4,12 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..layout import Layout
 from ..options import Options
 from ..stats import Reporter, Stats
 from ..tensor.frontend import gram_system
@@ -17,6 +19,8 @@ from .chunks import Outputs
 from .compiled import cpu_solve
 from .inputs import check_variances
 from .ops import TorchOps
+
+_SMALL = 2**16  # REs
 
 
 @cache
@@ -36,6 +40,17 @@ class Engine:
         self.status: Tensor | None = None
         self.table = torch.from_numpy(options.schedule())
         self._tables: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        self.repeatable: Any = None  # the last `GridCall`, if small
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "repeatable": None}
+
+    def grid_call(self, layout: Layout, *inputs: Tensor) -> Any:
+        from .fused_grid import GridCall
+
+        call = GridCall(layout, self.plan, *inputs)
+        self.repeatable = call if call.num_res <= _SMALL and not self.options.learn else None
+        return call
 
     def backend(self, streams: int, y: Tensor, *others: Tensor) -> str:
         """The backend for a call with these tensors."""
@@ -115,14 +130,17 @@ class Engine:
         self.record(status, report > 0)
 
 
-def _in_memory(*tensors: Tensor) -> bool:
-    """False for the stand-ins of `torch.func`, tracing and tensor subclasses."""
-    return not (
+def is_transformed() -> bool:
+    """Whether `torch.func`, tracing or forward differentiation must see every operation."""
+    return bool(
         torch._C._are_functorch_transforms_active()
         or torch._C._get_tracing_state()
         or torch.autograd.forward_ad._current_level >= 0
-        or any(type(x) not in (Tensor, torch.nn.Parameter) for x in tensors)
     )
+
+
+def _in_memory(*tensors: Tensor) -> bool:
+    return not is_transformed() and all(type(x) in (Tensor, torch.nn.Parameter) for x in tensors)
 
 
 class Tunable(torch.nn.Module):

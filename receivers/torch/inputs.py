@@ -41,6 +41,11 @@ def variance_input(name: str, x: Any, like: Tensor) -> Tensor:
     return x.to(like.device, dtype)
 
 
+def resolved(x: Tensor) -> Tensor:
+    """x, with its values in memory as they read."""
+    return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
+
+
 def compact(x: Tensor, axes: Iterable[int] | None = None) -> Tensor:
     """A view with size 1 in each of `axes`, by default all, that was only expanded."""
     for axis in range(x.dim()) if axes is None else axes:

@@ -10,8 +10,8 @@ from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..options import Options, Tuning, detector_options, parse_options
 from .chunks import Outputs, in_chunks, largest_chunk
-from .engine import Tunable, fused
-from .inputs import COMPLEX, check_variances, compact, complex_input, variance_input
+from .engine import Tunable, is_transformed
+from .inputs import COMPLEX, check_variances, compact, complex_input, resolved, variance_input
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -44,7 +44,6 @@ class _GridBlock(Tunable, Block):
             index = None if table is None else torch.as_tensor(table, device=self.device)
             self.register_buffer(f"_{name}", index, persistent=False)
         self._in_order = layout.order is None
-        self._checked: Any = None
         self._built = True
 
     # `_equalize` converts the inputs, after checking them; `Block` would do it before.
@@ -58,38 +57,39 @@ class _GridBlock(Tunable, Block):
         return x if (x.device, x.dtype) == self._place else x.to(*self._place)
 
     def _equalize(self, y: Tensor, h: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
-        y, h = self._signal("y", y), self._signal("h_hat", h)
-        err_var, no = variance_input("err_var", err_var, y), variance_input("no", no, y)
-        layout, engine, factors = self._layout, self._engine, self._factors()
-        shapes, compiling = (
-            (y.shape, h.shape, err_var.shape, no.shape),
-            torch.compiler.is_compiling(),
+        layout, engine = self._layout, self._engine
+        # A call like the last one skips the checks, which would be half of a mini-slot's time.
+        kernel = None if torch.compiler.is_compiling() else engine.repeatable
+        if kernel is None or is_transformed() or not kernel.fits(y, h, err_var, no):
+            y, h = self._signal("y", y), self._signal("h_hat", h)
+            err_var, no = variance_input("err_var", err_var, y), variance_input("no", no, y)
+            layout.check(y.shape, h.shape, err_var.shape, no.shape)
+            backend = engine.backend(self._num_own, y, h, err_var, no, *self._factors())
+            if backend != "numba" or torch.compiler.is_compiling():
+                if may_wait := engine.may_wait(y):
+                    check_variances(no=no, err_var=err_var)
+                x_hat, no_eff, status = self._by_tensors(backend, y, h, err_var, no)
+                engine.record(status, may_wait)
+                return self._arranged(x_hat), self._arranged(no_eff)
+            y, h, err_var, no = map(resolved, (y, h, err_var, no))
+            if kernel is None or not kernel.fits(y, h, err_var, no):
+                kernel = engine.grid_call(layout, y, h, err_var, no)
+        x_hat, no_eff, status, report = kernel(
+            y, h, err_var, no, engine.kernel_schedule(self._factors())
         )
-        if compiling:
-            layout.check(*shapes)
-        elif shapes != self._checked:  # the check's time would show on a mini-slot
-            layout.check(*shapes)
-            self._checked = shapes
-        backend = engine.backend(self._num_own, y, h, err_var, no, *factors)
-        if backend == "numba" and not compiling:
-            x_hat, no_eff, status, report = fused().solve_grid(
-                layout, y, h, err_var, no, engine.kernel_schedule(factors), engine.plan
-            )
-            engine.record_kernel(status, report, no=no, err_var=err_var)
-        else:
-            if may_wait := engine.may_wait(y):
-                check_variances(no=no, err_var=err_var)
-            x_hat, no_eff, status = self._by_tensors(backend, y, h, err_var, no)
-            engine.record(status, may_wait)
-        if not self._in_order:
-            x_hat, no_eff = (x.flatten(1)[:, self._order] for x in (x_hat, no_eff))
-        shape = y.shape[0], *layout.output_shape
-        return x_hat.reshape(shape), no_eff.reshape(shape)
+        engine.record_kernel(status, report, no=no, err_var=err_var)
+        return (
+            (x_hat, no_eff) if self._in_order else (self._arranged(x_hat), self._arranged(no_eff))
+        )
+
+    def _arranged(self, x: Tensor) -> Tensor:
+        x = x if self._in_order else x.flatten(1)[:, self._order]
+        return x.reshape(x.shape[0], *self._layout.output_shape)
 
     def _by_tensors(
         self, backend: str, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor
     ) -> Outputs:
-        """Results [batch, num_rx, (K,) symbols, subcarriers], as the CPU kernel gives them."""
+        """Results [batch, num_rx, (K,) symbols, subcarriers]."""
         layout = self._layout
         solve = self._engine.solver(backend, no, self._factors(), layout.num_interferers)
 

@@ -12,7 +12,6 @@ import torch
 
 from ...receivers.cpu.kernel import GRAM_ONLY, READ_ONLY
 from ...receivers.cpu.launch import Launch
-from ...receivers.torch import fused
 from .stopwatch import medians, peak_bytes
 from .workloads import CASES, Case, Workload
 
@@ -22,9 +21,8 @@ Row = dict[str, Any]
 def kernel(work: Workload, rounds: int, seconds: float) -> Row:
     """The Gram stage against sgemm, and the gain from all threads."""
     block, threads = work.block(), torch.get_num_threads()
-    stage = partial(
-        fused.solve_grid, block._layout, *work.inputs, block._engine.table, block._engine.plan
-    )
+    prepared = block._engine.grid_call(block._layout, *work.inputs)
+    stage = partial(prepared, *work.inputs, block._engine.table)
     square = torch.ones(1536, 1536)
 
     def alone() -> None:

@@ -31,7 +31,7 @@ def test_threads_change_no_bit(monkeypatch, openmp):
     p, before = rayleigh(500, 8, 4, 0.1, dtype=np.complex64), torch.get_num_threads()
     monkeypatch.setattr(fused, "_prepared", {})
     if not openmp:
-        monkeypatch.setattr(fused, "_team", lambda: None)
+        monkeypatch.setattr(fused, "team", lambda: None)
     try:
         results = [(torch.set_num_threads(n), solve("numba", p)[:2])[1] for n in (1, 3)]
     finally:

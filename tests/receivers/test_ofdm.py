@@ -1,5 +1,6 @@
 """The grid blocks against Sionna 2's own."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -163,6 +164,21 @@ def test_wrong_inputs(backend, index, change, error, message):
     inputs[index] = change(inputs[index])
     with pytest.raises(error, match=message):
         PJADMMEqualizer(rg, sm, backend=backend)(*inputs)
+
+
+def test_a_repeated_call_still_notices_what_changed():
+    rg, sm, (y, h, err_var, no) = setup("plain")
+    block, plain = (PJADMMEqualizer(rg, sm, backend=b, **DOUBLE) for b in ("auto", "tensor"))
+    first = block(y, h, err_var, no)
+    for inputs in ((2 * y, h, err_var, no), (y, h.conj(), err_var, no), (y[:1], h[:1], 0, 0.5)):
+        torch.testing.assert_close(block(*inputs), plain(*inputs))
+    torch.testing.assert_close(copy.deepcopy(block)(y, h, err_var, no), first)
+    block(y, h, err_var, no)
+    with pytest.raises(ValueError, match="no is a variance"):
+        block(y, h, err_var, -no)
+    with torch.no_grad():
+        block(y.requires_grad_(), h, err_var, no)
+    assert block(y, h, err_var, no)[0].requires_grad
 
 
 def test_wrong_arguments():
