@@ -71,9 +71,7 @@ def _scenario(
     return {
         "ebno_db": [ebno_db(snr) for snr in snr_db],
         "receivers": [*receivers, {"name": "lmmse-fast", "label": "MMSE"}],
-        "batch_size": max(
-            4096 // size.users * _PER_CHANNEL // width // (4 if width > 1 else 32), 1
-        ),
+        "batch_size": 1024 // size.users if width > 1 else slots,
         "link": {
             "channel": "rayleigh",
             "num_bs_antennas": ANTENNAS,
@@ -105,7 +103,7 @@ def _measure(size: Size, folder: Path, depth: float, where: dict[str, Any]) -> R
         size,
         [SNR_DB],
         [*final, {"name": "lmmse", "label": "Sionna LMMSE"}],
-        2048 / size.users * min(depth, 1),
+        128 * min(depth, 1),
         1,
     )
     timed["latency"] = {"repeats": 5}
