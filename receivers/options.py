@@ -16,6 +16,10 @@ BACKENDS = ("auto", "tensor", "numba", "triton")
 Schedule = float | Sequence[float] | None
 
 
+class BackendError(ValueError):
+    """A backend that was asked for by name and cannot serve this call."""
+
+
 class Tuning(TypedDict, total=False):
     """Keyword options besides `num_bits_per_symbol`; see docs/api.md."""
 

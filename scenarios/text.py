@@ -36,6 +36,8 @@ def _decode(raw: bytes, name: str) -> tuple[str, bool]:
 def parse(raw: bytes, name: str) -> dict[str, Any]:
     text, guessed = _decode(raw, name)
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    if not text.strip():
+        raise ScenarioError(f"{name} is empty; `pjadmm list NAME` prints a scenario to start from")
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -44,7 +46,8 @@ def parse(raw: bytes, name: str) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             place, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
             shown = f"\n  {lines[int(place[1]) - 1].strip()[:100]!r}" if place else ""
-            raise ScenarioError(f"{name} is not valid TOML: {error}{shown}") from None
+            hint = "\n  The file is not Unicode; saving it as UTF-8 may help." if guessed else ""
+            raise ScenarioError(f"{name} is not valid TOML: {error}{shown}{hint}") from None
     if guessed and not str(data).isascii():
         warnings.warn(
             f"{name} is not Unicode, so it was read as Windows-1252; if a label looks wrong, "

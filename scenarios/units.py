@@ -11,6 +11,7 @@ import numpy as np
 
 from ..links.framework import framework
 from ..receivers import PJADMMWarning
+from ..receivers.options import BackendError
 from ..receivers.stats import Stats
 from .errors import ScenarioError
 from .schema import Scenario
@@ -65,7 +66,10 @@ class Worker:
         fw, link = framework(), self.scenario.link
         with self._locks[receiver], fw.on(self.uplink.device, link.precision):
             y, no = self.uplink.observe(draw, self.scenario.ebno_db[point])
-            got = self.receivers[receiver](y, draw.h, no)
+            try:
+                got = self.receivers[receiver](y, draw.h, no)
+            except BackendError as error:
+                raise ScenarioError(f"{self.scenario.labels[receiver]}: {error}") from None
         wrong = (fw.numpy(got.bits) != fw.numpy(draw.bits)).sum(-1)
         means = {}
         if got.x_hat is not None and not self.scenario.receivers[receiver].literal:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..layout import Layout
-from ..options import Options
+from ..options import BackendError, Options
 from ..stats import Reporter, Stats
 from ..tensor.frontend import gram_system
 from ..tensor.solver import finish, solve
@@ -59,7 +59,7 @@ class Engine:
             return "tensor"
         if torch.is_grad_enabled() and (y.requires_grad or any(x.requires_grad for x in others)):
             if wanted != "auto":
-                raise ValueError(
+                raise BackendError(
                     f"backend={wanted!r} has no gradient, but an input or parameter requires "
                     "one; use backend='auto' or 'tensor', or call under torch.no_grad()"
                 )
@@ -70,7 +70,7 @@ class Engine:
         if y.is_cpu:
             return "numba" if torch.compiler.is_compiling() or _in_memory(y, *others) else "tensor"
         if wanted == "numba":
-            raise ValueError(f"backend='numba' needs tensors on the CPU, got {y.device}")
+            raise BackendError(f"backend='numba' needs tensors on the CPU, got {y.device}")
         if y.is_cuda and not self.plan.direct:
             return "triton" if triton_backend.trusted(streams, y.dtype, y.device) else "tensor"
         return "tensor"

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from ..options import Plan, parse_options
+from ..options import BackendError, Plan, parse_options
 from ..stats import PJADMMWarning
 from ..tensor import solver
 from ..tensor.frontend import System, gram_system
@@ -38,7 +38,7 @@ def _obstacle(streams: int, dtype: torch.dtype, device: torch.device) -> str | N
 
 def require(streams: int, like: Tensor) -> None:
     if reason := _obstacle(streams, like.dtype, like.device):
-        raise ValueError(f"backend='triton' cannot run: {reason}")
+        raise BackendError(f"backend='triton' cannot run: {reason}")
 
 
 def _disagreement(streams: int, dtype: torch.dtype, device: torch.device) -> str | None:

@@ -66,6 +66,14 @@ def test_a_label_in_a_legacy_code_page_is_read_with_a_warning(tmp_path):
     assert scenario.labels == ["pjadmm", "Größe"]
 
 
+@pytest.mark.parametrize(
+    "content, message", [(b"", "is empty"), ('description = "表"'.encode("cp932"), "as UTF-8")]
+)
+def test_unreadable_files_name_their_cause(tmp_path, content, message):
+    with pytest.raises(ScenarioError, match=message):
+        loaded(tmp_path, content)
+
+
 def test_overrides_reach_tables_and_receivers():
     scenario = load("umi-64x16", {"link.num_users": 8, "receivers.0.max_iter": 5, "ebno_db": 2})
     assert (scenario.link.num_users, scenario.ebno_db) == (8, (2,))

@@ -147,6 +147,12 @@ def test_a_missing_device_is_refused(tmp_path, device, message):
         run(SCENARIO, tmp_path, device=device)
 
 
+def test_a_backend_that_cannot_run_is_explained_and_leaves_the_folder_free(tmp_path):
+    with pytest.raises(ScenarioError, match="at most 64 streams"):
+        run(SCENARIO, tmp_path, {"receivers.0.backend": "triton", "link.num_users": 65})
+    assert not list(tmp_path.glob("[!.]*"))
+
+
 @pytest.mark.cuda
 def test_a_scenario_runs_on_cuda(tmp_path):
     results = run(SCENARIO, tmp_path, {"latency.repeats": 3}, device="cuda:0")
