@@ -1,5 +1,7 @@
 # The three generations of Sionna share an import name, so each has its own environment.
 PYTHON ?= python3
+# Packages are byte-compiled on first import, not all at install.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
 
 .PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 lint
@@ -13,7 +15,9 @@ test:
 	$(MAKE) -j3 --output-sync install
 	$(MAKE) -j2 --output-sync --keep-going test-sionna2 test-sionna1 test-sionna0
 
+# The kernel is compiled first, or each test process would compile its own.
 test-sionna2: .venv/installed
+	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(4), compiled(8)'
 	$(PYTEST) -n 2 --dist worksteal
 
 # These also run the Torch module, to compare with it.
@@ -28,14 +32,14 @@ lint: .venv/installed
 	for part in receivers links scenarios; do ln -sfn ../../../$$part build/mypy/pjadmm/$$part; done
 	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/train.py
 
-define environment
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --no-compile --disable-pip-version-check -r $< -e .
-	touch $@
-endef
-
 .venv/installed: requirements/sionna2.txt pyproject.toml
-	$(environment)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile -r $< -e .
+	touch $@
 
-.venv-%/installed: requirements/%.txt pyproject.toml
-	$(environment)
+# uv unpacks TensorFlow several times faster; pip knows the user's own index.
+.venv-%/installed: requirements/%.txt pyproject.toml | .venv/installed
+	$(PYTHON) -m venv $(@D)
+	.venv/bin/uv pip install --quiet --python $(@D)/bin/python -r $< -e . \
+		|| $(@D)/bin/pip install --quiet --no-compile -r $< -e .
+	touch $@

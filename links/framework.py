@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -170,15 +169,20 @@ class TensorFlow:
         return self.lib.function(function, autograph=False, jit_compile=ours)
 
 
-@cache
+_chosen: list[Torch | TensorFlow] = []  # not `functools.cache`, which `torch.compile` sees through
+
+
 def framework() -> Torch | TensorFlow:
     """The framework of the installed Sionna."""
+    if _chosen:
+        return _chosen[0]
     if not sionna_major():
         raise ImportError(
             f"The links need Sionna 2 or 1.2; this environment has Sionna {sionna_version()}. "
             "Install pjadmm[torch] or pjadmm[keras] in an environment of its own."
         )
-    return TensorFlow() if sionna_major() == 1 else Torch()
+    _chosen.append(TensorFlow() if sionna_major() == 1 else Torch())
+    return _chosen[0]
 
 
 def reshape(x: Tensor, *shape: int) -> Tensor:

@@ -1,6 +1,5 @@
 """The two waveforms, plain OFDM with 5G LDPC and 5G NR PUSCH: from bits to a grid, and back."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -76,9 +75,7 @@ class Pusch:
         self._link = link
         try:
             users = [self._user(index) for index in range(link.num_tx)]
-            with warnings.catch_warnings():  # ports are shared only under perfect CSI
-                warnings.filterwarnings("ignore", "DMRS port .* used by multiple")
-                self._transmitter = nr.PUSCHTransmitter(users)
+            self._transmitter = nr.PUSCHTransmitter(users)
         except (ValueError, AssertionError) as error:
             raise ValueError(
                 f"Sionna cannot build this PUSCH: {error} Try another mcs_index, or more "

@@ -22,6 +22,7 @@ def test_single_blocks_give_about_clopper_pearson_and_no_errors_a_bound():
     assert rate_interval([16] * 50, 16)[1] == 1
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")  # both crossings off the grid
 def test_threshold_and_paired_gain_cover_the_truth():
     """A block fails below an exponential threshold, shared by its slot half the time."""
     rng, points, bootstrap = np.random.default_rng(1), np.arange(0.0, 6), Bootstrap(60)
