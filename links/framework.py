@@ -18,15 +18,15 @@ class DeviceError(ValueError):
     """A device that is misspelt or absent."""
 
 
-def _gpu_index(device: str, count: int, framework: str) -> int | None:
+def _resolve(device: str, count: int, framework: str) -> str:
     if device == "cpu":
-        return None
+        return device
     if not (match := re.fullmatch(r"cuda(?::(\d+))?", device)):
         raise DeviceError(f"device must be cpu, cuda or cuda:N; got {device!r}")
     if int(match[1] or 0) >= count:
         present = ", ".join(["cpu", *(f"cuda:{i}" for i in range(count))])
         raise DeviceError(f"device {device} is absent; {framework} sees only {present}")
-    return int(match[1] or 0)
+    return f"cuda:{int(match[1] or 0)}"
 
 
 class Torch:
@@ -46,8 +46,7 @@ class Torch:
         return int(self.lib.cuda.device_count())
 
     def resolve(self, device: str) -> str:
-        index = _gpu_index(device, self.num_gpus(), "Torch")
-        return "cpu" if index is None else f"cuda:{index}"
+        return _resolve(device, self.num_gpus(), "Torch")
 
     def device_name(self, device: str) -> str:
         return str(self.lib.cuda.get_device_name(device))
@@ -122,8 +121,7 @@ class TensorFlow:
         return len(self.lib.config.get_visible_devices("GPU"))
 
     def resolve(self, device: str) -> str:
-        index = _gpu_index(device, self.num_gpus(), "TensorFlow")
-        return "cpu" if index is None else f"cuda:{index}"
+        return _resolve(device, self.num_gpus(), "TensorFlow")
 
     def device_name(self, device: str) -> str:
         gpu = self.lib.config.get_visible_devices("GPU")[int(device[5:])]

@@ -37,7 +37,8 @@ class Layout:
         data = ~self.mask[:, :, self.symbols].reshape(num_streams, -1)
         # Per receiver: its interferers, then its own streams.
         self.columns = np.argsort(wanted, axis=1, kind="stable")
-        self.num_interferers = int(num_streams - wanted[0].sum())
+        self.num_own = int(wanted[0].sum())
+        self.num_interferers = num_streams - self.num_own
         # Takes [num_rx * own streams * solved REs] to [num_streams * data symbols]; None if equal.
         rows = np.argsort(self.columns[:, self.num_interferers :].ravel())
         places = np.stack([np.flatnonzero(stream) for stream in data])

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from ..links.channel_file import load_channels
 from .errors import ScenarioError
 from .packaged import find
-from .schema import Scenario
+from .schema import DEFAULT_RECEIVERS, Scenario
 from .text import parse
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
@@ -24,7 +24,7 @@ def _assign(data: Any, key: str, value: Any) -> None:
         if isinstance(data, list) and isinstance(data[slot], str):
             data[slot] = {"name": data[slot]}
         if isinstance(data, dict):
-            data.setdefault(slot, ["pjadmm", "lmmse"] if slot == "receivers" else {})
+            data.setdefault(slot, list(DEFAULT_RECEIVERS) if slot == "receivers" else {})
         data = data[slot]
     data[_slot(data, last, key)] = value
 

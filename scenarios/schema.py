@@ -13,6 +13,7 @@ from ..links.memory import slot_bytes
 from ..links.receiver_config import ReceiverConfig
 
 FORMAT = 1
+DEFAULT_RECEIVERS = ("pjadmm", "lmmse")
 _MAX_POINTS = 200
 _GIB = 2**30
 
@@ -73,7 +74,7 @@ class Scenario(Section):
     description: str = ""
     seed: Whole = 1
     ebno_db: tuple[Annotated[Number, Field(ge=-300, le=300)], ...] = (-10.0, -8.0, -6.0, -4.0)
-    receivers: tuple[ReceiverConfig, ...] = Field(("pjadmm", "lmmse"), validate_default=True)
+    receivers: tuple[ReceiverConfig, ...] = Field(DEFAULT_RECEIVERS, validate_default=True)
     target_bler: Annotated[Positive, Field(lt=1)] = 0.1
     memory_gib: Positive = 4.0
     batch_size: Count | None = None
@@ -112,9 +113,10 @@ class Scenario(Section):
     def _check(self) -> Self:
         if not self.receivers:
             raise ValueError("receivers must name at least one receiver")
+        labels = self.labels
         for receiver in self.receivers:
             receiver.check_against(self.link)
-            if self.labels.count(receiver.title) > 1:
+            if labels.count(receiver.title) > 1:
                 raise ValueError(f"two receivers are called {receiver.title!r}; give each a label")
         if (needed := self.unit_bytes / _GIB) > self.memory_gib:
             what = f"a batch of {self.batch_size} slots" if self.batch_size else "one slot"

@@ -8,12 +8,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..links.timing import STAGES
+
 Row = dict[str, Any]
 
 
-def console(stderr: bool = False) -> Console:
+def console() -> Console:
     """Takes all text literally. Off a terminal it never wraps a table."""
-    made = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    made = Console(markup=False, highlight=False, emoji=False)
     if not made.is_terminal:
         made.width = 200
     return made
@@ -85,7 +87,7 @@ def headline(summary: list[Row], target: float) -> Table:
 
 
 def latencies(rows: list[Row]) -> Table:
-    stages = ("estimation", "equalizer", "demapper", "decoder", "total")
+    stages = (*STAGES, "total")
     return table(
         f"Latency of one slot in ms, p50/p99 of {rows[0]['samples']} calls "
         f"at {rows[0]['ebno_db']:g} dB",

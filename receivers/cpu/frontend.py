@@ -44,12 +44,9 @@ def read_noise(job: Record, w: Pointer, table: Pointer) -> tuple[bool, bool]:
     no_at, no_adjacent = locate(w, table, AT_NO, 1)
     err_at, err_adjacent = locate(w, table, AT_ERR, 1)
     columns = pointer(job.err_columns, np.int64)
-    least = highest = check = full(w, 0.0)
-    extra = full(w, job.err_value)
+    least = highest = check = extra = full(w, 0.0)
     for m in range(count):
-        no = full(w, job.no_value)
-        if job.no:
-            no = read_real(at(numbers(job.no, w), m * job.no_step), no_at, no_adjacent)
+        no = read_real(at(numbers(job.no, w), m * job.no_step), no_at, no_adjacent)
         if job.err_var and (m == 0 or job.err_step):
             extra = full(w, 0.0)
             for c in range(job.err_count):

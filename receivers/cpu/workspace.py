@@ -37,11 +37,11 @@ _SIZES = (
     "y_step h_step no_step err_step out_step"
 )
 _REGIONS = "size at_weights at_y at_h at_z at_gram at_power at_square h_pitch pitch padded width"
-_NUMBERS = "no_value err_value err_times tiny reference cap loading"
+_NUMBERS = "err_times tiny reference cap loading"
 
 
 class Job(ctypes.Structure):
-    """The kernel's one argument. A null `no` or `err_var` stands for its `_value`."""
+    """The kernel's one argument. A null `err_var` stands for zero."""
 
     _fields_ = [
         *((name, ctypes.c_int64) for name in f"{_ADDRESSES} {_SIZES} {_REGIONS}".split()),

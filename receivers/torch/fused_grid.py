@@ -19,11 +19,10 @@ def _prepare_grid(
     layout: Layout, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, plan: Plan, static: bool
 ) -> list[Launch]:
     """One launch per receiver. If `static`, a tile follows its subcarriers through the symbols."""
-    streams = layout.columns.shape[1] - layout.num_interferers
     rows, width = len(layout.symbols), layout.width
     hs, ys, es, ns = steps_of(h, 7), steps_of(y, 5), steps_of(err_var, 7), steps_of(no, 5, True)
     status = dense_steps((len(y), layout.num_rx, 1, rows, width))
-    out = dense_steps((len(y), layout.num_rx, streams, rows, width))
+    out = dense_steps((len(y), layout.num_rx, layout.num_own, rows, width))
     batch, packed, carriers = np.arange(len(y)), np.arange(rows), np.arange(width)
 
     def table(rx: int, steps: Sequence[int], times: np.ndarray, bins: np.ndarray) -> np.ndarray:
@@ -88,8 +87,9 @@ class GridCall:
         self._static = _looks_static(h, layout.symbols)
         self.form = form(*inputs)
         res = len(y), layout.num_rx, len(layout.symbols), layout.width
-        own = layout.columns.shape[1] - layout.num_interferers
-        each = layout.output_shape if layout.order is None else (own * math.prod(res[1:]),)
+        each = (
+            layout.output_shape if layout.order is None else (layout.num_own * math.prod(res[1:]),)
+        )
         self.num_res = math.prod(res)
         # Expanded scalars: `empty_like` is the quickest way to a new tensor.
         self._outputs = [

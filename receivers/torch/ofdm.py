@@ -38,7 +38,6 @@ class _GridBlock(Tunable, Block):
         self._configure(options, self.device)
         layout = self._layout = Layout.of(grid, streams)
         self._place = torch.device(self.device), COMPLEX[self.precision]
-        self._num_own = layout.columns.shape[1] - layout.num_interferers
         for name in ("symbols", "subcarriers", "columns", "order"):
             table = getattr(layout, name)
             index = None if table is None else torch.as_tensor(table, device=self.device)
@@ -64,7 +63,7 @@ class _GridBlock(Tunable, Block):
             y, h = self._signal("y", y), self._signal("h_hat", h)
             err_var, no = variance_input("err_var", err_var, y), variance_input("no", no, y)
             layout.check(y.shape, h.shape, err_var.shape, no.shape)
-            backend = engine.backend(self._num_own, y, h, err_var, no, *self._factors())
+            backend = engine.backend(layout.num_own, y, h, err_var, no, *self._factors())
             if backend != "numba" or torch.compiler.is_compiling():
                 if may_wait := engine.may_wait(y):
                     check_variances(no=no, err_var=err_var)

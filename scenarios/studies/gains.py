@@ -66,11 +66,7 @@ CASES = (
 
 def _rises(waterfall: Results, beyond: Results, label: str) -> bool:
     """Whether BLER at some point is above the interval of an earlier one."""
-    rows = (
-        beyond.curve(label)
-        if label not in waterfall.labels
-        else waterfall.curve(label) + beyond.curve(label)
-    )
+    rows = waterfall.curve(label) + beyond.curve(label)
     return any(
         later["bler"] > earlier["bler_high"] and later["bler_low"] > earlier["bler"]
         for earlier in rows
