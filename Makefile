@@ -20,9 +20,11 @@ test-sionna2: .venv/installed
 	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(4), compiled(8)'
 	$(PYTEST) -n 2 --dist worksteal
 
-# These also run the Torch module, to compare with it.
+# These also run the Torch module, to compare with it. Whether TensorFlow uses oneDNN depends on
+# the CPU, so both settings are tested.
 test-sionna1 test-sionna0: test-%: .venv-%/installed .venv/installed
-	$(PYTEST)
+	TF_ENABLE_ONEDNN_OPTS=1 $(PYTEST)
+	TF_ENABLE_ONEDNN_OPTS=0 $(PYTEST) tests/keras/test_kernels.py
 
 # mypy sees the three folders under the name that they install as.
 lint: .venv/installed

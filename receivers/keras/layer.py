@@ -1,5 +1,6 @@
 """PJADMM for batches of MIMO systems, as a Keras layer."""
 
+from functools import reduce
 from typing import Any
 
 import tensorflow as tf
@@ -10,6 +11,26 @@ from ..tensor.frontend import decorrelate
 from ..tensor.ops import Tensor
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
 from .ops import OPS
+
+# The solver adds three axes, and TensorFlow slices eight at most: beyond, it fails or gives
+# gradients of unset memory.
+_MOST_BATCH_AXES = 5
+
+
+def _merge_batch(*inputs: tuple[Tensor, int]) -> tuple[Tensor, list[Tensor]]:
+    """The common batch shape of tensors with so many axes of their own, and each with it as one."""
+    batch = reduce(tf.broadcast_dynamic_shape, (tf.shape(x)[:-own] for x, own in inputs))
+    index = tf.range(tf.reduce_prod(batch))
+    merged = []
+    for x, own in inputs:
+        entry, stride = 0 * index, 1  # `tf.broadcast_to` has a limit of axes too
+        rest = index
+        for axis in range(1, x.shape.rank - own + 1):
+            size = tf.shape(x)[-own - axis]
+            entry += rest % batch[-axis] % size * stride
+            rest, stride = rest // batch[-axis], stride * size
+        merged.append(tf.gather(tf.reshape(x, [stride, *x.shape[-own:]]), entry))
+    return batch, merged
 
 
 def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -96,6 +117,20 @@ class PJADMM(Base):
             raise ValueError(f"h must have a known number of streams K, got shape {h.shape}")
         y, h = tf.cast(y, dtype), tf.cast(h, dtype)
         if covariance:
-            return self._solve(*_whiten(y, h, tf.cast(noise, dtype)))
-        no = checked_variance("no", noise, dtype)
-        return self._solve(y, h, no[(..., *[None] * noise_padding(no.shape.as_list(), full))])
+            noise, axes = tf.cast(noise, dtype), 2
+        else:
+            no, axes = checked_variance("no", noise, dtype), 1
+            padding = [1] * noise_padding(no.shape.as_list(), full)
+            sizes = [tf.shape(no)[i] if n is None else n for i, n in enumerate(no.shape)]
+            noise = tf.reshape(no, [*sizes, *padding])
+
+        def solve(*inputs: Tensor) -> tuple[Tensor, Tensor]:
+            return self._solve(*(_whiten(*inputs) if covariance else inputs))
+
+        if len(full) - 1 <= _MOST_BATCH_AXES:
+            return solve(y, h, noise)
+        batch, merged = _merge_batch((y, 1), (h, 2), (noise, axes))
+        x_hat, no_eff = solve(*merged)
+        self._record.status = tf.reshape(self._record.status, batch)
+        shape = tf.concat([batch, [h.shape[-1]]], 0)
+        return tf.reshape(x_hat, shape), tf.reshape(no_eff, shape)

@@ -34,9 +34,13 @@ class TensorFlowOps:
     detach = staticmethod(tf.stop_gradient)
     transpose = staticmethod(tf.linalg.matrix_transpose)
     diagonal = staticmethod(tf.linalg.diag_part)
-    softmax = staticmethod(tf.nn.softmax)
     complex = staticmethod(tf.complex)
     concat = staticmethod(tf.concat)
+
+    def softmax(self, x: Tensor) -> Tensor:
+        """Written out, since oneDNN's softmax takes five dimensions at most."""
+        weights = tf.exp(x - tf.stop_gradient(self.max(x, [-1])))
+        return weights / self.sum(weights, [-1])
 
     def to_int(self, x: Tensor) -> Tensor:
         return tf.cast(x, tf.int32)
