@@ -1,12 +1,10 @@
 """The fused kernel: each thread takes runs of tiles from y and h to x_hat and no_eff."""
 
-import hashlib
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numba import carray, cfunc, from_dtype, types
+from numba import carray
 
 from ..constants import CONVERGED, ERASED, FELL_BACK, HAS_ERASURE, ITERATION, MAX_EXCESS
 from .elementary import is_finite
@@ -25,6 +23,7 @@ from .memory import (
     write_complex,
     write_real,
 )
+from .native import FLUSH_DENORMALS, REAL, Kernel, compile_kernel
 from .simd import BYTES, Mask, Pointer, Vec, any_lane, full, inline, jit, lanes, where
 from .spectrum import analyse
 from .workspace import (
@@ -39,16 +38,15 @@ from .workspace import (
     EXCESS,
     INTACT,
     OPERANDS,
-    RECORD,
     SAW_NEGATIVE,
     SAW_TROUBLE,
     SILENCED,
     VARIANCE,
+    Job,
     Record,
     stream,
 )
 
-_FLUSH_DENORMALS = 0x8040  # high powers of a matrix underflow, which is slow on x86
 READ_ONLY, GRAM_ONLY = 1, 2  # values of `Job.stages` that stop early, to time the front end
 
 
@@ -135,29 +133,17 @@ def _run(job: Record, w: Pointer, start: int, stop: int) -> int:
     return report
 
 
-def _fingerprint() -> str:
-    """Numba's cache notices edits to this file only, so the rest goes into its key."""
-    here = Path(__file__).parent
-    files = [*sorted(here.glob("*.py")), here.parent / "constants.py", here.parent / "options.py"]
-    return hashlib.sha256(b"".join(f.read_bytes() for f in files if f.exists())).hexdigest()
-
-
 @cache
-def compiled(itemsize: int) -> Any:
-    """The C function `void(Job *)` that every thread of a team runs. Cached on disk.
-
-    `Job.shared` points at int64 words: the next free workspace, the next run, then one report
-    per workspace.
-    """
-    real = np.float32 if itemsize == 4 else np.float64
-    version = int(_fingerprint()[:12], 16)
+def compiled(itemsize: int) -> Kernel:
+    """The function that every thread of a team runs."""
+    real = REAL[itemsize]
 
     def work(argument: Pointer) -> None:
         job = carray(argument, 1)[0]
         shared = pointer(job.shared, np.int64)
-        mine = take_ticket(shared) + 0 * version
+        mine = take_ticket(shared)
         w = vectors(job.scratch + mine * job.size * BYTES, real)
-        mode = swap_float_mode(-1, _FLUSH_DENORMALS)
+        mode = swap_float_mode(-1, FLUSH_DENORMALS)
         start = take_ticket(at(shared, 1)) * job.run
         if start < job.tiles:
             for i in range(job.at_h):
@@ -169,8 +155,5 @@ def compiled(itemsize: int) -> Any:
             start = take_ticket(at(shared, 1)) * job.run
         swap_float_mode(0, mode)
 
-    signature = types.void(types.CPointer(from_dtype(RECORD)))
-    try:
-        return cfunc(signature, cache=True, error_model="numpy")(work)
-    except (RuntimeError, OSError):  # nowhere to write the cache
-        return cfunc(signature, error_model="numpy")(work)
+    package = Path(__file__).parents[1]
+    return compile_kernel(work, Job, itemsize, package / "constants.py", package / "options.py")

@@ -1,7 +1,5 @@
 """Cuts a batch into tiles, and runs the kernel on a team of threads."""
 
-import ctypes
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +8,11 @@ import numpy as np
 from ..constants import LIMITS
 from ..options import Plan
 from .kernel import compiled
+from .native import run
 from .simd import BYTES
 from .workspace import OPERANDS, Job
 
 _AHEAD_BYTES = 2**18  # a larger tile would push the one in work out of L2
-_local = threading.local()
 
 
 def _tiles(offsets: Sequence[np.ndarray], lanes: int, threads: int) -> tuple[np.ndarray, int]:
@@ -33,18 +31,10 @@ def _tiles(offsets: Sequence[np.ndarray], lanes: int, threads: int) -> tuple[np.
     for i, offset in enumerate(offsets):
         table[:, :, i] = np.broadcast_to(offset, (channels, repeats))[row, column]
     tiles = len(row) * length
-    run = min(max(tiles // (6 * threads), 1), 16)
+    together = min(max(tiles // (6 * threads), 1), 16)
     if length > 1:
-        run = -(-length // -(-threads // len(row)))
-    return table.reshape(tiles, OPERANDS, lanes), run
-
-
-def _scratch(size: int) -> int:
-    """Address of `size` aligned bytes, kept for this thread's next call."""
-    if getattr(_local, "size", 0) < size:
-        _local.buffer = np.empty(size + 64, np.uint8)
-        _local.size, _local.address = size, -(-_local.buffer.ctypes.data // 64) * 64
-    return int(_local.address)
+        together = -(-length // -(-threads // len(row)))
+    return table.reshape(tiles, OPERANDS, lanes), together
 
 
 class Launch:
@@ -69,24 +59,20 @@ class Launch:
         **fields: float,
     ) -> None:
         self._kernel, self._team = compiled(itemsize), team
-        table, run = _tiles(offsets, BYTES // itemsize, threads)
+        table, length = _tiles(offsets, BYTES // itemsize, threads)
         rows = (columns[:, None] + np.arange(fields["antennas"]) * fields["h_step"]).ravel()
         rows = rows[::-1]  # against the order of reading, so the last pages are still in the TLB
         if 2 * BYTES * len(rows) > _AHEAD_BYTES:
             rows = rows[:0]
         self._arrays = table, *(a.astype(np.int64) for a in (columns, err_columns, rows * itemsize))
-        job = self.job = Job(**fields, **plan._asdict(), tiles=len(table), run=run)
+        job = self.job = Job(**fields, **plan._asdict(), tiles=len(table), run=length)
         job.table, job.columns, job.err_columns, job.rows = (a.ctypes.data for a in self._arrays)
         job.num_rows = len(rows)
         job.streams, job.err_count = len(columns) - job.interferers, len(err_columns)
         job.white = not (job.no_step or job.err_step)
         job.tiny, job.reference, job.cap, job.loading = LIMITS[itemsize]
         job.lay_out()
-        self._threads = min(threads, -(-len(table) // run))
-        self._words = ctypes.c_int64 * (2 + self._threads)
-        self._bytes = self._threads * job.size * BYTES
-        self._address = self._kernel.address
-        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
+        self._threads = min(threads, -(-len(table) // length))
 
     def new_job(self) -> Job:
         """A job that lacks only the addresses of its tensors."""
@@ -94,30 +80,4 @@ class Launch:
 
     def __call__(self, job: Job) -> int:
         """Run the job, without the GIL. Return the bits of the threads' reports."""
-        shared = self._words()
-        job.shared, job.scratch = ctypes.addressof(shared), _scratch(self._bytes)
-        argument = ctypes.addressof(job)
-        if self._threads == 1:
-            self._function(argument)
-        elif self._team is not None:
-            self._team(self._address, argument, self._threads, 0)
-        else:
-            self._on_python_threads(argument)
-        report = 0
-        for word in shared[2:]:
-            report |= word
-        return report
-
-    def _on_python_threads(self, argument: int) -> None:
-        helpers = [
-            threading.Thread(target=self._function, args=(argument,))
-            for _ in range(self._threads - 1)
-        ]
-        try:
-            for helper in helpers:
-                helper.start()
-            self._function(argument)
-        finally:  # the tensors must outlive the helpers, even after Ctrl-C
-            for helper in helpers:
-                if helper.ident is not None:
-                    helper.join()
+        return run(self._kernel, job, self._threads, job.size * BYTES, self._team)

@@ -8,8 +8,6 @@ neighbouring slots. A zero stream pads an odd count.
 import ctypes
 from typing import Any
 
-import numpy as np
-
 from ..options import Plan
 from .memory import at
 from .simd import Pointer, inline
@@ -67,7 +65,6 @@ class Job(ctypes.Structure):
             self.size += size
 
 
-RECORD = np.dtype(Job)
 Record = Any  # a `Job` as the kernel sees it
 
 

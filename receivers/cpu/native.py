@@ -1,0 +1,92 @@
+"""Compiles a kernel to a C function `void(Job *)`, and runs it on a team of threads.
+
+Every job has the addresses `scratch`, of one workspace per thread, and `shared`, of int64 words:
+the next free workspace, the next piece of work, then one report per workspace.
+"""
+
+import ctypes
+import hashlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import cfunc, from_dtype, types
+
+from .simd import FEATURES
+
+FLUSH_DENORMALS = 0x8040  # bits of MXCSR; long products underflow, which is slow on x86
+REAL = {4: np.float32, 8: np.float64}
+
+_local = threading.local()
+
+
+class Kernel:
+    """A compiled function, its address, and a way to call it without the GIL."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self.address = function, function.address
+        self.cache_hits = function.cache_hits
+        self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
+
+
+def compile_kernel(work: Callable[..., None], job: type, variant: Any, *sources: Path) -> Kernel:
+    """Cache `work` on disk, under a name that no other variant, source or CPU shares.
+
+    Numba itself notices edits to the function's own file only. The sources here are its folder,
+    this one, and any others given.
+    """
+    folders = {Path(work.__code__.co_filename).parent, Path(__file__).parent}
+    files = [*sorted(file for folder in folders for file in folder.glob("*.py")), *sources]
+    digest = hashlib.sha256(f"{variant} {FEATURES} {numba.__version__}".encode())
+    for file in filter(Path.exists, files):
+        digest.update(file.read_bytes())
+    work.__qualname__ = f"work_{digest.hexdigest()[:16]}"
+    signature = types.void(types.CPointer(from_dtype(np.dtype(job))))
+    try:
+        return Kernel(cfunc(signature, cache=True, error_model="numpy")(work))
+    except (RuntimeError, OSError):  # nowhere to write the cache
+        return Kernel(cfunc(signature, error_model="numpy")(work))
+
+
+def _scratch(size: int) -> int:
+    """Address of `size` aligned bytes, kept for this thread's next call."""
+    if getattr(_local, "size", -1) < size:
+        _local.buffer = np.empty(size + 64, np.uint8)
+        _local.size, _local.address = size, -(-_local.buffer.ctypes.data // 64) * 64
+    return int(_local.address)
+
+
+def run(kernel: Kernel, job: Any, threads: int, size: int, team: Any) -> int:
+    """Run a job without the GIL. Return the bits of the threads' reports.
+
+    Args:
+        size: bytes of one workspace.
+        team: `GOMP_parallel` of the caller's OpenMP runtime, or None for Python threads.
+    """
+    shared = (ctypes.c_int64 * (2 + threads))()
+    job.shared, job.scratch = ctypes.addressof(shared), _scratch(threads * size)
+    if threads == 1:
+        kernel.call(ctypes.addressof(job))
+    elif team is not None:
+        team(kernel.address, ctypes.addressof(job), threads, 0)
+    else:
+        _on_python_threads(kernel.call, ctypes.addressof(job), threads)
+    report = 0
+    for word in shared[2:]:
+        report |= word
+    return report
+
+
+def _on_python_threads(function: Callable[[int], None], argument: int, threads: int) -> None:
+    helpers = [threading.Thread(target=function, args=(argument,)) for _ in range(threads - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        function(argument)
+    finally:  # the tensors must outlive the helpers, even after Ctrl-C
+        for helper in helpers:
+            if helper.ident is not None:
+                helper.join()
