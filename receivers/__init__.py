@@ -6,12 +6,26 @@ from typing import TYPE_CHECKING, Any
 from .stats import PJADMMWarning
 
 if TYPE_CHECKING:
+    from .torch.decoder import LDPC5GDecoder, TBDecoder
     from .torch.module import PJADMM
     from .torch.ofdm import PJADMMDetector, PJADMMEqualizer
 
-__all__ = ["PJADMM", "PJADMMDetector", "PJADMMEqualizer", "PJADMMWarning"]
+__all__ = [
+    "PJADMM",
+    "LDPC5GDecoder",
+    "PJADMMDetector",
+    "PJADMMEqualizer",
+    "PJADMMWarning",
+    "TBDecoder",
+]
 
-_MODULES = {"PJADMM": "module", "PJADMMEqualizer": "ofdm", "PJADMMDetector": "ofdm"}
+_MODULES = {
+    "PJADMM": "module",
+    "PJADMMEqualizer": "ofdm",
+    "PJADMMDetector": "ofdm",
+    "LDPC5GDecoder": "decoder",
+    "TBDecoder": "decoder",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -56,6 +56,27 @@ def lane(_: Any, x: Any, index: Any) -> Any:
     return x.real(x, types.int64), lambda _, b, sig, args: b.extract_element(*args)
 
 
+@intrinsic
+def load(_: Any, base: Any, offset: Any) -> Any:
+    """The vector that starts at `base[offset]`, aligned or not."""
+    vec = VecType(base.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = builder.bitcast(builder.gep(args[0], [args[1]]), vec.llvm.as_pointer())
+        return builder.load(source, align=4)
+
+    return vec(base, types.int64), lower
+
+
+@intrinsic
+def store(_: Any, base: Any, offset: Any, x: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = builder.bitcast(builder.gep(args[0], [args[1]]), x.llvm.as_pointer())
+        builder.store(args[2], target, align=4)
+
+    return types.void(base, types.int64, x), lower
+
+
 def _adjacent(builder: Any, base: Any, offsets: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(base, [builder.load(offsets)]), kind.as_pointer())
 

@@ -141,6 +141,7 @@ def _register_operators() -> None:
     _unary(operator.invert, MaskType, lambda b, _, x: b.not_(x))
     _logical(operator.and_, "and_")
     _logical(operator.or_, "or_")
+    _logical(operator.xor, "xor")
 
 
 _register_operators()
@@ -169,6 +170,23 @@ def _function(name: str) -> Any:
 # Both pass on a NaN in their first argument.
 minimum, maximum = _choice("<"), _choice(">")
 sqrt, rint = _function("sqrt"), _function("rint")
+
+
+@intrinsic
+def quotient(_: Any, a: Any, b: Any) -> Any:
+    """a / b for finite a and normal b, to rounding. AVX-512's divider is slower than this."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        top, bottom = args
+        if a.suffix != "v16f32":
+            return builder.fdiv(top, bottom)
+        name, every_lane = "llvm.x86.avx512.rcp14.ps.512", ir.IntType(16)(-1)
+        inverse = call(builder, name, a.llvm, bottom, bottom, every_lane)
+        rough = builder.fmul(top, inverse)
+        rest = call(builder, "llvm.fma.v16f32", a.llvm, builder.fneg(rough), bottom, top)
+        return call(builder, "llvm.fma.v16f32", a.llvm, rest, inverse, rough)
+
+    return a(a, b), lower
 
 
 @intrinsic
@@ -230,5 +248,18 @@ def exponent(_: Any, x: Any) -> Any:
         width, bias = _float_format(x)
         field = builder.lshr(builder.bitcast(args[0], x.bits), width)
         return builder.sitofp(builder.sub(field, bias), x.llvm)
+
+    return x(x), lower
+
+
+@intrinsic
+def mantissa(_: Any, x: Any) -> Any:
+    """x / 2^exponent(x), from 1 to 2."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        width, bias = _float_format(x)
+        one, fraction = builder.shl(bias, width), (1 << width.constant[0].constant) - 1
+        kept = builder.and_(builder.bitcast(args[0], x.bits), x.bits([fraction] * x.lanes))
+        return builder.bitcast(builder.or_(kept, one), x.llvm)
 
     return x(x), lower

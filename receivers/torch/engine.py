@@ -143,6 +143,14 @@ def _in_memory(*tensors: Tensor) -> bool:
     return not is_transformed() and all(type(x) in (Tensor, torch.nn.Parameter) for x in tensors)
 
 
+def kernel_can_read(*tensors: Tensor) -> bool:
+    """Whether these lie on the CPU and need no gradient, so that a CPU kernel may take them."""
+    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    if tracked or not all(x.is_cpu for x in tensors):
+        return False
+    return torch.compiler.is_compiling() or _in_memory(*tensors)
+
+
 class Tunable(torch.nn.Module):
     """What the three blocks share: options, learned parameters and statistics."""
 

@@ -1,0 +1,156 @@
+"""The fused decoder: each thread takes whole codewords from LLRs to bits."""
+
+import ctypes
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import carray
+
+from ..cpu.elementary import clip, exp, log
+from ..cpu.memory import at, load, pointer, store, swap_float_mode, take_ticket
+from ..cpu.native import FLUSH_DENORMALS, REAL, Kernel, compile_kernel, run
+from ..cpu.simd import Pointer, Vec, full, jit, lanes, where
+from .checks import checks_pass, update_checks
+from .graph import (
+    AT_MESSAGES,
+    AT_POSTERIOR,
+    AT_SPARE,
+    BLOCKS,
+    BOUNDS,
+    COLUMNS,
+    K_LDPC,
+    LENGTH,
+    OUTPUTS,
+    PICKS,
+    PITCH,
+    PLACES,
+    SIGNS,
+    SIZE,
+    SYNDROMES,
+    USERS,
+    K,
+    Z,
+)
+from .variables import update_variables
+
+LARGEST_LLR = 60.0  # its ratio, times a message, fits single precision
+
+
+class Settings(NamedTuple):
+    num_iter: int
+    llr_max: float  # at most `LARGEST_LLR`
+    layered: bool
+    hard_out: bool
+
+
+class Job(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("table", "llr", "out", "crc", "codewords")),
+        *((name, ctypes.c_int64) for name in ("num_iter", "layered", "hard_out")),
+        *((name, ctypes.c_double) for name in ("llr_max", "t_max")),
+        *((name, ctypes.c_int64) for name in ("scratch", "shared")),
+    ]
+
+
+@jit
+def _read(g: Pointer, w: Pointer, llr: Pointer, row: int, block: int, limit: Vec) -> None:
+    """Undo scrambling and rate matching, and start from the channel's ratios."""
+    z, pitch, size, step = g[Z], g[PITCH], g[COLUMNS] * g[PITCH], lanes(limit)
+    for i in range(0, size, step):
+        store(w, i, full(limit, 0.0))
+    for column in range(g[K] // z, g[K_LDPC] // z):
+        for i in range(max(g[K] - column * z, 0), z):
+            w[column * pitch + i] = -LARGEST_LLR  # fillers are zeros
+    start, stop, places = g[g[BOUNDS] + block], g[g[BOUNDS] + block + 1], at(g, g[PLACES])
+    if g[SIGNS]:
+        signs = at(g, g[SIGNS] + row % g[USERS] * g[LENGTH])
+        for i in range(start, stop):
+            w[places[i]] = llr[i] * signs[i]
+    else:
+        for i in range(start, stop):
+            w[places[i]] = llr[i]
+    for line in range(0, size, pitch):
+        for i in range(line, line + step):
+            w[i + z] = w[i]
+    posterior = at(w, g[AT_POSTERIOR])
+    for i in range(0, size, step):
+        x = load(w, i)
+        ratio = exp(-clip(where(x == x, x, 0.0), -limit, limit))
+        store(w, i, ratio)
+        store(posterior, i, ratio)
+    for i in range(g[AT_MESSAGES], g[AT_SPARE], step):
+        store(w, i, full(limit, 1.0))
+
+
+@jit
+def _write(g: Pointer, w: Pointer, out: Pointer, hard: bool, limit: Vec) -> None:
+    one, posterior = full(limit, 1.0), at(w, g[AT_POSTERIOR])
+    for i in range(0, g[COLUMNS] * g[PITCH], lanes(limit)):
+        p = load(posterior, i)
+        store(posterior, i, where(p > 1, 0.0, one) if hard else clip(-log(p), -limit, limit))
+    picks = at(g, g[PICKS])
+    for i in range(g[OUTPUTS]):
+        out[i] = w[picks[i]]
+
+
+@jit
+def _remainder(g: Pointer, bits: Pointer, block: int) -> int:
+    """This codeword's share of the CRC."""
+    syndromes, total = at(g, g[SYNDROMES] + block * g[OUTPUTS]), 0
+    for i in range(g[OUTPUTS]):
+        total ^= syndromes[i] * (bits[i] > 0)
+    return total
+
+
+@cache
+def compiled(itemsize: int) -> Kernel:
+    """The function that every thread of a team runs."""
+    real = REAL[itemsize]
+
+    def work(argument: Pointer) -> None:
+        job = carray(argument, 1)[0]
+        g, shared = pointer(job.table, np.int32), pointer(job.shared, np.int64)
+        w = at(pointer(job.scratch, real), take_ticket(shared) * g[SIZE])
+        mode = swap_float_mode(-1, FLUSH_DENORMALS)
+        one = full(load(w, 0), 1.0)
+        limit, t_max = full(one, job.llr_max), full(one, job.t_max)
+        word = take_ticket(at(shared, 1))
+        while word < job.codewords:
+            row, block = divmod(word, g[BLOCKS])
+            _read(g, w, at(pointer(job.llr, real), row * g[LENGTH]), row, block, limit)
+            for _ in range(job.num_iter):
+                update_checks(g, w, t_max, job.layered > 0)
+                update_variables(g, w, one)
+                # Soft values keep growing after the checks pass, so they get every iteration.
+                if job.hard_out and checks_pass(g, w, one):
+                    break
+            out = at(pointer(job.out, real), word * g[OUTPUTS])
+            _write(g, w, out, job.hard_out > 0, limit)
+            if g[SYNDROMES]:
+                pointer(job.crc, np.int32)[word] = _remainder(g, out, block)
+            word = take_ticket(at(shared, 1))
+        swap_float_mode(0, mode)
+
+    return compile_kernel(work, Job, itemsize)
+
+
+def decode(
+    table: np.ndarray, llr: np.ndarray, settings: Settings, threads: int, team: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Decode contiguous LLRs [rows, length] of the precision that the table was made for.
+
+    Returns:
+        Bits or LLRs [rows, codewords * outputs], and whether each row's CRC holds, [rows].
+    """
+    rows, blocks = len(llr), int(table[BLOCKS])
+    out = np.empty((rows, blocks * table[OUTPUTS]), llr.dtype)
+    crc = np.zeros((rows, blocks), np.int32)
+    if rows:
+        addresses = (array.ctypes.data for array in (table, llr, out, crc))
+        num_iter, llr_max, layered, hard_out = settings
+        job = Job(*addresses, crc.size, num_iter, layered, hard_out, llr_max)
+        job.t_max, size = math.tanh(llr_max / 2), int(table[SIZE]) * llr.itemsize
+        run(compiled(llr.itemsize), job, min(threads, crc.size), size, team)
+    return out, np.bitwise_xor.reduce(crc, 1) == 0

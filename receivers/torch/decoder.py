@@ -1,0 +1,224 @@
+"""Sionna's 5G decoders, with the fused CPU kernel for every call that it can serve."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..generation import sionna_major, wrong_framework
+from ..ldpc import graph, kernel
+from ..options import one_of
+from .engine import kernel_can_read
+from .fused import team
+
+if (sionna_major() or 0) < 2:
+    raise wrong_framework("torch")
+
+from sionna.phy import nr
+from sionna.phy.fec import ldpc
+
+Rule = str | Callable[..., Any]
+SCHEDULES = ("flooding", "layered")
+
+
+def _run(
+    llr: Tensor, table: Tensor, num_iter: int, llr_max: float, layered: bool, hard_out: bool
+) -> tuple[Tensor, Tensor]:
+    settings = kernel.Settings(num_iter, llr_max, layered, hard_out)
+    rows = llr.contiguous().numpy(force=True)
+    out, valid = kernel.decode(table.numpy(), rows, settings, torch.get_num_threads(), team())
+    return torch.from_numpy(out), torch.from_numpy(valid)
+
+
+@torch.library.custom_op("pjadmm::decode", mutates_args=(), device_types="cpu")
+def _operator(
+    llr: Tensor,
+    table: Tensor,
+    num_iter: int,
+    llr_max: float,
+    layered: bool,
+    hard_out: bool,
+    width: int,
+) -> tuple[Tensor, Tensor]:
+    return _run(llr, table, num_iter, llr_max, layered, hard_out)
+
+
+@_operator.register_fake
+def _(llr: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    rows = llr.shape[0]
+    return llr.new_empty((rows, arguments[-1])), llr.new_empty(rows, dtype=torch.bool)
+
+
+class _Fused:
+    """The kernel for one code and framing."""
+
+    def __init__(self, encoder: Any, framing: graph.Framing, dtype: Any, schedule: str) -> None:
+        table = graph.tabulate(encoder, framing, dtype.itemsize)
+        self._table, self._layered = torch.from_numpy(table), schedule == "layered"
+        self._width = int(table[graph.BLOCKS] * table[graph.OUTPUTS])
+        self._dtype = dtype
+
+    def __call__(
+        self, llr: Tensor, num_iter: int, llr_max: float, hard_out: bool
+    ) -> tuple[Tensor, Tensor]:
+        """[..., length] to the outputs [..., width] and the CRC's status [...]."""
+        rows = llr.to(self._dtype).reshape(-1, llr.shape[-1])
+        arguments = rows, self._table, num_iter, llr_max, self._layered, hard_out
+        compiling = torch.compiler.is_compiling()
+        out, valid = _operator(*arguments, self._width) if compiling else _run(*arguments)
+        return out.view(*llr.shape[:-1], self._width), valid.view(llr.shape[:-1])
+
+
+def _is_sum_product(cn_update: Rule, vn_update: Rule) -> bool:
+    return cn_update in ("boxplus-phi", "boxplus") and vn_update == "sum"
+
+
+def _check_length(shape: Sequence[int], n: int) -> None:
+    if not shape or shape[-1] != n:
+        got = f"{shape[-1]}, in shape {list(shape)}" if shape else "a scalar"
+        raise ValueError(f"the last dimension of the LLRs must be the encoder's n = {n}; got {got}")
+
+
+class LDPC5GDecoder(ldpc.LDPC5GDecoder):
+    """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
+
+    On a CPU, the sum-product rules ("boxplus-phi" and "boxplus") run in a fused kernel, with
+    `cn_schedule` "flooding" or "layered". With `hard_out`, each codeword stops as soon as its
+    checks pass. The kernel takes a NaN as an erased bit. Any other call, such as one that needs a
+    GPU, a gradient, callbacks, the state or HARQ, is served by Sionna's own decoder.
+    """
+
+    def __init__(
+        self,
+        encoder: Any,
+        cn_update: Rule = "boxplus-phi",
+        vn_update: Rule = "sum",
+        cn_schedule: Any = "flooding",
+        hard_out: bool = True,
+        return_infobits: bool = True,
+        num_iter: int = 20,
+        llr_max: float | None = 20.0,
+        v2c_callbacks: Any = None,
+        c2v_callbacks: Any = None,
+        prune_pcm: bool = True,
+        return_state: bool = False,
+        harq_mode: bool = False,
+        precision: str | None = None,
+        device: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            encoder,
+            cn_update=cn_update,
+            vn_update=vn_update,
+            cn_schedule=cn_schedule,
+            hard_out=hard_out,
+            return_infobits=return_infobits,
+            num_iter=num_iter,
+            llr_max=llr_max,
+            v2c_callbacks=v2c_callbacks,
+            c2v_callbacks=c2v_callbacks,
+            prune_pcm=prune_pcm,
+            return_state=return_state,
+            harq_mode=harq_mode,
+            precision=precision,
+            device=device,
+            **kwargs,
+        )
+        self._fused, self._decides = None, hard_out
+        special = v2c_callbacks or c2v_callbacks or return_state or harq_mode
+        if _is_sum_product(cn_update, vn_update) and isinstance(cn_schedule, str) and not special:
+            interleaved = encoder.num_bits_per_symbol is not None
+            places = encoder.out_int.cpu().numpy() if interleaved else np.arange(encoder.n)
+            framing = graph.Framing([encoder.n], places, encoder.k if return_infobits else None)
+            self._fused = _Fused(encoder, framing, self.dtype, cn_schedule)
+
+    def build(self, input_shape: Sequence[int], **kwargs: Any) -> None:
+        _check_length(input_shape, self.encoder.n)
+        super().build(input_shape, **kwargs)
+
+    def call(self, llr_ch: Tensor, /, *, num_iter: int | None = None, **kwargs: Any) -> Any:
+        """Decode LLRs log(P(1) / P(0)) [..., n]; `kwargs` are Sionna's `rv` and `msg_v2c`.
+
+        Returns:
+            Bits or LLRs [..., k], or [..., n] without `return_infobits`.
+        """
+        _check_length(llr_ch.shape, self.encoder.n)
+        count = self.num_iter if num_iter is None else int(num_iter)
+        limit = float("inf") if self.llr_max is None else self.llr_max
+        if (
+            self._fused is None
+            or count < 1
+            or any(value is not None for value in kwargs.values())
+            or (limit > kernel.LARGEST_LLR and not self._decides)
+            or not kernel_can_read(llr_ch)
+        ):
+            return super().call(llr_ch, num_iter=num_iter, **kwargs)
+        return self._fused(llr_ch, count, min(limit, kernel.LARGEST_LLR), self._decides)[0]
+
+
+def _transport_framing(encoder: Any) -> graph.Framing:
+    lengths = [int(length) for length in encoder.cw_lengths if length]
+    sent = torch.argsort(encoder.output_perm_inv)[: encoder.n].cpu().numpy()
+    crc, signs = encoder.tb_crc_encoder, None
+    if encoder.scrambler is not None:
+        ones = torch.ones(1, encoder.num_tx, encoder.n, device=encoder.device)
+        signs = encoder.scrambler(ones, binary=False)[0].cpu().numpy()
+    syndromes = graph.crc_syndromes(crc.crc_pol, encoder.tb_size + crc.crc_length)
+    outputs = len(syndromes) // len(lengths)  # each codeword's own CRC is dropped
+    return graph.Framing(lengths, sent % encoder.ldpc_encoder.n, outputs, signs, syndromes)
+
+
+class TBDecoder(nr.TBDecoder):
+    """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
+
+    One kernel descrambles, decodes and checks the CRC, wherever `LDPC5GDecoder` would use it.
+
+    Args:
+        cn_schedule: "flooding", as in Sionna, or "layered".
+    """
+
+    def __init__(
+        self,
+        encoder: Any,
+        num_bp_iter: int = 20,
+        cn_update: Rule = "boxplus-phi",
+        vn_update: Rule = "sum",
+        precision: str | None = None,
+        device: str | None = None,
+        *,
+        cn_schedule: str = "flooding",
+        **kwargs: Any,
+    ) -> None:
+        one_of("cn_schedule", cn_schedule, SCHEDULES)
+        place = {"precision": precision, "device": device}
+        super().__init__(encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
+        code = encoder.ldpc_encoder
+        if cn_schedule == "layered":  # for the calls that Sionna serves
+            self._decoder = ldpc.LDPC5GDecoder(
+                code, cn_update, vn_update, cn_schedule, num_iter=num_bp_iter, **place
+            )
+        self._fused, self._iterations = None, num_bp_iter
+        self._users, self._padding = encoder.num_tx, encoder.k_padding
+        if _is_sum_product(cn_update, vn_update) and num_bp_iter:
+            self._fused = _Fused(code, _transport_framing(encoder), self.dtype, cn_schedule)
+
+    def build(self, input_shape: Sequence[int]) -> None:
+        _check_length(input_shape, self.n)
+
+    def call(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Decode LLRs [..., num_tx, n] to bits [..., num_tx, k] and CRC status [..., num_tx]."""
+        _check_length(inputs.shape, self.n)
+        if inputs.numel() % (self._users * self.n):
+            raise ValueError(
+                f"the LLRs must have shape [..., num_tx, n] with the encoder's num_tx = "
+                f"{self._users}; got {list(inputs.shape)}"
+            )
+        if self._fused is None or not kernel_can_read(inputs):
+            return tuple(super().call(inputs))
+        bits, valid = self._fused(inputs, self._iterations, 20.0, True)  # Sionna's llr_max
+        bits = bits[..., : self.tb_size]
+        # The encoder pads or cuts a block that has not one of the standard's sizes.
+        return torch.nn.functional.pad(bits, (0, -self._padding)) if self._padding else bits, valid
