@@ -1,4 +1,4 @@
-"""The fused kernel: each thread takes runs of tiles from y and h to x_hat and no_eff."""
+"""The fused kernel: each thread takes runs of tiles from y and h to x_hat and no_eff, or LLRs."""
 
 from functools import cache
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 from numba import carray
 
 from ..constants import CONVERGED, ERASED, FELL_BACK, HAS_ERASURE, ITERATION, MAX_EXCESS
+from .demap import demap
 from .elementary import is_finite
 from .frontend import form_gram, locate, matched_filter, read_channel, read_noise
 from .iteration import iterate
@@ -70,10 +71,14 @@ def _write(job: Record, w: Pointer, table: Pointer, status: Vec) -> bool:
         real, imag, no_eff = s[ESTIMATE], s[ESTIMATE + 1], s[VARIANCE] + s[VARIANCE + 1]
         good = (w[INTACT] > s[SILENCED]) & is_finite(real) & is_finite(imag) & (no_eff < ERASED)
         whole = whole & good
-        target = at(numbers(job.x_hat, w), 2 * k * job.out_step)
-        write_complex(target, complex_at, adjacent, where(good, real, 0.0), where(good, imag, 0.0))
-        target = at(numbers(job.no_eff, w), k * job.out_step)
-        write_real(target, real_at, adjacent, where(good, no_eff, ERASED))
+        real, imag = where(good, real, 0.0), where(good, imag, 0.0)
+        no_eff, first = where(good, no_eff, ERASED), k * job.out_step
+        if job.llr:
+            target = at(numbers(job.llr, w), job.bits * first)
+            demap(target, real_at, real, imag, no_eff, job.bits, job.maxlog > 0)
+        else:
+            write_complex(at(numbers(job.x_hat, w), 2 * first), complex_at, adjacent, real, imag)
+            write_real(at(numbers(job.no_eff, w), first), real_at, adjacent, no_eff)
     status = where(whole, status, status + HAS_ERASURE)
     words, places = pointer(job.status, np.int32), at(table, AT_STATUS * lanes(w))
     for i in range(lanes(w)):

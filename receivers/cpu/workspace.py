@@ -28,18 +28,21 @@ SHRINK, ERROR, STREAM = range(43, 46)
 SAW_NEGATIVE, SAW_TROUBLE = 1, 2
 
 _ADDRESSES = (
-    "y h no err_var x_hat no_eff status table columns err_columns rows schedule scratch shared"
+    "y h no err_var x_hat no_eff status llr table columns err_columns rows schedule scratch shared"
 )
 _SIZES = (
     "tiles run num_rows antennas streams interferers max_iter err_count white compare stages "
-    "y_step h_step no_step err_step out_step"
+    "y_step h_step no_step err_step out_step bits maxlog"
 )
 _REGIONS = "size at_weights at_y at_h at_z at_gram at_power at_square h_pitch pitch padded width"
 _NUMBERS = "err_times tiny reference cap loading"
 
 
 class Job(ctypes.Structure):
-    """The kernel's one argument. A null `err_var` stands for zero."""
+    """The kernel's one argument.
+
+    A null `err_var` stands for zero. Given `llr`, that is written in place of x_hat and no_eff.
+    """
 
     _fields_ = [
         *((name, ctypes.c_int64) for name in f"{_ADDRESSES} {_SIZES} {_REGIONS}".split()),

@@ -45,10 +45,10 @@ class Engine:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "repeatable": None}
 
-    def grid_call(self, layout: Layout, *inputs: Tensor) -> Any:
+    def grid_call(self, layout: Layout, *inputs: Tensor, demapping: Any = None) -> Any:
         from .fused_grid import GridCall
 
-        call = GridCall(layout, self.plan, *inputs)
+        call = GridCall(layout, self.plan, *inputs, demapping=demapping)
         self.repeatable = call if call.num_res <= _SMALL and not self.options.learn else None
         return call
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..cpu.launch import Launch
-from ..cpu.workspace import OPERANDS
+from ..cpu.workspace import OPERANDS, Job
 from ..options import Plan
 from .inputs import resolved
 
@@ -100,12 +100,12 @@ def _prepare_flat(
     )
 
 
-def execute(launch: Launch, schedule: Tensor, stages: int, *tensors: Tensor) -> int:
+def new_job(launch: Launch, schedule: Tensor, *tensors: Tensor) -> Job:
+    """A job for y, h, no and the status words, which lacks its other outputs."""
     job = launch.new_job()
-    job.y, job.h, job.no, job.x_hat, job.no_eff, job.status, *rest = map(Tensor.data_ptr, tensors)
-    job.err_var = rest[0] if rest else 0
-    job.schedule, job.max_iter, job.stages = schedule.data_ptr(), schedule.shape[0], stages
-    return launch(job)
+    job.y, job.h, job.no, job.status = map(Tensor.data_ptr, tensors)
+    job.schedule, job.max_iter = schedule.data_ptr(), schedule.shape[0]
+    return job
 
 
 def solve(
@@ -124,4 +124,6 @@ def solve(
         lambda: _prepare_flat(y, h, no, batch, plan, interferers=interferers),
         status.numel(),
     )
-    return x_hat, no_eff, status, execute(launch, schedule, 0, y, h, no, x_hat, no_eff, status)
+    job = new_job(launch, schedule, y, h, no, status)
+    job.x_hat, job.no_eff = x_hat.data_ptr(), no_eff.data_ptr()
+    return x_hat, no_eff, status, launch(job)

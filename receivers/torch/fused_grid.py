@@ -12,7 +12,7 @@ from torch import Tensor
 from ..cpu.launch import Launch
 from ..layout import Layout
 from ..options import Plan
-from .fused import Result, dense_steps, execute, offsets_of, remembered, steps_of, team
+from .fused import dense_steps, new_job, offsets_of, remembered, steps_of, team
 
 
 def _prepare_grid(
@@ -78,10 +78,13 @@ class GridCall:
     """A prepared call for y, h_hat, err_var and no of one form, none lazily conjugated or negated.
 
     x_hat and no_eff come in Sionna's shape if the layout needs no reordering, else as
-    [batch, num_rx * K * symbols * subcarriers].
+    [batch, num_rx * K * symbols * subcarriers]. With `demapping`, which is the bits per symbol and
+    whether to use maxlog, the one output is the LLRs, whose last dimension is that much longer.
     """
 
-    def __init__(self, layout: Layout, plan: Plan, *inputs: Tensor) -> None:
+    def __init__(
+        self, layout: Layout, plan: Plan, *inputs: Tensor, demapping: tuple[int, bool] | None = None
+    ) -> None:
         y, h, err_var, no = inputs
         self._symbols = layout.symbols
         self._static = _looks_static(h, layout.symbols)
@@ -91,14 +94,14 @@ class GridCall:
             layout.output_shape if layout.order is None else (layout.num_own * math.prod(res[1:]),)
         )
         self.num_res = math.prod(res)
+        shape, self._demapping = (len(y), *each), demapping
+        outputs = [(y.dtype, shape), (no.dtype, shape)]
+        if demapping:
+            outputs = [(no.dtype, (*shape[:-1], shape[-1] * demapping[0]))]
         # Expanded scalars: `empty_like` is the quickest way to a new tensor.
         self._outputs = [
-            torch.empty((), dtype=dtype, device="cpu").expand(shape)
-            for dtype, shape in (
-                (y.dtype, (len(y), *each)),
-                (no.dtype, (len(y), *each)),
-                (torch.int32, res),
-            )
+            torch.empty((), dtype=dtype, device="cpu").expand(size)
+            for dtype, size in ((torch.int32, res), *outputs)
         ]
         self._launches = remembered(
             (layout, plan, self._static, self.form),
@@ -113,12 +116,19 @@ class GridCall:
 
     def __call__(
         self, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, schedule: Tensor, stages: int = 0
-    ) -> Result:
-        x_hat, no_eff, status = map(torch.empty_like, self._outputs)
+    ) -> tuple[list[Tensor], Tensor, int]:
+        """The outputs, the status words and the kernel's report."""
+        status, *outputs = map(torch.empty_like, self._outputs)
         report = 0
         for launch in self._launches:
-            report |= execute(launch, schedule, stages, y, h, no, x_hat, no_eff, status, err_var)
-        return x_hat, no_eff, status, report
+            job = new_job(launch, schedule, y, h, no, status)
+            job.err_var, job.stages = err_var.data_ptr(), stages
+            if self._demapping:
+                job.llr, (job.bits, job.maxlog) = outputs[0].data_ptr(), self._demapping
+            else:
+                job.x_hat, job.no_eff = map(Tensor.data_ptr, outputs)
+            report |= launch(job)
+        return outputs, status, report
 
 
 def form(*tensors: Any) -> tuple[Any, ...]:

@@ -17,7 +17,9 @@ if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
 
 from sionna.phy import Block
-from sionna.phy.mapping import Constellation, Demapper, SymbolDemapper
+from sionna.phy.mapping import Constellation, SymbolDemapper
+
+from .demapper import Demapper
 
 
 class _GridBlock(Tunable, Block):
@@ -30,6 +32,7 @@ class _GridBlock(Tunable, Block):
     _subcarriers: Tensor
     _columns: Tensor
     _order: Tensor
+    _demapping: tuple[int, bool] | None = None  # `Demapper.form`, if the kernel is to demap
 
     def __init__(
         self, grid: Any, streams: Any, options: Options, precision: str | None, device: str | None
@@ -55,7 +58,8 @@ class _GridBlock(Tunable, Block):
         x = complex_input(name, x)
         return x if (x.device, x.dtype) == self._place else x.to(*self._place)
 
-    def _equalize(self, y: Tensor, h: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
+    def _equalize(self, y: Tensor, h: Tensor, err_var: Any, no: Any) -> list[Tensor]:
+        """x_hat and no_eff; or the LLRs alone, if the kernel has demapped."""
         layout, engine = self._layout, self._engine
         # A call like the last one skips the checks, which would be half of a mini-slot's time.
         kernel = None if torch.compiler.is_compiling() else engine.repeatable
@@ -69,21 +73,21 @@ class _GridBlock(Tunable, Block):
                     check_variances(no=no, err_var=err_var)
                 x_hat, no_eff, status = self._by_tensors(backend, y, h, err_var, no)
                 engine.record(status, may_wait)
-                return self._arranged(x_hat), self._arranged(no_eff)
+                return [self._arranged(x_hat), self._arranged(no_eff)]
             y, h, err_var, no = map(resolved, (y, h, err_var, no))
             if kernel is None or not kernel.fits(y, h, err_var, no):
-                kernel = engine.grid_call(layout, y, h, err_var, no)
-        x_hat, no_eff, status, report = kernel(
-            y, h, err_var, no, engine.kernel_schedule(self._factors())
-        )
+                kernel = engine.grid_call(layout, y, h, err_var, no, demapping=self._demapping)
+        outputs, status, report = kernel(y, h, err_var, no, engine.kernel_schedule(self._factors()))
         engine.record_kernel(status, report, no=no, err_var=err_var)
-        return (
-            (x_hat, no_eff) if self._in_order else (self._arranged(x_hat), self._arranged(no_eff))
-        )
+        each = self._demapping[0] if self._demapping else 1
+        return outputs if self._in_order else [self._arranged(x, each) for x in outputs]
 
-    def _arranged(self, x: Tensor) -> Tensor:
-        x = x if self._in_order else x.flatten(1)[:, self._order]
-        return x.reshape(x.shape[0], *self._layout.output_shape)
+    def _arranged(self, x: Tensor, each: int = 1) -> Tensor:
+        """In Sionna's shape, for `each` values per symbol."""
+        if not self._in_order:
+            x = x.flatten(1).unflatten(1, (-1, each))[:, self._order]
+        *streams, symbols = self._layout.output_shape
+        return x.reshape(x.shape[0], *streams, symbols * each)
 
     def _by_tensors(
         self, backend: str, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor
@@ -157,7 +161,8 @@ class PJADMMEqualizer(_GridBlock):
         Returns:
             x_hat, no_eff: [batch_size, num_tx, num_streams_per_tx, num_data_symbols].
         """
-        return self._equalize(y, h_hat, err_var, no)
+        x_hat, no_eff = self._equalize(y, h_hat, err_var, no)
+        return x_hat, no_eff
 
 
 class PJADMMDetector(_GridBlock):
@@ -196,6 +201,7 @@ class PJADMMDetector(_GridBlock):
             self._demapper = Demapper(
                 demapping_method, constellation=points, hard_out=hard_out, **place
             )
+            self._demapping = self._demapper.form
         else:
             self._demapper = SymbolDemapper(constellation=points, hard_out=hard_out, **place)
 
@@ -207,4 +213,5 @@ class PJADMMDetector(_GridBlock):
             log(P(1) / P(0)) or bits; for symbols, [..., num_data_symbols, num_points] logits or
             [..., num_data_symbols] indices.
         """
-        return self._demapper(*self._equalize(y, h_hat, err_var, no))
+        soft = self._equalize(y, h_hat, err_var, no)
+        return self._demapper(*soft) if len(soft) == 2 else self._demapper.finish(*soft)
