@@ -7,15 +7,18 @@ from .stats import PJADMMWarning
 
 if TYPE_CHECKING:
     from .torch.decoder import LDPC5GDecoder, TBDecoder
+    from .torch.estimator import LSChannelEstimator, PUSCHLSChannelEstimator
     from .torch.module import PJADMM
     from .torch.ofdm import PJADMMDetector, PJADMMEqualizer
 
 __all__ = [
     "PJADMM",
     "LDPC5GDecoder",
+    "LSChannelEstimator",
     "PJADMMDetector",
     "PJADMMEqualizer",
     "PJADMMWarning",
+    "PUSCHLSChannelEstimator",
     "TBDecoder",
 ]
 
@@ -25,6 +28,8 @@ _MODULES = {
     "PJADMMDetector": "ofdm",
     "LDPC5GDecoder": "decoder",
     "TBDecoder": "decoder",
+    "LSChannelEstimator": "estimator",
+    "PUSCHLSChannelEstimator": "estimator",
 }
 
 
