@@ -9,67 +9,70 @@ import numpy as np
 from numba import carray
 
 from .elementary import exp, log
-from .memory import at, lane, numbers, pointer, read_complex, read_real, take_ticket, vectors
+from .memory import at, numbers, pointer, read_complex, read_real, take_ticket, vectors, write_pairs
 from .native import REAL, Kernel, compile_kernel, run
-from .simd import BYTES, Pointer, Vec, full, inline, jit, lanes, maximum, minimum
+from .simd import BYTES, Pointer, Vec, full, inline, jit, lanes, maximum, minimum, where
 
 _RUN = 1024  # symbols that a thread takes at a time
+_FIELDS = "x_hat no_eff llr levels count bits maxlog scratch shared"
 
 
-@inline
-def _is_one(level: int, side: int, bit: int) -> bool:
-    """Of the label of a level, counted from the highest; `bit` is a mask, side / 2 the first."""
-    return (level ^ (level >> 1) ^ (side // 2 - 1)) & bit != 0
+@cache
+def levels(bits: int) -> np.ndarray:
+    """[bits / 2, 2, side / 2]: for each bit of a real dimension, the levels where it is 0 and 1."""
+    side = 2 ** (bits // 2)
+    rank = np.arange(side)  # from the highest level down
+    labels = rank ^ (rank >> 1) ^ (side // 2 - 1)
+    values = ((side - 1) / 2 - rank) * math.sqrt(6 / (side * side - 1))
+    masks = side >> np.arange(1, bits // 2 + 1)
+    return np.array([[values[(labels & m > 0) == one] for one in (0, 1)] for m in masks])
 
 
 @inline
 def _lead(a: Vec, b: Vec, trust: Vec) -> Vec:
-    """(a^2 - b^2) trust, and exactly 0 for equal distances."""
     return (a - b) * (a + b) * trust
 
 
 @inline
-def _llr(x: Vec, trust: Vec, side: int, spacing: float, bit: int, maxlog: bool) -> Vec:
-    top, near_0 = 0.5 * (side - 1) * spacing, full(x, math.inf)
-    near_1 = near_0
-    for level in range(side):
-        gap = abs(x - (top - level * spacing))
-        if _is_one(level, side, bit):
-            near_1 = minimum(gap, near_1)
-        else:
-            near_0 = minimum(gap, near_0)
-    llr = _lead(near_0, near_1, trust)
-    if maxlog or side == 2:
-        return llr
-    # Each sum is taken about its own largest term, so neither underflows.
-    sum_0 = sum_1 = full(x, 0.0)
-    for level in range(side):
-        gap = abs(x - (top - level * spacing))
-        if _is_one(level, side, bit):
-            sum_1 += exp(_lead(near_1, gap, trust))
-        else:
-            sum_0 += exp(_lead(near_0, gap, trust))
-    return llr + log(sum_1 / sum_0)
+def _add(x: Vec, level: float, trust: Vec, near: Vec, total: Vec, maxlog: bool) -> tuple[Vec, Vec]:
+    """Take in a level. `total` sums likelihoods relative to the nearest, so it cannot underflow."""
+    gap = abs(x - level)
+    if not maxlog:
+        ratio = exp(-abs(_lead(near, gap, trust)))
+        total = where(gap < near, total * ratio + 1, total + ratio)
+    return minimum(gap, near), total
+
+
+@inline
+def _sums(x: Vec, y: Vec, trust: Vec, own: Pointer, count: int, maxlog: bool) -> tuple[Vec, ...]:
+    """Of `count` levels, the distance to the nearest and the total; for x, then for y."""
+    near_x, near_y = abs(x - own[0]), abs(y - own[0])
+    total_x = total_y = full(x, 1.0)
+    for i in range(1, count):
+        near_x, total_x = _add(x, own[i], trust, near_x, total_x, maxlog)
+        near_y, total_y = _add(y, own[i], trust, near_y, total_y, maxlog)
+    return near_x, total_x, near_y, total_y
 
 
 @jit
-def demap(
-    target: Pointer, places: Pointer, real: Vec, imag: Vec, no: Vec, bits: int, maxlog: bool
-) -> None:
-    """Write each lane's `bits` LLRs log(P(1) / P(0)) from `target[bits * places[lane]]` on."""
-    side, trust = 1 << (bits // 2), 1 / maximum(no, 1e-37)
-    spacing = math.sqrt(6 / (side * side - 1))
-    for b in range(bits):
-        llr = _llr(imag if b % 2 else real, trust, side, spacing, side >> (1 + b // 2), maxlog)
-        for i in range(lanes(llr)):
-            target[bits * places[i] + b] = lane(llr, i)
+def demap(job: Any, target: Pointer, places: Pointer, x: Vec, y: Vec, no: Vec) -> None:
+    """Write each lane's LLRs log(P(1) / P(0)) from `target[bits * places[lane]]` on.
+
+    The job has `bits`, `maxlog` and the address of its `levels`.
+    """
+    bits, own, trust = job.bits, pointer(job.levels, np.float64), 1 / maximum(no, 1e-37)
+    count, maxlog = 1 << (bits // 2 - 1), job.maxlog > 0 or bits == 2
+    for b in range(0, bits, 2):
+        zero = _sums(x, y, trust, at(own, b * count), count, maxlog)
+        one = _sums(x, y, trust, at(own, (b + 1) * count), count, maxlog)
+        real, imag = _lead(zero[0], one[0], trust), _lead(zero[2], one[2], trust)
+        if not maxlog:
+            real, imag = real + log(one[1] / zero[1]), imag + log(one[3] / zero[3])
+        write_pairs(at(target, b), places, bits, real, imag)
 
 
 class Job(ctypes.Structure):
-    _fields_ = [
-        (name, ctypes.c_int64)
-        for name in ("x_hat", "no_eff", "llr", "count", "bits", "maxlog", "scratch", "shared")
-    ]
+    _fields_ = [(name, ctypes.c_int64) for name in _FIELDS.split()]
 
 
 @cache
@@ -92,7 +95,7 @@ def compiled(itemsize: int) -> Kernel:
                 whole = first + width <= job.count
                 x, y = read_complex(numbers(job.x_hat, like), pairs, whole)
                 no = read_real(numbers(job.no_eff, like), places, whole)
-                demap(numbers(job.llr, like), places, x, y, no, job.bits, job.maxlog > 0)
+                demap(job, numbers(job.llr, like), places, x, y, no)
             start = take_ticket(at(shared, 1)) * _RUN
 
     return compile_kernel(work, Job, itemsize)
@@ -104,7 +107,8 @@ def demap_all(
     """Contiguous x_hat and no_eff [..., n] to LLRs [..., n * bits]."""
     llr = np.empty((*x_hat.shape[:-1], x_hat.shape[-1] * bits), no_eff.dtype)
     if llr.size:
-        job = Job(*(a.ctypes.data for a in (x_hat, no_eff, llr)), x_hat.size, bits, maxlog)
+        addresses = (a.ctypes.data for a in (x_hat, no_eff, llr, levels(bits)))
+        job = Job(*addresses, x_hat.size, bits, maxlog)
         threads, size = min(threads, -(-x_hat.size // _RUN)), 16 * BYTES // llr.itemsize
         run(compiled(llr.itemsize), job, threads, size, team)
     return llr

@@ -74,8 +74,7 @@ def _write(job: Record, w: Pointer, table: Pointer, status: Vec) -> bool:
         real, imag = where(good, real, 0.0), where(good, imag, 0.0)
         no_eff, first = where(good, no_eff, ERASED), k * job.out_step
         if job.llr:
-            target = at(numbers(job.llr, w), job.bits * first)
-            demap(target, real_at, real, imag, no_eff, job.bits, job.maxlog > 0)
+            demap(job, at(numbers(job.llr, w), job.bits * first), real_at, real, imag, no_eff)
         else:
             write_complex(at(numbers(job.x_hat, w), 2 * first), complex_at, adjacent, real, imag)
             write_real(at(numbers(job.no_eff, w), first), real_at, adjacent, no_eff)

@@ -154,6 +154,20 @@ def write_complex(_: Any, base: Any, offsets: Any, adjacent: Any, real: Any, ima
 
 
 @intrinsic
+def write_pairs(_: Any, base: Any, offsets: Any, scale: Any, a: Any, b: Any) -> Any:
+    """Write each lane of a and b, side by side, at `base[scale * offsets[lane]]`."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for i in range(a.lanes):
+            pair = shuffle(builder, args[3], args[4], [i, a.lanes + i])
+            offset = builder.mul(args[2], builder.load(builder.gep(args[1], [I64(i)])))
+            target = builder.bitcast(builder.gep(args[0], [offset]), pair.type.as_pointer())
+            builder.store(pair, target, align=4)
+
+    return types.void(base, offsets, types.int64, a, b), lower
+
+
+@intrinsic
 def prefetch(_: Any, address: Any) -> Any:
     """Ask for a cache line in L2. It cannot fault."""
 

@@ -27,9 +27,8 @@ SHRINK, ERROR, STREAM = range(43, 46)
 # Bits of a thread's report
 SAW_NEGATIVE, SAW_TROUBLE = 1, 2
 
-_ADDRESSES = (
-    "y h no err_var x_hat no_eff status llr table columns err_columns rows schedule scratch shared"
-)
+_TENSORS = "y h no err_var x_hat no_eff status llr"
+_ADDRESSES = f"{_TENSORS} levels table columns err_columns rows schedule scratch shared"
 _SIZES = (
     "tiles run num_rows antennas streams interferers max_iter err_count white compare stages "
     "y_step h_step no_step err_step out_step bits maxlog"

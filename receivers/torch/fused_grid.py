@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..cpu.demap import levels
 from ..cpu.launch import Launch
 from ..layout import Layout
 from ..options import Plan
@@ -125,6 +126,7 @@ class GridCall:
             job.err_var, job.stages = err_var.data_ptr(), stages
             if self._demapping:
                 job.llr, (job.bits, job.maxlog) = outputs[0].data_ptr(), self._demapping
+                job.levels = levels(job.bits).ctypes.data
             else:
                 job.x_hat, job.no_eff = map(Tensor.data_ptr, outputs)
             report |= launch(job)
