@@ -1,7 +1,7 @@
 """A SIMD register type for Numba, so that vector code does not rest on the auto-vectoriser.
 
 `Vec` has the arithmetic and comparison operators, with numbers broadcast; comparisons give a
-`Mask`. No operation but `any_lane` mixes lanes, so no RE can affect another.
+`Mask`. Only `any_lane` and `times_i` mix lanes, so no RE can affect another.
 """
 
 import operator
@@ -187,6 +187,17 @@ def quotient(_: Any, a: Any, b: Any) -> Any:
         return call(builder, "llvm.fma.v16f32", a.llvm, rest, inverse, rough)
 
     return a(a, b), lower
+
+
+@intrinsic
+def times_i(_: Any, x: Any) -> Any:
+    """i x, for complex numbers whose real and imaginary parts lie in neighbouring lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        picks = [i - 1 if i % 2 else x.lanes + i + 1 for i in range(x.lanes)]
+        return shuffle(builder, args[0], builder.fneg(args[0]), picks)
+
+    return x(x), lower
 
 
 @intrinsic

@@ -31,6 +31,9 @@ class _Fused:
         self._pilots: Tensor | None = None
         self._kernel: Estimator | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_pilots": None, "_kernel": None}  # the kernel holds addresses
+
     def _prepare(self, pilots: Tensor, y: Tensor, sionna: Callable[..., Estimate]) -> None:
         """Sionna's own call on a probe gives err_var per unit of noise, and checks the weights."""
         grid, mask = self._grid, self._grid.pilot_pattern.mask.cpu().numpy()
@@ -61,7 +64,7 @@ class _Fused:
                 "y must have shape [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size] = "
                 f"[*, *, *, {grid.num_ofdm_symbols}, {grid.fft_size}], got {list(y.shape)}"
             )
-        no = torch.as_tensor(no, device=y.device)
+        no = no if isinstance(no, Tensor) else torch.as_tensor(no, device=y.device)
         plain = self._kind and y.dtype == dtype and no.dim() <= 3 and no.is_floating_point()
         if not plain or torch.compiler.is_compiling() or not kernel_can_read(y, no, pilots):
             return sionna(y, no)
@@ -71,7 +74,7 @@ class _Fused:
         # The kernel would spread a NaN over more subcarriers than Sionna does.
         if self._kernel is None or (h_hat := self._estimate(self._kernel, y)) is None:
             return sionna(y, no)
-        err_var = no.reshape(*no.shape, *[1] * (7 - no.dim())) * self._unit
+        err_var = (no.reshape(*no.shape, *[1] * (7 - no.dim())) if no.dim() else no) * self._unit
         return h_hat, err_var.expand(h_hat.shape) if self._expands else err_var
 
 
