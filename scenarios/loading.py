@@ -76,7 +76,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
         if isinstance(link, dict) and isinstance(link.get("channel_file"), str):
             link["channel_file"] = str(path.parent / Path(link["channel_file"]).expanduser())
     for key, value in (overrides or {}).items():
-        _assign(data, key, value)
+        _assign(data, key, copy.deepcopy(value))  # a later key may set a part of it
     try:
         scenario = Scenario.model_validate(data)
         if file := scenario.link.channel_file:

@@ -186,3 +186,8 @@ def test_plot_refuses_what_is_no_result(tmp_path):
     (tmp_path / "results.json").write_text("[]")
     done = pjadmm("plot", tmp_path)
     assert done.returncode == 2 and "is not a results.json" in done.stderr
+
+
+def test_overrides_are_left_as_they_were_given():
+    overrides = {"stop": {"block_errors": 5}, "stop.max_blocks": 7}
+    assert load({}, overrides).stop.max_blocks == 7 and overrides["stop"] == {"block_errors": 5}
