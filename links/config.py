@@ -15,6 +15,7 @@ _QAM = {"4qam": "qpsk", "qam4": "qpsk"} | {
     f"qam{name[:-3]}": name for name in list(MODULATIONS)[1:]
 }
 _DMRS_PORTS = {(1, 1): 4, (2, 1): 6, (1, 2): 8, (2, 2): 12}  # by type and length
+SCHEDULES = {"flooding": "flooding", "layered": "layered", "sionna": "flooding"}  # by decoder
 _FIRST_LAG, _LONGEST_DELAY = -6, 3e-6  # of the time-domain channel, as in Sionna
 
 
@@ -56,6 +57,7 @@ class LinkConfig(Section):
     csi: Annotated[str, spelled(["perfect", "ls"])] = "perfect"
     interpolation: Annotated[str, spelled(["nn", "lin"], {"linear": "lin"})] = "nn"
     demapping: Annotated[str, spelled(["app", "maxlog"])] = "app"
+    decoder: Annotated[str, spelled(SCHEDULES)] = "flooding"
     decoder_iterations: Count = 20
     precision: Annotated[str, spelled(["single", "double"])] = "single"
 
@@ -75,6 +77,11 @@ class LinkConfig(Section):
     @property
     def coded(self) -> bool:
         return self.coderate < 1
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether all symbols of a slot are known to have the same channel."""
+        return not self.speed and self.channel != "file" and self.domain == "freq"
 
     @property
     def normalized(self) -> bool:
@@ -161,6 +168,7 @@ class LinkConfig(Section):
             ("array_rows polarization", spatial, "UMi, UMa, RMa or CDL"),
             ("interference_db", self.num_cells > 1, "num_cells above 1"),
             ("interpolation", self.csi == "ls", 'csi = "ls"'),
+            ("decoder", self.coded, "a coderate below 1"),
             ("modulation coderate", not pusch, 'waveform = "ofdm"; PUSCH takes mcs_index'),
             ("pilot_symbols cyclic_prefix_length", not pusch, 'waveform = "ofdm"'),
             ("mcs_index mcs_table", pusch, 'waveform = "pusch"'),

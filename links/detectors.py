@@ -61,9 +61,9 @@ def detector(
     receiver: ReceiverConfig, link: LinkConfig, grid: Any, streams: Any, bits: int
 ) -> Detector:
     if receiver.name in _LINEAR:
-        equalize = _LINEAR[receiver.name](grid, streams)
-    elif receiver.name in SIONNA:
+        demap = mapping.Demapper(link.demapping, "qam", bits)
+        return Detector(_LINEAR[receiver.name](grid, streams), demap)
+    if receiver.name in SIONNA:
         return Detector(_nonlinear(receiver, link, grid, streams, bits), None)
-    else:
-        equalize = _ours(receiver, grid, streams, bits)
-    return Detector(equalize, mapping.Demapper(link.demapping, "qam", bits))
+    demap = framework().demapper(link.demapping, bits)
+    return Detector(_ours(receiver, grid, streams, bits), demap)

@@ -42,6 +42,15 @@ class Torch:
     def blocks(self) -> Any:
         return import_module("..receivers", __package__)
 
+    def fastest(self, block: Any) -> Any:
+        """Our replacement for one of Sionna's decoder or estimator classes."""
+        return getattr(self.blocks(), block.__name__)
+
+    def demapper(self, method: str, bits: int) -> Any:
+        return import_module("..receivers.torch.demapper", __package__).Demapper(
+            method, "qam", bits
+        )
+
     def num_gpus(self) -> int:
         return int(self.lib.cuda.device_count())
 
@@ -116,6 +125,13 @@ class TensorFlow:
 
     def blocks(self) -> Any:
         return import_module("..receivers.keras", __package__)
+
+    def fastest(self, block: Any) -> Any:
+        """The fused decoders and estimators serve Torch only."""
+        return block
+
+    def demapper(self, method: str, bits: int) -> Any:
+        return self.phy.mapping.Demapper(method, "qam", bits)
 
     def num_gpus(self) -> int:
         return len(self.lib.config.get_visible_devices("GPU"))

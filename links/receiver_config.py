@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from ..receivers.options import BACKENDS, PRIORS, Options, parse_options
-from .config import LinkConfig
+from .config import SCHEDULES, LinkConfig
 from .fields import Count, Number, Positive, Section, spelled
 
 # Our solvers besides PJADMM: prior and default iterations
@@ -22,6 +22,7 @@ BASELINES = {
 }
 SIONNA = ("lmmse", "zf", "mf", "ep", "kbest", "mmse-pic")
 _TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend")
+_COMMON = ("label", "decoder", "max_blocks")
 _SCALES = ("rho_scale", "tau_scale")
 _TAKES = {
     **dict.fromkeys([*BASELINES, "ep", "mmse-pic"], ("max_iter",)),
@@ -48,6 +49,8 @@ class ReceiverConfig(Section):
     backend: Annotated[str, spelled(BACKENDS)] | None = None
     literal: bool | None = None
     k: Count | None = None
+    decoder: Annotated[str, spelled(SCHEDULES)] | None = None
+    max_blocks: Count | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -65,12 +68,13 @@ class ReceiverConfig(Section):
 
     @property
     def given(self) -> dict[str, Any]:
-        return self.model_dump(exclude={"name", "label"}, exclude_none=True)
+        return self.model_dump(exclude={"name", *_COMMON}, exclude_none=True)
 
     @property
     def title(self) -> str:
         """The label, or else the name with the options given."""
-        shown = (f"{k}={str(v).lower()}" for k, v in self.given.items())
+        given = self.given | ({"decoder": self.decoder} if self.decoder else {})
+        shown = (f"{k}={str(v).lower()}" for k, v in given.items())
         return self.label or " ".join([self.name, *shown])
 
     @model_validator(mode="after")
@@ -79,7 +83,7 @@ class ReceiverConfig(Section):
         for key in self.given:
             if key not in takes:
                 raise ValueError(
-                    f"{self.name} has no option {key!r}; it takes {', '.join(('label', *takes))}"
+                    f"{self.name} has no option {key!r}; it takes {', '.join((*takes, *_COMMON))}"
                 )
         if self.name not in SIONNA:
             self.options(2)
@@ -100,7 +104,16 @@ class ReceiverConfig(Section):
         options = replace(options, rho_scale=self.rho_scale, tau_scale=self.tau_scale)
         return replace(options, ridge=0.0, raw=True) if self.literal else options
 
+    def decoder_on(self, link: LinkConfig) -> str:
+        return self.decoder or link.decoder
+
+    def is_stock(self, link: LinkConfig) -> bool:
+        """Whether every block of its chain is Sionna's own."""
+        return self.name in SIONNA and self.decoder_on(link) == "sionna"
+
     def check_against(self, link: LinkConfig) -> None:
+        if self.decoder and not link.coded:
+            raise ValueError(f"decoder = {self.decoder} has an effect only with a coderate below 1")
         streams = link.num_users * link.streams_per_user
         if self.name in ("zf", "kbest") and streams > link.num_bs_antennas:
             raise ValueError(

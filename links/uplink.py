@@ -64,7 +64,7 @@ class Uplink:
             self.stream_management = mimo.StreamManagement(association, self.link.streams_per_user)
             self._channel = Channel(self.link, self.resource_grid)
             self._estimator = self.waveform.estimator() if self.link.csi == "ls" else None
-            self._decode = self._fw.as_deployed(self.waveform.decode)
+            self._decoders = {self.link.decoder: self._fw.as_deployed(self.waveform.decode)}
             self._zero = self._fw.tensor(np.zeros((), self.link.real_type), self.device)
             rate = self.waveform.num_bits_per_symbol, self.waveform.coderate
             self._no_at_0_db = float(utils.ebnodb2no(0.0, *rate, self.resource_grid))
@@ -107,23 +107,43 @@ class Uplink:
         with self._settings():
             return detector(chosen, self.link, grid, self.stream_management, bits)
 
+    def _decoder(self, name: str) -> Any:
+        if name not in self._decoders:
+            with self._settings():
+                self._decoders[name] = self._fw.as_deployed(self.waveform.decoder(name))
+        return self._decoders[name]
+
     def receiver(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Callable[..., Reception]:
-        """A receive chain `(y, h, no)`. An optional `lap()` is called after each stage."""
+        """A receive chain `(y, h, no)`. An optional `lap()` is called after each stage.
+
+        Its keyword `estimate` takes a result of `Uplink.estimate`, so that chains can share one.
+        """
         chosen = ReceiverConfig.model_validate(receiver)
         equalize, demap = self.detector(chosen)
         equalize = self._fw.as_deployed(equalize, chosen.name not in SIONNA)
         demap = demap and self._fw.as_deployed(demap)
+        decode, estimator = self._decoder(chosen.decoder_on(self.link)), self._estimator
+        if estimator is not None and chosen.is_stock(self.link):
+            with self._settings():
+                estimator = self.waveform.estimator(stock=True)
 
         def receive(
-            y: Tensor, h: Tensor, no: Tensor, lap: Callable[[], None] = lambda: None
+            y: Tensor,
+            h: Tensor,
+            no: Tensor,
+            lap: Callable[[], None] = lambda: None,
+            *,
+            estimate: tuple[Tensor, Tensor] | None = None,
         ) -> Reception:
-            h_hat, err_var = self.estimate(y, h, no)
+            if estimate is None:
+                estimate = (h, self._zero) if estimator is None else estimator(y, no)
+            h_hat, err_var = estimate
             lap()
             soft = equalize(y, h_hat, err_var, no)
             lap()
             llr = demap(*soft[:2]) if demap else soft[0]
             lap()
-            bits = self._decode(llr)
+            bits = decode(llr)
             lap()
             return Reception(bits, *soft) if demap else Reception(bits)
 

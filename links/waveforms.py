@@ -1,5 +1,7 @@
 """The two waveforms, plain OFDM with 5G LDPC and 5G NR PUSCH: from bits to a grid, and back."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,8 +9,14 @@ from sionna.phy import mapping, nr, ofdm
 from sionna.phy.fec import ldpc
 from sionna.phy.utils import hard_decisions
 
-from .config import MODULATIONS, LinkConfig
+from .config import MODULATIONS, SCHEDULES, LinkConfig
 from .framework import Tensor, framework, reshape
+
+Decoder = Callable[[Tensor], Tensor]  # LLRs [batch, num_tx, streams, n] to bits [batch, blocks, k]
+
+
+def _chosen(block: Any, stock: bool) -> Any:
+    return block if stock else framework().fastest(block)
 
 
 def _comb_pilots(link: LinkConfig) -> Any:
@@ -48,7 +56,7 @@ class Ofdm:
         self._to_grid = ofdm.ResourceGridMapper(self.grid)
         if link.coded:
             self._encoder = ldpc.LDPC5GEncoder(self._k, self._n, self.num_bits_per_symbol)
-            self._decoder = ldpc.LDPC5GDecoder(self._encoder, num_iter=link.decoder_iterations)
+        self.decode = self.decoder(link.decoder)
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
         """The grid [batch, num_tx, streams, symbols, subcarriers], and bits [batch, blocks, k]."""
@@ -60,12 +68,24 @@ class Ofdm:
             coded = framework().concat([coded, self._source([*streams, spare])], -1)
         return self._to_grid(self._mapper(coded)), bits
 
-    def estimator(self) -> Any:
-        return ofdm.LSChannelEstimator(self.grid, self._link.interpolation)
+    def estimator(self, stock: bool = False) -> Any:
+        return _chosen(ofdm.LSChannelEstimator, stock)(self.grid, self._link.interpolation)
 
-    def decode(self, llr: Tensor) -> Tensor:
-        llr = reshape(llr[..., : self._n * self._count], -1, self._link.blocks_per_slot, self._n)
-        return self._decoder(llr) if self._link.coded else hard_decisions(llr)
+    def decoder(self, name: str) -> Decoder:
+        link, block = self._link, hard_decisions
+        if link.coded:
+            block = _chosen(ldpc.LDPC5GDecoder, name == "sionna")(
+                self._encoder, cn_schedule=SCHEDULES[name], num_iter=link.decoder_iterations
+            )
+        return partial(_decode_streams, block, self._n, self._count, link.blocks_per_slot)
+
+
+def _decode_streams(block: Any, n: int, count: int, blocks: int, llr: Tensor) -> Tensor:
+    return block(reshape(llr[..., : n * count], -1, blocks, n))
+
+
+def _decode_layers(block: Any, merge: Any, llr: Tensor) -> Tensor:
+    return block(llr[..., 0, :] if llr.shape[-2] == 1 else merge(llr))[0]
 
 
 class Pusch:
@@ -86,7 +106,7 @@ class Pusch:
         self.num_bits_per_symbol = int(self._first.tb.num_bits_per_symbol)
         self.coderate = int(self._first.tb_size) / int(self._first.num_coded_bits)
         self._merge = nr.LayerDemapper(self._transmitter._layer_mapper, self.num_bits_per_symbol)
-        self._decoder = nr.TBDecoder(self._transmitter._tb_encoder, link.decoder_iterations)
+        self.decode = self.decoder(link.decoder)
 
     def _user(self, index: int) -> Any:
         link, user = self._link, nr.PUSCHConfig()
@@ -110,10 +130,20 @@ class Pusch:
         grid, bits = self._transmitter(batch)
         return grid, bits
 
-    def estimator(self) -> Any:
+    def estimator(self, stock: bool = False) -> Any:
         dmrs = self._first.dmrs
         settings = dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data
-        return nr.PUSCHLSChannelEstimator(self.grid, *settings, self._link.interpolation)
+        block = _chosen(nr.PUSCHLSChannelEstimator, stock)
+        return block(self.grid, *settings, self._link.interpolation)
 
-    def decode(self, llr: Tensor) -> Tensor:
-        return self._decoder(self._merge(llr))[0]
+    def decoder(self, name: str) -> Decoder:
+        encoder, iterations = self._transmitter._tb_encoder, self._link.decoder_iterations
+        kind = _chosen(nr.TBDecoder, name == "sionna")
+        if kind is not nr.TBDecoder:
+            return partial(_decode_layers, kind(encoder, iterations, cn_schedule=name), self._merge)
+        block = kind(encoder, iterations)
+        if name == "layered":  # Sionna's has no argument for the schedule
+            block._decoder = ldpc.LDPC5GDecoder(
+                encoder.ldpc_encoder, cn_schedule=name, num_iter=iterations
+            )
+        return partial(_decode_layers, block, self._merge)

@@ -159,3 +159,17 @@ def test_it_is_a_monte_carlo_function_for_sim_ber(compile_mode):
         uplink, torch.tensor([-30.0, 10.0]), 4, 1, verbose=False, compile_mode=compile_mode
     )
     assert rates.tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    "link", [{**SMALL, "num_ofdm_symbols": 8}, {**PUSCH, "streams_per_user": 2}]
+)
+def test_each_decoder_serves_a_link_or_one_receiver(link):
+    uplink = Uplink({**link, "csi": "ls", "decoder": "layered", "decoder_iterations": 3})
+    draw = uplink.draw(32, seed=1)
+    y, no = uplink.observe(draw, -3.0)
+    layered, flooding, stock = (
+        (uplink.receiver({"name": "lmmse", **own})(y, draw.h, no).bits != draw.bits).any(-1).sum()
+        for own in ({}, {"decoder": "flooding"}, {"decoder": "sionna"})
+    )
+    assert layered < flooding == stock

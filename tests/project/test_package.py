@@ -44,7 +44,7 @@ def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
         *(entry for entry in sys.path if entry.endswith("site-packages")),
     ]
     cut = "link.num_subcarriers=12 ebno_db=0 stop.max_blocks=1"
-    cut += " latency.repeats=1 receivers.0.backend=tensor"
+    cut += " latency.repeats=1 receivers.0.backend=tensor link.decoder=sionna"
     done = subprocess.run(
         [
             sys.executable,
