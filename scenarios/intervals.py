@@ -1,13 +1,15 @@
 """95 % intervals that take the slot, not the block, as the independent sample."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 _TAIL = 0.025
-_REPLICATES, _BINS = 2000, 512
+_REPLICATES = 2000
+_SINGLE, _PER_OCTAVE = 512, 64  # slots that have a bin each; bins for each doubling after them
 
 
 class Estimate(NamedTuple):
@@ -18,16 +20,39 @@ class Estimate(NamedTuple):
     high: float | None
 
 
+class Binned(NamedTuple):
+    """The block errors of the first `slots` slots, by the bins of `bin_edges`."""
+
+    errors: np.ndarray
+    slots: int
+
+
+def bin_edges(slots: int, cuts: Iterable[int] = ()) -> np.ndarray:
+    """Groups the slots of a long run. A shorter run's edges are the first of these, and its end."""
+    octaves = np.arange(_PER_OCTAVE * math.ceil(math.log2(max(slots / _SINGLE, 1))))
+    later = _SINGLE // _PER_OCTAVE * (_PER_OCTAVE + octaves % _PER_OCTAVE) << octaves // _PER_OCTAVE
+    return np.unique(np.minimum([*range(_SINGLE), *later, *cuts, slots], slots))
+
+
 def rate_interval(errors: Sequence[int], trials_per_slot: int) -> tuple[float, float]:
+    """`interval_of_sums`, for the errors of each slot."""
+    counts = [int(count) for count in errors]
+    return interval_of_sums(len(counts), sum(counts), sum(c * c for c in counts), trials_per_slot)
+
+
+def interval_of_sums(
+    slots: int, errors: int, squares: int, trials_per_slot: int
+) -> tuple[float, float]:
     """Clopper-Pearson at the sample size that the scatter between slots leaves (Korn-Graubard).
 
-    Without scatter to measure, as with no errors, a slot counts as a single trial.
+    `squares` sums each slot's squared errors. Without scatter to measure, as with no errors, a slot
+    counts as a single trial.
     """
-    shares = np.asarray(errors) / trials_per_slot
-    slots, rate = len(shares), float(shares.mean())
+    rate = errors / (slots * trials_per_slot)
     size = float(slots)
     if slots > 1 and 0 < rate < 1:
-        variance = max(shares.var(ddof=1), rate * (1 - rate) / trials_per_slot) / slots
+        scatter = (slots * squares - errors**2) / (slots * (slots - 1) * trials_per_slot**2)
+        variance = max(scatter, rate * (1 - rate) / trials_per_slot) / slots
         few_slots = (special.ndtri(_TAIL) / special.stdtrit(slots - 1, _TAIL)) ** 2
         size = max(rate * (1 - rate) / variance * few_slots, size)
     hits, misses = rate * size, (1 - rate) * size
@@ -51,25 +76,32 @@ def _crossing(ebno_db: np.ndarray, rates: np.ndarray, target: float) -> np.ndarr
 class Bootstrap:
     """Reweights slots, alike for all receivers and points, so that comparisons stay paired."""
 
-    def __init__(self, slots: int) -> None:
-        # Long runs are grouped; early groups stay small for the points that stopped early.
-        grouped = np.unique(np.geomspace(1, slots + 1, _BINS).round().astype(int)) - 1
-        self._edges = np.arange(slots + 1) if slots <= _BINS else grouped
-        sizes = np.diff(self._edges)
-        draws = np.random.default_rng(0).gamma(sizes, 1 / sizes, (_REPLICATES, len(sizes)))
-        self._weights = np.vstack([np.ones(len(sizes)), draws])
+    def __init__(self, slots: int, cuts: Iterable[int] = ()) -> None:
+        self._edges = bin_edges(slots, cuts)
+        bins = len(self._edges) - 1
+        # A bin's errors already scatter as those of all its slots, so it gets the weight of one.
+        draws = np.random.default_rng(0).gamma(1.0, 1.0, (_REPLICATES, bins))
+        self._weights = np.vstack([np.ones(bins), draws])
 
     def crossings(
-        self, ebno_db: Sequence[float], errors: Sequence[Sequence[int]], blocks: int, target: float
+        self,
+        ebno_db: Sequence[float],
+        errors: Sequence[Sequence[int] | Binned],
+        blocks: int,
+        target: float,
     ) -> np.ndarray:
         """Eb/N0 at the target BLER: the estimate, then its replicates. Infinite if off the grid.
 
-        `errors` holds, for each point, the block errors of each slot of `blocks` blocks.
+        `errors` holds, for each point, the block errors of its slots of `blocks` blocks each.
         """
         rates = []
         for counts in errors:
-            edges = np.minimum(self._edges, len(counts))
-            wrong = np.diff(np.concatenate([[0], np.cumsum(counts)])[edges])
+            if isinstance(counts, Binned):
+                edges = np.minimum(self._edges, counts.slots)
+                wrong = counts.errors[: len(edges) - 1] * (np.diff(edges) > 0)
+            else:
+                edges = np.minimum(self._edges, len(counts))
+                wrong = np.diff(np.concatenate([[0], np.cumsum(counts)])[edges])
             total = self._weights @ (np.diff(edges) * blocks)
             rates.append(self._weights @ wrong / total if wrong.any() else 0.5 / total)
         return _crossing(np.asarray(ebno_db), np.stack(rates, 1), target)

@@ -51,3 +51,15 @@ def test_a_crossing_off_the_grid_is_not_guessed():
     assert bootstrap.crossings([0, 1], [[8] * 9, [4] * 2000], 8, 0.1)[0] == np.inf
     assert summarise(bootstrap.crossings([0, 1], [[0] * 2000] * 2, 8, 0.1), 2000).value is None
     assert bootstrap.crossings([0, 2], [[100] * 9, [1] * 2000], 100, 0.1)[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("slots", [2000, 50_000])
+def test_the_threshold_of_a_long_run_covers_the_truth(slots):
+    """Its slots are grouped in bins, which must not narrow the interval."""
+    rng, bootstrap, truth = np.random.default_rng(2), Bootstrap(slots), np.log(2) / np.log(20)
+    covered = []
+    for _ in range(400):
+        errors = rng.random((2, slots)) < [[0.2], [0.01]]
+        level = summarise(bootstrap.crossings([0, 1], errors, 1, 0.1), slots)
+        covered.append(level.low <= truth <= level.high)
+    assert 0.92 <= np.mean(covered) < 0.99
