@@ -1,72 +1,85 @@
 """From a ledger's counts to the rows of the results."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from .intervals import Bootstrap, rate_interval, summarise
+from ..links.config import SCHEDULES
+from .intervals import Binned, Bootstrap, interval_of_sums, summarise
 from .ledger import Ledger
 from .schema import Scenario
 from .units import SUMS
 
 Row = dict[str, Any]
+_REFERENCES = ("lmmse", "lmmse-fast")
 
 
-def reference(scenario: Scenario) -> int | None:
-    """Index of the receiver that gains are measured against."""
-    names = [receiver.name for receiver in scenario.receivers]
-    return next((names.index(name) for name in ("lmmse", "lmmse-fast") if name in names), None)
+def reference(scenario: Scenario, receiver: int = 0) -> int | None:
+    """Index of the receiver that this one's gain is measured against.
+
+    It is the LMMSE with the same decoding schedule that counts the most blocks.
+    """
+    schedules = [SCHEDULES[r.decoder_on(scenario.link)] for r in scenario.receivers]
+    ranked = [
+        (-scenario.slot_limits[i], _REFERENCES.index(other.name), i)
+        for i, other in enumerate(scenario.receivers)
+        if other.name in _REFERENCES and schedules[i] == schedules[receiver]
+    ]
+    return min(ranked)[-1] if ranked else None
 
 
 def point_rows(ledger: Ledger) -> list[Row]:
     scenario, rows = ledger.scenario, []
     blocks = scenario.link.blocks_per_slot
+    bits = blocks * ledger.bits_per_block
     for i, label in enumerate(scenario.labels):
         for ebno_db, point in zip(scenario.ebno_db, ledger.points, strict=True):
-            if not point.slots:
+            tally = point.tallies[i]
+            if not (slots := tally.slots):
                 continue
-            bits = blocks * ledger.bits_per_block
             row: Row = {"receiver": label, "ebno_db": ebno_db}
-            row |= {"blocks": point.slots * blocks, "block_errors": sum(point.blocks[i])}
-            row |= {"bits": point.slots * bits, "bit_errors": sum(point.bits[i])}
-            row["ber"], row["bler"] = (
-                row["bit_errors"] / row["bits"],
-                row["block_errors"] / row["blocks"],
-            )
-            row["ber_low"], row["ber_high"] = rate_interval(point.bits[i], bits)
-            row["bler_low"], row["bler_high"] = rate_interval(point.blocks[i], blocks)
-            row |= {"bound_only": not row["block_errors"], "slots": point.slots}
+            row |= {"blocks": slots * blocks, "block_errors": tally.blocks}
+            row |= {"bits": slots * bits, "bit_errors": tally.bits}
+            row["ber"], row["bler"] = tally.bits / row["bits"], tally.blocks / row["blocks"]
+            for name, sums in (
+                ("ber", (tally.bits, tally.bit_squares, bits)),
+                ("bler", (tally.blocks, tally.block_squares, blocks)),
+            ):
+                row[f"{name}_low"], row[f"{name}_high"] = interval_of_sums(slots, *sums)
+            row |= {"bound_only": not tally.blocks, "slots": slots}
             row["snr_db"] = ebno_db + ledger.snr_offset_db
-            rows.append(row | dict.fromkeys(SUMS) | point.means(i))
+            rows.append(row | dict.fromkeys(SUMS) | tally.means())
     return rows
 
 
 def summary_rows(ledger: Ledger) -> list[Row]:
-    """Each receiver's Eb/N0 at the target BLER, and its gain over the reference."""
-    scenario, points = ledger.scenario, ledger.points
+    """Each receiver's Eb/N0 at the target BLER, and its gain over its reference."""
+    scenario, points, limits = ledger.scenario, ledger.points, ledger.scenario.slot_limits
     if not points[0].slots:
         return []
-    slots = np.array([point.slots for point in points])
-    bootstrap, blocks = Bootstrap(int(slots.max())), scenario.link.blocks_per_slot
-    crossings = [
-        bootstrap.crossings(
-            scenario.ebno_db, [p.blocks[i] for p in points], blocks, scenario.target_bler
-        )
-        for i in range(len(scenario.receivers))
-    ]
-    # An interval rests on the point before the crossing, which has the fewer slots.
-    support = [int(slots[max(np.searchsorted(scenario.ebno_db, c[0]) - 1, 0)]) for c in crossings]
-    base, rows = reference(scenario), []
+    bootstrap = Bootstrap(max(point.slots for point in points), limits)
+
+    @cache
+    def crossing(receiver: int, limit: int) -> tuple[np.ndarray, int]:
+        """On at most `limit` slots; and the slots of the point before it, which has the fewer."""
+        tallies = [point.tallies[receiver] for point in points]
+        errors = [Binned(tally.binned, min(tally.slots, limit)) for tally in tallies]
+        blocks, target = scenario.link.blocks_per_slot, scenario.target_bler
+        found = bootstrap.crossings(scenario.ebno_db, errors, blocks, target)
+        return found, errors[max(int(np.searchsorted(scenario.ebno_db, found[0])) - 1, 0)].slots
+
+    rows = []
     for i, label in enumerate(scenario.labels):
+        own, base = crossing(i, limits[i]), reference(scenario, i)
         row: Row = {"receiver": label}
-        row |= zip(
-            ("ebno_db", "ebno_low", "ebno_high"), summarise(crossings[i], support[i]), strict=True
-        )
-        row["off_grid"] = {np.inf: "above", -np.inf: "below"}.get(crossings[i][0])
+        row |= zip(("ebno_db", "ebno_low", "ebno_high"), summarise(*own), strict=True)
+        row["off_grid"] = {np.inf: "above", -np.inf: "below"}.get(own[0][0])
         gain: Any = None, None, None
-        if base is not None and i != base:
+        if base is not None and i != base:  # on the slots that both saw, so that it is paired
+            ours, theirs = (crossing(r, min(limits[i], limits[base])) for r in (i, base))
             with np.errstate(invalid="ignore"):
-                gain = summarise(crossings[base] - crossings[i], min(support[i], support[base]))
+                gain = summarise(theirs[0] - ours[0], min(ours[1], theirs[1]))
         row |= zip(("gain_db", "gain_low", "gain_high"), gain, strict=True)
         rows.append(row | {"reference": None if base is None else scenario.labels[base]})
     return rows

@@ -145,7 +145,7 @@ def bench(
     ] = False,
     device: Device = None,
 ) -> None:
-    """Time whole equalizer calls against their rivals."""
+    """Time receive chains and equalizers against their rivals."""
     from .studies import bench
 
     bench.main(out or Path("results/bench"), size, quick, device)

@@ -3,16 +3,14 @@
 import logging
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from ..links.framework import framework
 from .errors import ScenarioError
 from .schema import Scenario
-from .units import Unit, run_unit
-
-Task = tuple[int, list[int]]  # a unit's index and its points
+from .units import Task, Unit, run_unit
 
 try:
     import distributed
@@ -68,7 +66,7 @@ def run_units(
     device: str,
     next_task: Callable[[], Task | None],
     deadline: float,
-) -> Iterator[Unit | None]:
+) -> Generator[Unit | None, None, None]:
     """Keep each worker busy, and yield units as they finish, or None after a second without.
 
     Dask reruns the unit of a worker that dies.

@@ -2,6 +2,7 @@
 
 import os
 import platform
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,23 @@ def _processor() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     return names[0] if names else platform.processor() or platform.machine()
+
+
+def usable_cores() -> list[int]:
+    """Those that this process may run on."""
+    limited = hasattr(os, "sched_getaffinity")
+    return sorted(os.sched_getaffinity(0)) if limited else list(range(os.cpu_count() or 1))
+
+
+def free_memory() -> int:
+    """Bytes, within the limits of a container or a batch job on Linux."""
+    free, root = int(psutil.virtual_memory().available), Path("/sys/fs/cgroup")
+    with suppress(OSError):
+        own = root / Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                free = min(free, int((group / "memory.max").read_text()))
+    return free
 
 
 def hardware(device: str) -> dict[str, Any]:

@@ -10,13 +10,14 @@ import numpy as np
 from ..links.framework import framework
 from ..links.timing import STAGES, time_stages
 from ..receivers import PJADMMWarning
+from .contention import Watch
 from .units import Worker
 
 
 def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
     """A row per receiver. They take turns on the same slots, after a warm-up call each."""
     scenario, uplink = worker.scenario, worker.uplink
-    link, settings = scenario.link, scenario.latency
+    link, settings, watch = scenario.link, scenario.latency, Watch()
 
     def turn(draw: Any) -> np.ndarray:
         y, no = uplink.observe(draw, ebno_db)
@@ -24,10 +25,11 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
 
     def turns(draws: list[Any], most: int, seconds: float, fewest: int) -> np.ndarray:
         deadline, done = time.monotonic() + seconds, list[np.ndarray]()
-        for draw in itertools.islice(itertools.cycle(draws), most):
-            if len(done) >= fewest and time.monotonic() > deadline:
-                break
-            done.append(turn(draw))
+        with watch:
+            for draw in itertools.islice(itertools.cycle(draws), most):
+                if len(done) >= fewest and time.monotonic() > deadline:
+                    break
+                done.append(turn(draw))
         return np.array(done)
 
     with warnings.catch_warnings(), framework().on(uplink.device, link.precision):
@@ -40,7 +42,7 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
         single = turns(slots, settings.repeats, settings.max_seconds, 3)
 
     bits = int(np.prod(batch.bits.shape))
-    res = len(slots) * link.num_cells * link.num_ofdm_symbols * link.num_subcarriers
+    res = len(slots) * link.num_cells * int(uplink.resource_grid.num_data_symbols)
     rows = []
     for i, label in enumerate(scenario.labels):
         seconds = single[:, i]
@@ -50,5 +52,5 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
         row["batch_size"] = len(slots)
         row["throughput_bit_per_s"] = bits / float(full[i].sum())
         row["equalizer_re_per_s"] = res / float(full[i, STAGES.index("equalizer")])
-        rows.append(row)
+        rows.append(row | watch.fields())
     return rows

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..links.timing import STAGES
+from .contention import note
 from .results import Results, Row
 from .store import write_whole
 
@@ -111,13 +112,17 @@ def _latency(axes: Any, timed: list[tuple[str, Row]]) -> None:
             axes.barh(
                 places[used], p50[used], 0.16, xerr=whisker, label=stage, color=f"C{i}", log=True
             )
-    axes.set_yticks(range(len(timed)), [literal(name) for name, _ in timed])
+    axes.set_yticks(
+        range(len(timed)), [literal(f"{name}\n{note(row)}".strip()) for name, row in timed]
+    )
     axes.invert_yaxis()
     axes.set_xlabel("Latency of one slot (ms): p50, with a whisker to p99")
     axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _gain(axes: Any, runs: Mapping[str, Results]) -> None:
+    """Each gain is over an LMMSE with the same decoding schedule, which a mixed legend names."""
+    mixed = any(len({row["reference"] for row in run.summary}) > 1 for run in runs.values())
     for run, label, shown, look in _series(runs):
         row, timing = _row(run.summary, label), _row(run.latency, label)
         gain = row and (0.0 if row["reference"] == label else row["gain_db"])
@@ -126,6 +131,8 @@ def _gain(axes: Any, runs: Mapping[str, Results]) -> None:
                 [abs(gain - (row[end] if row[end] is not None else gain))]
                 for end in ("gain_low", "gain_high")
             ]
+            shown += f", over {row['reference']}" if mixed and row["reference"] != label else ""
+            shown += f" ({note(timing)})" if note(timing) else ""
             axes.errorbar(
                 timing["equalizer_p50_ms"], gain, ends, label=literal(shown), capsize=3, **look
             )

@@ -53,7 +53,9 @@ class Results:
     def save(self, folder: Path) -> None:
         write_whole(folder / "results.json", json.dumps(asdict(self), indent=1, allow_nan=False))
         timed = {
-            row["receiver"]: {k: v for k, v in row.items() if k.endswith(("_ms", "_per_s"))}
+            row["receiver"]: {
+                k: v for k, v in row.items() if k.endswith(("_ms", "_per_s", "disturbed"))
+            }
             for row in self.latency
         }
         rows = [

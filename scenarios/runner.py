@@ -13,7 +13,7 @@ from typing import Any
 from rich.console import Console
 
 from ..links.framework import DeviceError, framework
-from . import environment, latency, tables
+from . import environment, helpers, latency, tables
 from .analysis import point_rows, summary_rows
 from .errors import ScenarioError
 from .ledger import Ledger
@@ -23,7 +23,7 @@ from .progress import Progress
 from .results import Results
 from .schema import Scenario
 from .store import Store, locked
-from .units import Worker
+from .units import Task, Worker
 
 
 def pick_device(device: str | None, prefer_gpu: bool = False) -> str:
@@ -57,30 +57,36 @@ def _count(
     """Run the missing units, here or on a cluster, until every point is finished or time is up."""
     scenario = ledger.scenario
     deadline = time.monotonic() + (scenario.stop.max_seconds or math.inf)
-    missing = (i for i in range(scenario.num_units) if i not in ledger.received)
+    waiting = set(ledger.waiting)
+    missing = (i for i in range(ledger.counted, scenario.num_units) if i not in waiting)
     started = itertools.count()
 
-    def next_task() -> tuple[int, list[int]] | None:
-        if not ledger.open_points or (next(started) and time.monotonic() > deadline):
+    def next_task() -> Task | None:
+        points = ledger.open_points
+        if not points or (next(started) and time.monotonic() > deadline):
             return None
         index = next(missing, None)
-        return None if index is None else (index, ledger.open_points)
+        return None if index is None else (index, points)
 
     with ExitStack() as stack:
-        client, units = None, (worker().run(*task) for task in iter(next_task, None))
+        client = None
         if cluster:
             from .cluster import connected, run_units
 
             client = stack.enter_context(connected(*cluster))
             # A local worker sees only its own GPU.
             device = "cuda:0" if cluster[0] and cluster[2] != "cpu" else cluster[2]
-            units = run_units(client, scenario, device, next_task, deadline)  # type: ignore[assignment]
+            units = run_units(client, scenario, device, next_task, deadline)
+        else:
+            count = helpers.count_helpers(scenario, worker().uplink.device)
+            units = helpers.run_units(worker(), count, next_task)
         stack.callback(units.close)
         progress = stack.enter_context(Progress(ledger, console, deadline))
         for unit in units:
             if unit is not None:
-                store.append(unit)
-                ledger.add(unit)
+                store.record(unit, ledger)
+            if not ledger.open_points:
+                break
             progress.update(client is None or unit is not None or bool(client.nthreads()))
 
 
@@ -110,6 +116,7 @@ def _finished_before(folder: Path, scenario: Scenario) -> Results | None:
     with suppress(ScenarioError):
         old = Results.load(folder)
         timed = old.scenario["latency"] == scenario.latency.model_dump()
+        timed = timed and not any(row.get("disturbed") for row in old.latency)
         if old.complete and timed and (old.latency or not scenario.latency.repeats):
             return old
     return None
@@ -150,21 +157,17 @@ def run(
         place = str(device) if remote_gpu else pick_device(device, bool(workers))
         here = "cpu" if remote_gpu else place
         store, ledger = Store(folder, chosen, framework().name, place), Ledger(chosen)
-        for unit in store.units():
-            ledger.add(unit)
-        if console and ledger.received:
-            console.print(f"Carrying on from {len(ledger.received)} finished units in {folder}.")
+        store.replay(ledger)
+        if console and (finished := ledger.counted + len(ledger.waiting)):
+            console.print(f"Carrying on from {finished} finished units in {folder}.")
         worker = cache(lambda: Worker(chosen, here))
 
         results = None if ledger.open_points else _finished_before(folder, chosen)
         if results is None:
-            cluster = (
-                (workers, scheduler, place)
-                if ledger.open_points and (workers or scheduler)
-                else None
-            )
+            cluster = (workers, scheduler, place) if workers or scheduler else None
             try:
-                _count(ledger, store, worker, cluster, console)
+                if ledger.open_points:
+                    _count(ledger, store, worker, cluster, console)
             finally:
                 results = _results(ledger, here)
                 if results.points:

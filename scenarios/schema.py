@@ -135,8 +135,14 @@ class Scenario(Section):
         return math.ceil(self.stop.max_blocks / self.link.blocks_per_slot)
 
     @property
+    def slot_limits(self) -> list[int]:
+        """The most slots that each receiver counts at a point."""
+        most, blocks = self.stop.max_blocks, self.link.blocks_per_slot
+        return [math.ceil(min(r.max_blocks or most, most) / blocks) for r in self.receivers]
+
+    @property
     def slots_per_unit(self) -> int:
-        """A quarter of the budget, so that several receivers can run at once."""
+        """What fits a quarter of the budget. The draws depend on it, so this rule is fixed."""
         if self.batch_size:
             return min(self.batch_size, self.max_slots)
         # LMMSE always counts, so that adding it to a scenario does not change the draws.

@@ -11,11 +11,17 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from .errors import ScenarioError
+from .ledger import Ledger
 from .schema import FORMAT, Scenario
 from .units import Unit
 
 _OWNER, _JOURNAL = "scenario.json", "units.jsonl"
 _OURS = ("results.*", _JOURNAL, "ber.p*", "bler.p*", "latency.p*", "gain.p*")
+_LONG_JOURNAL = 2**20  # bytes
+
+
+def _line(record: Any) -> bytes:
+    return json.dumps(record, separators=(",", ":")).encode() + b"\n"
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
@@ -67,7 +73,7 @@ class Store:
 
     def __init__(self, folder: Path, scenario: Scenario, framework: str, device: str) -> None:
         self.folder, self._journal = folder, folder / _JOURNAL
-        digest = None
+        self._longest, digest = _LONG_JOURNAL, None
         if scenario.link.channel_file:
             with open(scenario.link.channel_file, "rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()
@@ -100,26 +106,37 @@ class Store:
                     "choose another --out"
                 )
 
-    def units(self) -> Iterator[Unit]:
-        """The journal's whole lines. A torn one is passed over, and its unit is run again."""
+    def replay(self, ledger: Ledger) -> None:
+        """Count the journal's whole lines. A torn one is passed over, and its unit is run again."""
         if not self._journal.exists():
             return
         with self._journal.open("rb") as file:
             for line in file:
                 try:
-                    unit = json.loads(line)
+                    record = json.loads(line)
                 except ValueError:
                     continue
-                if isinstance(unit, dict) and unit.keys() >= Unit.__required_keys__:
-                    yield unit  # type: ignore[misc]
+                if isinstance(record, dict) and "ledger" in record:
+                    ledger.restore(record["ledger"])
+                elif isinstance(record, dict) and record.keys() >= Unit.__required_keys__:
+                    ledger.add(record)  # type: ignore[arg-type]
 
-    def append(self, unit: Unit) -> None:
-        """The first unit claims the folder, so a run that fails at once leaves it free."""
+    def record(self, unit: Unit, ledger: Ledger) -> None:
+        """Write a unit down and count it. A long journal is then replaced by the ledger's sums.
+
+        The first unit claims the folder, so a run that fails at once leaves it free.
+        """
         if not (self.folder / _OWNER).exists():
             write_whole(self.folder / _OWNER, json.dumps(self._owner, indent=1))
         with self._journal.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
             start = b"" if file.read(1) in (b"", b"\n") else b"\n"
-            file.write(start + json.dumps(unit, separators=(",", ":")).encode() + b"\n")
+            file.write(start + _line(unit))
             file.flush()
             os.fsync(file.fileno())
+            size = file.tell()
+        ledger.add(unit)
+        if size > self._longest:
+            lines = b"".join(map(_line, [{"ledger": ledger.state()}, *ledger.waiting.values()]))
+            write_whole(self._journal, lines)
+            self._longest = _LONG_JOURNAL + 2 * len(lines)

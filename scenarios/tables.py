@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..links.timing import STAGES
+from .contention import ADVICE, note
 
 Row = dict[str, Any]
 
@@ -79,10 +80,18 @@ def error_rates(points: list[Row], intervals: bool = True) -> Table:
 
 
 def headline(summary: list[Row], target: float) -> Table:
+    """Receivers with different decoding schedules have different references, which a row names."""
+    references = {row["reference"] for row in summary}
+    shared = len(references) == 1
+
+    def gain(row: Row) -> str:
+        named = not shared and row["gain_db"] is not None
+        return decibels(row, "gain") + (f" over {row['reference']}" if named else "")
+
     return table(
         f"Eb/N0 at {100 * target:g} % BLER, in dB, with 95 % intervals",
-        ("receiver", "Eb/N0", f"gain over {summary[0]['reference'] or 'LMMSE'}"),
-        ((row["receiver"], decibels(row, "ebno"), decibels(row, "gain")) for row in summary),
+        ("receiver", "Eb/N0", f"gain over {references.pop() or 'LMMSE'}" if shared else "gain"),
+        ((row["receiver"], decibels(row, "ebno"), gain(row)) for row in summary),
     )
 
 
@@ -90,7 +99,7 @@ def latencies(rows: list[Row]) -> Table:
     stages = (*STAGES, "total")
     return table(
         f"Latency of one slot in ms, p50/p99 of {rows[0]['samples']} calls "
-        f"at {rows[0]['ebno_db']:g} dB",
+        f"at {rows[0]['ebno_db']:g} dB" + (f" ({note(rows[0])})" if note(rows[0]) else ""),
         ("receiver", *stages, "kbit/s"),
         (
             (
@@ -113,6 +122,8 @@ def show(results: Any, out: Console) -> None:
         out.print(headline(results.summary, results.scenario["target_bler"]))
     if results.latency:
         out.print(latencies(results.latency))
+        if note(results.latency[0]):
+            out.print(ADVICE)
     for receiver, label in zip(results.scenario["receivers"], results.labels, strict=False):
         rows = results.curve(label)
         if share := max(row["erased"] or 0 for row in rows):

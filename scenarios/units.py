@@ -1,9 +1,9 @@
 """A unit of work: one seeded draw of slots, received by every receiver at the points asked for."""
 
-import os
+import math
 import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, TypedDict
 
@@ -17,10 +17,11 @@ from .errors import ScenarioError
 from .schema import Scenario
 
 SUMS = ("iterations", "unconverged", "fallback", "erased", "variance_ratio")
+Task = tuple[int, list[int]]  # a unit's index and its points
 
 
 class Cell(TypedDict):
-    """One receiver at one point."""
+    """One receiver at one point. It has no slots past the receiver's own `max_blocks`."""
 
     blocks: list[int]  # block errors of each slot
     bits: list[int]  # bit errors of each slot
@@ -46,84 +47,71 @@ class Worker:
             self.receivers = [self.uplink.receiver(r) for r in scenario.receivers]
         except (ValueError, AssertionError) as error:
             raise ScenarioError(str(error)) from error
-        # A receiver keeps its last call's statistics, so it serves one thread at a time.
-        self._locks = [threading.Lock() for _ in self.receivers]
-        self._warm = False
+        self._data = framework().numpy(self.uplink.resource_grid.pilot_pattern.mask) == 0
+        self._size, self._limits = scenario.slots_per_unit, scenario.slot_limits
 
     def draw(self, index: int) -> Any:
         scenario = self.scenario
-        size = min(scenario.slots_per_unit, scenario.max_slots - index * scenario.slots_per_unit)
+        size = min(self._size, scenario.max_slots - index * self._size)
         seed = np.random.SeedSequence([scenario.seed, index]).generate_state(1)[0]
         return self.uplink.draw(size, int(seed))
 
-    def _sent(self, draw: Any) -> np.ndarray:
-        """The data symbols, in the order of an equalizer's output."""
-        to_numpy = framework().numpy
-        data = to_numpy(self.uplink.resource_grid.pilot_pattern.mask) == 0
-        return to_numpy(draw.x)[:, data].reshape(len(draw.x), *data.shape[:2], -1)
-
-    def _cell(self, draw: Any, sent: np.ndarray, point: int, receiver: int) -> Cell:
-        fw, link = framework(), self.scenario.link
-        with self._locks[receiver], fw.on(self.uplink.device, link.precision):
-            y, no = self.uplink.observe(draw, self.scenario.ebno_db[point])
-            try:
-                got = self.receivers[receiver](y, draw.h, no)
-            except BackendError as error:
-                raise ScenarioError(f"{self.scenario.labels[receiver]}: {error}") from None
-        wrong = (fw.numpy(got.bits) != fw.numpy(draw.bits)).sum(-1)
+    def _cell(self, receiver: int, inputs: list[Any], bits: np.ndarray, sent: np.ndarray) -> Cell:
+        """Receive y, h_hat, err_var and no, given the bits and the data symbols that were sent."""
+        to_numpy, (y, h_hat, err_var, no) = framework().numpy, inputs
+        try:
+            got = self.receivers[receiver](y, h_hat, no, estimate=(h_hat, err_var))
+        except BackendError as error:
+            raise ScenarioError(f"{self.scenario.labels[receiver]}: {error}") from None
+        wrong = (to_numpy(got.bits) != bits).sum(-1, np.int32)
         means = {}
         if got.x_hat is not None and not self.scenario.receivers[receiver].literal:
             with np.errstate(all="ignore"):
-                ratio = np.abs(fw.numpy(got.x_hat) - sent) ** 2 / fw.numpy(got.no_eff)
+                ratio = np.abs(to_numpy(got.x_hat) - sent) ** 2 / to_numpy(got.no_eff)
             means["variance_ratio"] = ratio.mean(dtype=float)
         if got.status is not None:
-            stats = Stats(fw.numpy(got.status))
+            stats = Stats(to_numpy(got.status))
             means["iterations"] = stats.iterations.mean()
             means["unconverged"] = (~stats.converged).mean()
             means["fallback"], means["erased"] = stats.fallback.mean(), stats.erased.mean()
         return Cell(
             blocks=(wrong > 0).sum(1).tolist(),
             bits=wrong.sum(1).tolist(),
-            means={key: float(value) for key, value in means.items() if np.isfinite(value)},
+            means={key: float(value) for key, value in means.items() if math.isfinite(value)},
         )
 
-    def _lanes(self, threads: int) -> int:
-        """Receivers that may run at once."""
-        if framework().name != "torch" or self.uplink.device != "cpu" or not self._warm:
-            return 1
-        fitting = int(self.scenario.memory_gib * 2**30 // self.scenario.unit_bytes)
-        return max(min(threads, fitting, len(self.receivers), os.cpu_count() or 1), 1)
+    def _cells(self, draw: Any, slots: list[int], points: list[int]) -> Iterator[list[Cell]]:
+        """Each point's cells. A receiver takes its first `slots`; all share one estimate."""
+        fw, link, size = framework(), self.scenario.link, len(draw.bits)
+        bits, h = fw.numpy(draw.bits), draw.h
+        sent = fw.numpy(draw.x)[:, self._data].reshape(size, *self._data.shape[:2], -1)
+        if fw.name == "torch" and link.stands_still:  # so that a kernel reads one symbol's channel
+            h = fw.broadcast_to(h[..., :1, :], h.shape)
+        for point in points:
+            y, no = self.uplink.observe(draw, self.scenario.ebno_db[point])
+            inputs, cells = [y, *self.uplink.estimate(y, h, no), no], []
+            for receiver, count in enumerate(slots):
+                if count <= 0:
+                    cells.append(Cell(blocks=[], bits=[], means={}))
+                    continue
+                own = [x[:count] if count < size and x.ndim else x for x in inputs]
+                cells.append(self._cell(receiver, own, bits[:count], sent[:count]))
+            yield cells
 
-    def run(self, index: int, points: list[int], alone: bool = True) -> Unit:
-        """Each receiver computes on one thread, so that counts do not depend on the cores."""
-        fw, count = framework(), len(self.receivers)
-        threads = fw.threads() if alone else 1
+    def run(self, index: int, points: list[int]) -> Unit:
+        """All is computed on one thread, so that counts do not depend on the cores."""
+        fw = framework()
         place = fw.on(self.uplink.device, self.scenario.link.precision)
         with fw.one_thread(), place, warnings.catch_warnings():
             warnings.simplefilter("ignore", PJADMMWarning)  # the results carry these shares
             draw = self.draw(index)
-            sent, cells = self._sent(draw), dict[tuple[int, int], Cell]()
-            for group in [points[:1], points[1:]] if not self._warm else [points]:
-                jobs = [(point, receiver) for point in group for receiver in range(count)]
-                cells |= zip(jobs, self._map(jobs, draw, sent, self._lanes(threads)), strict=True)
-                self._warm = True  # Sionna's blocks are built by their first call
-        return Unit(
-            index=index,
-            bits_per_block=int(draw.bits.shape[-1]),
-            snr_offset_db=self.uplink.snr_db(0.0),
-            points={str(p): [cells[p, r] for r in range(count)] for p in points},
-        )
-
-    def _map(
-        self, jobs: list[tuple[int, int]], draw: Any, sent: np.ndarray, lanes: int
-    ) -> list[Cell]:
-        if lanes == 1:
-            return [self._cell(draw, sent, *job) for job in jobs]
-        pool = ThreadPoolExecutor(lanes, initializer=framework().lib.set_num_threads, initargs=(1,))
-        try:
-            return list(pool.map(lambda job: self._cell(draw, sent, *job), jobs))
-        finally:
-            pool.shutdown(cancel_futures=True)
+            slots = [limit - index * self._size for limit in self._limits]
+            return Unit(
+                index=index,
+                bits_per_block=int(draw.bits.shape[-1]),
+                snr_offset_db=self.uplink.snr_db(0.0),
+                points=dict(zip(map(str, points), self._cells(draw, slots, points), strict=True)),
+            )
 
 
 _one_at_a_time = threading.Lock()  # Sionna's random generators belong to the process
@@ -139,4 +127,4 @@ def run_unit(scenario: str, device: str, expected: str, index: int, points: list
     with _one_at_a_time:
         if framework().name != expected:
             raise ScenarioError(f"a worker has Sionna on {framework().name}, not on {expected}")
-        return _worker(scenario, device).run(index, points, alone=False)
+        return _worker(scenario, device).run(index, points)
