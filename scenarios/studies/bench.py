@@ -1,4 +1,4 @@
-"""Times whole equalizer calls against their rivals, on 3GPP channels at their operating points."""
+"""Times receive chains and equalizer calls against their rivals, on 3GPP channels."""
 
 import json
 import warnings
@@ -10,18 +10,53 @@ import numpy as np
 
 from ...links.framework import framework
 from .. import environment, tables
+from ..contention import ADVICE, Watch, note
 from ..errors import ScenarioError
 from ..plots import picture, style
 from ..runner import pick_device, writing_to
 from ..store import write_whole
 from ..tables import figure
 from .stopwatch import in_turns, peak_bytes
-from .workloads import CASES, Workload, contenders
+from .workloads import CASES, TO_LLRS, Workload, contenders
 
 Row = dict[str, Any]
 
 # Title, key in the report, then each column's heading and key
 _TABLES = (
+    (
+        "One slot from y to bits, in ms",
+        "chains",
+        {
+            "link": "link",
+            "chain": "name",
+            "estimation": "estimation_ms",
+            "detector": "detector_ms",
+            "decoder": "decoder_ms",
+            "total": "total_ms",
+            "p99": "total_p99_ms",
+            "times faster": "speedup",
+            "air time": "air_ms",
+            "total / air time": "over_air",
+            "block errors": "block_errors",
+            "blocks": "blocks",
+        },
+    ),
+    (
+        "LS estimation of one slot",
+        "estimation",
+        {
+            "link": "link",
+            "interpolation": "interpolation",
+            "ms": "ms",
+            "Sionna's ms": "sionna_ms",
+            "times faster": "speedup",
+        },
+    ),
+    (
+        "A scenario with PJADMM and lmmse-fast at 8 points, per slot on one core",
+        "scenario",
+        {"draw ms": "draw_ms", "whole ms": "run_ms", "whole / draw": "ratio"},
+    ),
     (
         "Whole equalizer calls",
         "calls",
@@ -29,7 +64,8 @@ _TABLES = (
             "size": "size",
             "equalizer": "name",
             "us per RE": "us_per_re",
-            "time / PJADMM's": "ratio",
+            "time ratio": "ratio",
+            "to": "ratio_to",
             "slot p50 ms": "slot_p50_ms",
             "slot p99 ms": "slot_p99_ms",
             "calls": "samples",
@@ -76,7 +112,8 @@ def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float
     calls = {
         (name, shape): partial(f, *x) for shape, x in shapes.items() for name, f in named.items()
     }
-    took, rows = in_turns(calls, device, rounds, seconds), list[Row]()
+    watch, rows = Watch(), list[Row]()
+    took = in_turns(calls, device, rounds, seconds, watch)
     for name in named:
         batch, slot = (
             float(np.median(took[name, "batch"])),
@@ -84,10 +121,12 @@ def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float
         )
         row: Row = {"size": size, "name": name, "us_per_re": 1e6 * batch / work.num_res}
         row["re_per_s"] = work.num_res / batch
-        row["ratio"] = row["us_per_re"] / (rows[0] if rows else row)["us_per_re"]
+        row["ratio_to"] = TO_LLRS if name in (TO_LLRS, "sionna ep") else next(iter(named))
+        row["ratio"] = batch / float(np.median(took[row["ratio_to"], "batch"]))
         row |= {f"slot_p{p}_ms": 1e3 * float(np.percentile(slot, p)) for p in (50, 99)}
         row["samples"], row["peak_bytes"] = len(slot), peak_bytes(calls[name, "batch"], device)
-        rows.append(row | {"peak_over_h_hat": row["peak_bytes"] / work.channel_bytes})
+        row["peak_over_h_hat"] = row["peak_bytes"] / work.channel_bytes
+        rows.append(row | watch.fields())
     return rows
 
 
@@ -117,7 +156,13 @@ def _measure(sizes: list[str], quick: bool, device: str) -> dict[str, Any]:
     with_torch = framework().name == "torch"
     report: dict[str, Any] = {key: [] for _, key, _ in _TABLES}
     if with_torch:
-        from . import probes
+        from . import chain, probes
+
+        for title in chain.LINKS:
+            print(f"Timing the chains on {title}", flush=True)
+            report["chains"] += chain.whole(title, quick, device, rounds, seconds)
+        report["estimation"] = chain.estimation(quick, device, rounds, seconds)
+        report["scenario"] = [chain.scenario_cost(quick, device, rounds)]
     for size in sizes:
         print(f"Timing {size}", flush=True)
         case = CASES[size]._replace(slots=1) if quick or not with_torch else CASES[size]
@@ -130,6 +175,10 @@ def _measure(sizes: list[str], quick: bool, device: str) -> dict[str, Any]:
         if device == "cpu":
             report["mini_slot"] = [probes.mini_slot(20 if quick else 3000)]
     return report
+
+
+def _cell(value: Any) -> Any:
+    return value if isinstance(value, str | int) else figure(value)
 
 
 def main(folder: Path, sizes: list[str] | None, quick: bool, device: str | None) -> dict[str, Any]:
@@ -150,16 +199,18 @@ def main(folder: Path, sizes: list[str] | None, quick: bool, device: str | None)
         _plot(folder, report)
         pages = []
         for title, key, columns in _TABLES:
+            busy = any(map(note, report[key]))
+            header = [*columns, *["note"] * busy]
             lines = [
-                [
-                    row[k] if isinstance(row[k], str | int) else figure(row[k])
-                    for k in columns.values()
-                ]
+                [*(_cell(row[k]) for k in columns.values()), *[note(row)] * busy]
                 for row in report[key]
             ]
             if lines:
-                tables.console().print(tables.table(title, list(columns), lines))
-                pages.append(f"## {title}\n\n{tables.markdown(list(columns), lines)}")
+                tables.console().print(tables.table(title, header, lines))
+                pages.append(f"## {title}\n\n{tables.markdown(header, lines)}")
+        if any(note(row) for rows in report.values() for row in rows):
+            print(ADVICE)
+            pages.append(f"{ADVICE}\n")
         write_whole(folder / "bench.md", "\n".join(pages))
     print(f"Tables, JSON and the plot are in {folder}")
     return report

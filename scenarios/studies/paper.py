@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import tables
+from ..contention import note
 from ..plots import draw_rates, picture, style
 from ..results import Results, Row, as_csv
 from ..runner import run, writing_to
@@ -136,6 +137,7 @@ def _summary(size: Size, runs: Runs) -> Row:
     for key, label in (("mmse_us", "MMSE"), ("sionna_us", "Sionna LMMSE")):
         row[key] = 1e6 / speeds[label] if speeds else None
     return row | {
+        "disturbed": any(map(note, runs.timed.latency)),
         "quoted_mmse_units": 1e4 * size.quoted_mmse,
         "quoted_altmin_units": 1e4 * size.quoted_altmin,
     }
@@ -173,6 +175,8 @@ def _cell(row: Row, key: str, unit: float) -> str:
         return "not reached" if not key.endswith("_us") else "-"
     if key.startswith("quoted"):
         return f"{row[key] / unit:g}"
+    if key.endswith("_us") and note(row):
+        return f"{tables.figure(row[key])} ({note(row)})"
     return tables.figure(row[key] / unit) if unit else str(row[key])
 
 

@@ -12,6 +12,7 @@ import torch
 
 from ...receivers.cpu.kernel import GRAM_ONLY, READ_ONLY
 from ...receivers.cpu.launch import Launch
+from ..contention import Watch
 from .stopwatch import medians, peak_bytes
 from .workloads import CASES, Case, Workload
 
@@ -39,7 +40,7 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
         "all": partial(block, *work.inputs),
         "alone": alone,
     }
-    took = medians(calls, "cpu", 3 * rounds, seconds / 3)
+    took = medians(calls, "cpu", 3 * rounds, seconds / 3, watch := Watch())
     link = work.uplink.link
     # Half of H^H H, and H^H y
     flops = 4 * link.num_bs_antennas * link.num_users * (link.num_users + 3) * work.num_res
@@ -53,12 +54,13 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
         "threads": threads,
         "thread_gain": took["alone"] / took["all"],
         "iterations": float(block.stats.iterations.float().mean()),
+        **watch.fields(),
     }
 
 
 def mini_slot(repeats: int) -> Row:
     """4 resource blocks and 2 symbols, one of them pilots, at 64x16."""
-    work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_ofdm_symbols=2)
+    work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_ofdm_symbols=2, pilot_symbols=[0])
     block, launch, inside, whole = work.block(), Launch.__call__, [], []
 
     def timed(self: Launch, job: Any) -> int:
@@ -67,13 +69,13 @@ def mini_slot(repeats: int) -> Row:
         inside.append(time.perf_counter() - start)
         return report
 
-    with patch.object(Launch, "__call__", timed):
+    with patch.object(Launch, "__call__", timed), Watch() as watch:
         for _ in range(repeats):
             start = time.perf_counter()
             block(*work.inputs)
             whole.append(time.perf_counter() - start)
     call, core = float(np.median(whole)), float(np.median(inside))
-    return {"call_us": 1e6 * call, "outside_share": 1 - core / call}
+    return {"call_us": 1e6 * call, "outside_share": 1 - core / call, **watch.fields()}
 
 
 def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
@@ -98,7 +100,8 @@ def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
         calls = {value: partial(blocks[value], *work.inputs) for value, work in works.items()}
         # Before the first call, so that the kernel's tables and workspace count too.
         peaks = {value: peak_bytes(call, device) for value, call in calls.items()}
-        for value, took in medians(calls, device, 2 * rounds, seconds).items():
+        watch = Watch()
+        for value, took in medians(calls, device, 2 * rounds, seconds, watch).items():
             rows.append(
                 {
                     "axis": axis,
@@ -107,6 +110,7 @@ def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
                     "us_per_re": 1e6 * took / works[value].num_res,
                     "iterations": float(blocks[value].stats.iterations.float().mean()),
                     "peak_over_h_hat": peaks[value] / works[value].channel_bytes,
+                    **watch.fields(),
                 }
             )
     return rows

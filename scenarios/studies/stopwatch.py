@@ -5,7 +5,7 @@ import gc
 import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,21 +13,22 @@ import numpy as np
 import psutil
 
 from ...links.framework import framework
+from ..contention import Watch
 
 Call = Callable[[], Any]
 Key = TypeVar("Key")
 
 
 def in_turns(
-    calls: Mapping[Key, Call], device: str, rounds: int, seconds: float
+    calls: Mapping[Key, Call], device: str, rounds: int, seconds: float, watch: Watch | None = None
 ) -> dict[Key, np.ndarray]:
     """Seconds of each call, after a warm-up. In a round, each is repeated for about `seconds`."""
     wait = framework().wait
     samples: dict[Key, list[float]] = {name: [] for name in calls}
     for call in calls.values():
         call()
-    for _ in range(rounds):
-        for name, call in calls.items():
+    with watch or nullcontext():
+        for name, call in list(calls.items()) * rounds:
             wait(device)
             now = time.perf_counter()
             end = now + seconds
@@ -41,9 +42,10 @@ def in_turns(
 
 
 def medians(
-    calls: Mapping[Key, Call], device: str, rounds: int, seconds: float
+    calls: Mapping[Key, Call], device: str, rounds: int, seconds: float, watch: Watch | None = None
 ) -> dict[Key, float]:
-    return {k: float(np.median(v)) for k, v in in_turns(calls, device, rounds, seconds).items()}
+    took = in_turns(calls, device, rounds, seconds, watch)
+    return {name: float(np.median(samples)) for name, samples in took.items()}
 
 
 def _resident_peak(call: Call) -> int:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ...links.framework import Tensor, framework
 
 Equalizer = Callable[..., Any]
+TO_LLRS = "pjadmm, constellation, to LLRs"  # the like of Sionna's EP, which demaps too
 
 
 class Case(NamedTuple):
@@ -19,20 +20,24 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "16x4": Case(16, 4, "16qam", -5.0, 16),
-    "64x16": Case(64, 16, "16qam", -7.7, 4),
-    "128x16": Case(128, 16, "16qam", -14.0, 1),
-    "128x64": Case(128, 64, "qpsk", -10.0, 1),
+    "16x4": Case(16, 4, "16qam", -5.7, 16),
+    "64x16": Case(64, 16, "16qam", -8.4, 4),
+    "128x16": Case(128, 16, "16qam", -14.7, 1),
+    "128x64": Case(128, 64, "qpsk", -10.7, 1),
 }
 
 
 class Workload:
-    """UMi slots. Users walk, so that no two REs share a channel unless `speed` is 0."""
+    """UMi slots. Users walk, so that no two REs share a channel unless `speed` is 0.
+
+    There are no pilots, which Sionna would equalize and we would skip.
+    """
 
     def __init__(self, case: Case, device: str, **link: Any) -> None:
         from ...links import Uplink
 
-        sizes = {"num_bs_antennas": case.antennas, "num_users": case.users}
+        sizes: dict[str, Any] = {"num_bs_antennas": case.antennas, "num_users": case.users}
+        sizes |= {"num_ofdm_symbols": 12, "pilot_symbols": ()}
         self.uplink = Uplink(
             {**sizes, "modulation": case.modulation, "speed": 1.0, **link}, device=device
         )
@@ -51,6 +56,13 @@ class Workload:
             return fw.blocks().PJADMMEqualizer(
                 link.resource_grid, link.stream_management, num_bits_per_symbol=bits, **options
             )
+
+    def detector(self, **options: Any) -> Any:
+        """A `PJADMMDetector` that gives LLRs."""
+        link = self.uplink
+        grid = link.resource_grid, link.stream_management, "qam", link.waveform.num_bits_per_symbol
+        with framework().on(link.device, "single"):
+            return framework().blocks().PJADMMDetector("bit", "app", *grid, **options)
 
     def named(self, name: str) -> Equalizer:
         return self.uplink.detector(name).equalize
@@ -96,4 +108,4 @@ def contenders(work: Workload, compile_lmmse: bool) -> dict[str, Equalizer]:
     if compile_lmmse:
         fw.lib.compiler.reset()
         named["sionna lmmse, compiled"] = fw.lib.compile(work.named("lmmse"), dynamic=False)
-    return named | {"sionna ep": work.named("ep")}
+    return named | {TO_LLRS: work.detector(prior="constellation"), "sionna ep": work.named("ep")}

@@ -7,7 +7,7 @@ from problems import decisions, lmmse, rayleigh
 from running import solve
 
 from pjadmm.scenarios import ScenarioError, load
-from pjadmm.scenarios.studies import bench, gains, paper
+from pjadmm.scenarios.studies import bench, chain, gains, paper
 from pjadmm.scenarios.studies.stopwatch import peak_bytes
 from pjadmm.scenarios.studies.workloads import CASES, Workload, contenders
 
@@ -83,3 +83,22 @@ def test_the_bench_command_writes_its_report(tmp_path):
     assert json.loads((tmp_path / "bench.json").read_text())["calls"] == report["calls"]
     assert {"pjadmm", "sionna ep", "torch cholesky"} < {row["name"] for row in report["calls"]}
     assert 0 < report["mini_slot"][0]["outside_share"] < 1 and (tmp_path / "bench.png").exists()
+    chains = {(row["link"], row["name"]): row for row in report["chains"]}
+    assert len(chains) == 9 and {row["air_ms"] for row in chains.values()} == {0.5}
+    for link in chain.LINKS:
+        stock, fast = chains[link, "sionna"], chains[link, "lmmse-fast"]
+        assert fast["speedup"] == stock["total_ms"] / fast["total_ms"]
+    ep = next(row for row in report["calls"] if row["name"] == "sionna ep")
+    assert ep["ratio_to"].endswith("LLRs") and len(report["estimation"]) == 4
+
+
+@pytest.mark.parametrize("title", chain.LINKS)
+def test_the_benchmarks_stock_chain_decodes_what_lmmse_on_ours_does(title):
+    uplink = chain._uplink(chain.LINKS[title][0], True, "cpu")
+    draw = uplink.draw(12, seed=1)
+    y, no = uplink.observe(draw, chain.LINKS[title][1] + 4)
+    stock, fast = (
+        (chain._chain(uplink, name)(y, draw.h, no) != draw.bits).any(-1)
+        for name in ("sionna", "lmmse-fast")
+    )
+    assert 0 < stock.sum() < stock.numel() and torch.equal(stock, fast)

@@ -1,0 +1,124 @@
+"""Times one slot from y to bits, and what a scenario costs beyond its draws. It needs Torch."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from sionna.phy import ofdm
+
+from ...links import ReceiverConfig, Uplink
+from ...links.framework import Tensor, framework
+from ...links.timing import time_stages
+from ...receivers import PJADMMDetector
+from ..contention import Watch
+from ..loading import load
+from ..units import Worker
+from .stopwatch import in_turns, medians
+
+Row = dict[str, Any]
+STOCK = "sionna"
+
+_PUSCH = {"waveform": "pusch", "num_users": 8, "num_subcarriers": 288, "csi": "ls"}
+# UMi with 64 antennas and walking users, at an Eb/N0 where PJADMM has about 10 % BLER
+LINKS: dict[str, tuple[dict[str, Any], float]] = {
+    "64x16, perfect CSI": ({}, -7.7),
+    "64x16, LS": ({"modulation": "qpsk", "csi": "ls", "interpolation": "lin"}, -3.0),
+    "PUSCH 64x8, LS": (_PUSCH, -2.0),
+}
+_SMALL = {"num_bs_antennas": 8, "num_users": 2, "num_subcarriers": 12}
+
+
+def _uplink(link: dict[str, Any], quick: bool, device: str) -> Uplink:
+    return Uplink({**link, "speed": 1.0, **(_SMALL if quick else {})}, device=device)
+
+
+def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
+    """`(y, h, no, lap)` to bits. Its stages are estimation, trimming, detection and decoding.
+
+    Sionna's detector would also solve the symbols that hold only pilots, which ours skips. So that
+    both do the same work it gets a grid without them, and the trimming is not counted.
+    """
+    waveform, grid, streams = uplink.waveform, uplink.resource_grid, uplink.stream_management
+    bits, stock = waveform.num_bits_per_symbol, name == STOCK
+    estimate = waveform.estimator(stock) if uplink.link.csi == "ls" else None
+    decode = waveform.decoder("sionna" if stock else "flooding")
+    data = torch.nonzero((grid.pilot_pattern.mask[0, 0] == 0).any(-1))[:, 0]
+    zero = torch.zeros((), device=uplink.device)
+    if stock:
+        sizes = grid.fft_size, grid.subcarrier_spacing, grid.num_tx, grid.num_streams_per_tx
+        trimmed = ofdm.ResourceGrid(len(data), *sizes)
+        detect = ofdm.LinearDetector("lmmse", "bit", "app", trimmed, streams, "qam", bits)
+    else:
+        detect = PJADMMDetector("bit", "app", grid, streams, "qam", bits)
+        detect._configure(ReceiverConfig(name=name).options(bits))
+
+    def receive(y: Tensor, h: Tensor, no: Tensor, lap: Callable[[], None] = lambda: None) -> Tensor:
+        inputs = [y, *(estimate(y, no) if estimate else (h, zero))]
+        lap()
+        if stock:
+            inputs = [x.index_select(-2, data) if x.dim() else x for x in inputs]
+        lap()
+        llr = detect(*inputs, no)
+        lap()
+        decoded = decode(llr)
+        lap()
+        return decoded
+
+    return receive
+
+
+def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
+    """A row for each chain. They take turns, and each turn goes through the same slots."""
+    link, ebno_db = LINKS[title]
+    uplink, watch = _uplink(link, quick, device), Watch()
+    draws = [uplink.draw(1, seed) for seed in range(1 if quick else 4)]
+    observed = [uplink.observe(draw, ebno_db) for draw in draws]
+    slots = [(y, draw.h, no) for draw, (y, no) in zip(draws, observed, strict=True)]
+    chains = {name: _chain(uplink, name) for name in (STOCK, "lmmse-fast", "pjadmm")}
+    laps: dict[str, list[np.ndarray]] = {name: [] for name in chains}
+
+    def turn(name: str) -> None:
+        laps[name] += [time_stages(chains[name], device, *slot) for slot in slots]
+
+    in_turns({name: partial(turn, name) for name in chains}, device, rounds, seconds, watch)
+    air = 15e3 / uplink.link.subcarrier_spacing  # ms, for 14 symbols
+    rows = list[Row]()
+    for name, chain in chains.items():
+        stages = 1e3 * np.array(laps[name][len(slots) :])[:, [0, 2, 3]]  # less the warm-up
+        total, worst = np.percentile(stages.sum(1), (50, 99))
+        row: Row = {"link": title, "name": name, "ebno_db": ebno_db, "samples": len(stages)}
+        row["estimation_ms"], row["detector_ms"], row["decoder_ms"] = np.median(stages, 0)
+        row |= {"total_ms": total, "total_p99_ms": worst, "air_ms": air, "over_air": total / air}
+        row["speedup"] = (rows[0] if rows else row)["total_ms"] / total
+        wrong = torch.cat([chain(*slot) != d.bits for slot, d in zip(slots, draws, strict=True)])
+        row["block_errors"], row["blocks"] = int(wrong.any(-1).sum()), wrong[..., 0].numel()
+        rows.append(row | watch.fields())
+    return rows
+
+
+def estimation(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
+    """Our LS estimators and Sionna's, on one slot."""
+    rows = []
+    for title, link in (("64x16", {"csi": "ls"}), ("PUSCH 64x8", _PUSCH)):
+        for kind in ("nn", "lin"):
+            uplink, watch = _uplink({**link, "interpolation": kind}, quick, device), Watch()
+            inputs = uplink.observe(uplink.draw(1, seed=1), 0.0)
+            calls = {s: partial(uplink.waveform.estimator(s), *inputs) for s in (False, True)}
+            ours, theirs = medians(calls, device, 3 * rounds, seconds / 3, watch).values()
+            row = {"link": title, "interpolation": kind, "speedup": theirs / ours}
+            rows.append(row | {"ms": 1e3 * ours, "sionna_ms": 1e3 * theirs} | watch.fields())
+    return rows
+
+
+def scenario_cost(quick: bool, device: str, rounds: int) -> Row:
+    """Units of PJADMM and `lmmse-fast` at 8 points, and their draws alone, on one core."""
+    changes = {"ebno_db": "-10:1:-3", "receivers": ["pjadmm", "lmmse-fast"], "batch_size": 3}
+    scenario = load("demo", changes | {f"link.{k}": v for k, v in _SMALL.items() if quick})
+    worker, watch = Worker(scenario, device), Watch()
+    calls = {"draw": partial(worker.draw, 0), "run": partial(worker.run, 0, list(range(8)))}
+    with framework().one_thread():
+        draw, run = medians(calls, device, 3 * rounds, 0.0, watch).values()
+    each = 1e3 / scenario.slots_per_unit
+    return {"draw_ms": each * draw, "run_ms": each * run, "ratio": run / draw} | watch.fields()
