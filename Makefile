@@ -7,7 +7,7 @@ PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
 .PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 lint
 
 demo: .venv/installed
-	.venv/bin/pjadmm run umi-64x16 --out results/demo
+	.venv/bin/pjadmm run demo --out results/demo
 
 install: .venv/installed .venv-sionna1/installed .venv-sionna0/installed
 
@@ -15,9 +15,10 @@ test:
 	$(MAKE) -j3 --output-sync install
 	$(MAKE) -j2 --output-sync --keep-going test-sionna2 test-sionna1 test-sionna0
 
-# The kernel is compiled first, or each test process would compile its own.
+# The large kernels are compiled first, or each test process would compile its own.
 test-sionna2: .venv/installed
 	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(4), compiled(8)'
+	.venv/bin/python -c 'from pjadmm.receivers.ldpc.kernel import compiled; compiled(4)'
 	$(PYTEST) -n 2 --dist worksteal
 
 # These also run the Torch module, to compare with it. Whether TensorFlow uses oneDNN depends on
