@@ -4,19 +4,15 @@ With ratios there is no exp or log in the loop. A variable with posterior P tell
 sent R the value t = (P - R) / (P + R), which is tanh(LLR / 2). With T the product of all of the
 check's t, its answer is (t + T) / (t - T).
 
-`g` is the table of `graph`, and `w` the workspace, as a pointer to real numbers. The code for each
-degree is unrolled by nesting functions, so that a check's values stay in registers.
+`g` is the table of `graph`, and `w` the workspace, as a pointer to real numbers.
 """
-
-from functools import cache
-from typing import Any
 
 from ..cpu.elementary import clip, is_single
 from ..cpu.memory import at, load, store
 from ..cpu.simd import Pointer, Vec, any_lane, full, inline, jit, lanes, quotient
 from .graph import (
+    AT_ASKED,
     AT_MESSAGES,
-    DEGREES,
     LAYERED_READS,
     LAYERED_WRITES,
     PITCH,
@@ -27,89 +23,64 @@ from .graph import (
 )
 from .variables import held, wrap
 
-# The workspace, the same from this chunk on, the pitch, the largest |t|, and whether it is layered
-Setting = tuple[Pointer, Pointer, int, Vec, bool]
-Edge = tuple[Pointer, Pointer, Pointer]  # its entries of the tables of reads and writes; its R
-
 
 @inline
-def _ask(setting: Setting, edge: Edge) -> tuple[Vec, Edge]:
-    """An edge's t, and the next edge."""
-    (w, _, pitch, limit, _), (reads, writes, message) = setting, edge
-    p, r = load(w, reads[0]), load(message, 0)
+def _ask(p: Vec, r: Vec, limit: Vec) -> Vec:
     t = clip(quotient(p - r, p + r), -limit, limit)
-    t += 1e-12 if is_single(t) else 1e-30  # never 0, or T would lose the others
-    return t, (at(reads, 1), at(writes, 1), at(message, pitch))
+    return t + (1e-12 if is_single(t) else 1e-30)  # never 0, or T would lose the others
 
 
 @inline
-def _answer(setting: Setting, edge: Edge, t: Vec, total: Vec) -> Vec:
-    (w, chunk, _, _, layered), (reads, writes, message) = setting, edge
+def _answer(message: Pointer, t: Vec, total: Vec, p: Pointer, out: Pointer, layered: bool) -> None:
     r = (t + total) / (t - total)
     if layered:
-        store(chunk, writes[0], held(load(w, reads[0]) * quotient(r, load(message, 0))))
+        store(out, 0, held(load(p, 0) * quotient(r, load(message, 0))))
     store(message, 0, r)
-    return total
 
 
 @inline
-def _no_edges(setting: Setting, edge: Edge, total: Vec) -> Vec:
-    return total
-
-
-@cache
-def _edges(count: int) -> Any:
-    """Updates `count` edges of one vector of checks, given the product of the t before them."""
-    others = _edges(count - 1) if count > 1 else _no_edges
-
-    @inline
-    def update(setting: Setting, edge: Edge, total: Vec) -> Vec:
-        t, following = _ask(setting, edge)
-        return _answer(setting, edge, t, others(setting, following, total * t))
-
-    return update
-
-
-def _any_degree(degrees: tuple[int, ...]) -> Any:
-    """Updates all edges of one vector of checks, whose degree is one of these."""
-    highest, edges = degrees[-1], _edges(degrees[-1])
-    if len(degrees) == 1:
-        return inline(lambda degree, setting, edge, total: edges(setting, edge, total))
-    lower = _any_degree(degrees[:-1])
-
-    @inline
-    def update(degree: int, setting: Setting, edge: Edge, total: Vec) -> Vec:
-        if degree == highest:
-            return edges(setting, edge, total)
-        return lower(degree, setting, edge, total)
-
-    return update
-
-
-_update = _any_degree(DEGREES)
-
-
-@jit
-def update_checks(g: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
-    """Renew every message. If `layered`, a row already sees the answers of the rows before it."""
-    z, pitch, starts = g[Z], g[PITCH], at(g, g[ROW_STARTS])
-    reads = at(g, g[LAYERED_READS if layered else READS])
+def _update(g: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
+    """One vector of checks is answered while the next is asked, which keeps the divider busy."""
+    z, pitch, starts, step = g[Z], g[PITCH], at(g, g[ROW_STARTS]), lanes(limit)
+    reads, asked = at(g, g[LAYERED_READS if layered else READS]), at(w, g[AT_ASKED])
     # As in Sionna's phi rule, an answer's LLR is at most 16.6, or 28.3 in double precision.
     surest = full(limit, 1 - (2.0**-23 if is_single(limit) else 1e-12))
     for row in range(g[ROWS]):
         first, degree = starts[row], starts[row + 1] - starts[row]
         messages, writes = at(w, g[AT_MESSAGES] + first * pitch), at(g, g[LAYERED_WRITES] + first)
-        for j in range(0, z, lanes(limit)):
-            edge = reads, writes, at(messages, j)
-            if layered:  # a constant, so that each schedule gets code of its own
-                _update(degree, (w, at(w, j), pitch, limit, True), edge, surest)
-            else:
-                _update(degree, (w, w, pitch, limit, False), edge, surest)
-            reads = at(reads, degree)
+        total, j = surest, 0
         for e in range(degree):
+            t = _ask(load(w, reads[e]), load(messages, e * pitch), limit)
+            store(asked, e * step, t)
+            total *= t
+        while j + step < z:
+            following, product = at(reads, degree), surest
+            for e in range(degree):
+                message, t = at(messages, e * pitch + j), load(asked, e * step)
+                _answer(message, t, total, at(w, reads[e]), at(w, writes[e] + j), layered)
+                t = _ask(load(w, following[e]), load(message, step), limit)
+                store(asked, e * step, t)
+                product *= t
+            reads, total, j = following, product, j + step
+        for e in range(degree):
+            message, t = at(messages, e * pitch + j), load(asked, e * step)
+            _answer(message, t, total, at(w, reads[e]), at(w, writes[e] + j), layered)
             wrap(messages, e * pitch, z)
             if layered:
                 wrap(w, writes[e], z)
+        reads = at(reads, degree)
+
+
+@jit
+def update_checks(g: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
+    """Renew every message. If `layered`, a row already sees the answers of the rows before it.
+
+    `limit` is the largest |t|.
+    """
+    if layered:  # a constant, so that each schedule gets code of its own
+        _update(g, w, limit, True)
+    else:
+        _update(g, w, limit, False)
 
 
 @jit

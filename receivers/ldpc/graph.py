@@ -12,16 +12,15 @@ import numpy as np
 
 from ..cpu.simd import BYTES
 
-DEGREES = (3, 4, 5, 6, 7, 8, 9, 10, 19)  # of the rows of both base graphs
 GROUP = 5  # messages, each within 2^-25 and 2^25, whose product single precision can hold
 
 # The table starts with these sizes,
 Z, PITCH, ROWS, COLUMNS, K, K_LDPC, BLOCKS, LENGTH, OUTPUTS, USERS = range(10)
 # these places in a workspace, whose channel values are at 0,
-AT_POSTERIOR, AT_MESSAGES, AT_SPARE, SIZE = range(10, 14)
+AT_POSTERIOR, AT_MESSAGES, AT_SPARE, AT_ASKED, SIZE = range(10, 15)
 # and the places of its own arrays.
-ROW_STARTS, COLUMN_STARTS, READS, LAYERED_READS, LAYERED_WRITES, GATHERS = range(14, 20)
-BOUNDS, PLACES, PICKS, SIGNS, SYNDROMES, HEADER = range(20, 26)
+ROW_STARTS, COLUMN_STARTS, READS, LAYERED_READS, LAYERED_WRITES, GATHERS = range(15, 21)
+BOUNDS, PLACES, PICKS, SIGNS, SYNDROMES, HEADER = range(21, 27)
 
 
 class Framing(NamedTuple):
@@ -67,8 +66,6 @@ def tabulate(encoder: Any, framing: Framing, itemsize: int) -> np.ndarray:
     by_column = np.argsort(column, kind="stable")
     row_starts = np.searchsorted(row, np.arange(rows + 1))
     column_starts = np.searchsorted(column[by_column], np.arange(columns + 1))
-    if not set(np.diff(row_starts)) <= set(DEGREES):
-        raise ValueError("the encoder's parity-check matrix is not that of a 5G base graph")
 
     posterior, messages = columns * pitch, 2 * columns * pitch
     ones = messages + len(row) * pitch  # a line that pads the columns to whole groups
@@ -107,7 +104,9 @@ def tabulate(encoder: Any, framing: Framing, itemsize: int) -> np.ndarray:
     header = np.zeros(HEADER, np.int64)
     header[:BLOCKS] = z, pitch, rows, columns, k, k_ldpc
     header[BLOCKS:AT_POSTERIOR] = len(framing.lengths), len(bits), len(picks), users
-    header[AT_POSTERIOR:ROW_STARTS] = posterior, messages, spare, spare + 2 * columns * pitch
+    asked = spare + 2 * columns * pitch  # a vector for each edge of a row
+    size = asked + np.diff(row_starts).max() * lanes
+    header[AT_POSTERIOR:ROW_STARTS] = posterior, messages, spare, asked, size
     parts = [header]
     for field, values in arrays.items():
         if values is not None:  # an absent one keeps the place 0
