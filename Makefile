@@ -6,7 +6,10 @@ PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
 
 .PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 lint
 
+# A results/demo that names no decoder is a run of umi-64x16, and is kept beside the new one.
 demo: .venv/installed
+	@if grep -sL '"decoder"' results/demo/scenario.json | grep -q .; then \
+		mv -v results/demo results/demo-umi-64x16; fi
 	.venv/bin/pjadmm run demo --out results/demo
 
 install: .venv/installed .venv-sionna1/installed .venv-sionna0/installed

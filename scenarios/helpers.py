@@ -12,7 +12,6 @@ import queue
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import IO, Any
@@ -31,7 +30,8 @@ def count_helpers(scenario: Scenario, device: str) -> int:
     if framework().name != "torch" or device != "cpu":
         return 0
     fitting = environment.free_memory() // 2 // (scenario.unit_bytes + _PROCESS_BYTES)
-    return min(framework().threads() - 1, len(environment.usable_cores()) - 1, fitting)
+    most = min(framework().threads(), len(environment.usable_cores()), scenario.num_units)
+    return min(most - 1, fitting)
 
 
 def _send(pipe: IO[str], message: Any) -> None:
@@ -46,7 +46,7 @@ class _Crew:
         self.done = queue.SimpleQueue[Unit | Task]()  # a task comes back if its helper died
         self.pending = 0  # tasks given out, and not yet collected from `done`
         self._next_task, self._lock = next_task, threading.Lock()
-        self.members: list[tuple[subprocess.Popen[str], threading.Thread]] = []
+        self._members: list[tuple[subprocess.Popen[str], threading.Thread]] = []
 
     def take(self, for_helper: bool = False) -> Task | None:
         with self._lock:
@@ -63,7 +63,12 @@ class _Crew:
             self.pending -= 1
         return result
 
-    def hire(self, scenario: Scenario) -> None:
+    def hire(self, scenario: Scenario, count: int) -> None:
+        with suppress(OSError):  # no more processes are allowed
+            for _ in range(count):
+                self._start(scenario)
+
+    def _start(self, scenario: Scenario) -> None:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
@@ -74,7 +79,7 @@ class _Crew:
             start_new_session=True,  # Ctrl-C is for the caller to handle
         )
         thread = threading.Thread(target=self._feed, args=(process, scenario), daemon=True)
-        self.members.append((process, thread))
+        self._members.append((process, thread))
         thread.start()
 
     def _feed(self, process: Any, scenario: Scenario) -> None:
@@ -90,9 +95,9 @@ class _Crew:
                 self.done.put(task)
 
     def dismiss(self) -> None:
-        for process, _ in self.members:
+        for process, _ in self._members:
             process.kill()
-        for process, thread in self.members:
+        for process, thread in self._members:
             thread.join()
             with suppress(OSError), process:  # closes its pipes, and waits for it
                 pass
@@ -102,7 +107,9 @@ def run_units(
     worker: Worker, helpers: int, next_task: Callable[[], Task | None]
 ) -> Generator[Unit | None, None, None]:
     """Yield units as they finish, or None after a second without."""
-    crew, start = _Crew(next_task), time.monotonic()
+    crew = _Crew(next_task)
+    hiring = threading.Timer(_PATIENCE, crew.hire, (worker.scenario, helpers))
+    hiring.start()
     try:
         while True:
             result = crew.collect(0) or crew.take()
@@ -110,12 +117,9 @@ def run_units(
                 return
             result = result or crew.collect(1)
             yield worker.run(*result) if isinstance(result, tuple) else result
-            if helpers and time.monotonic() - start > _PATIENCE:
-                with suppress(OSError):  # no more processes are allowed
-                    for _ in range(helpers):
-                        crew.hire(worker.scenario)
-                helpers = 0
     finally:
+        hiring.cancel()
+        hiring.join()
         crew.dismiss()
 
 

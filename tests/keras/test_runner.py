@@ -24,6 +24,7 @@ else:
     def test_the_same_scenario_file_runs_resumes_and_names_its_framework(tmp_path):
         (tmp_path / "tiny.toml").write_text(TOML, "utf-8")
         cut = {"batch_size": 1, "stop.max_blocks": 8, "ebno_db": [-20, 30], "latency.repeats": 0}
+        cut["receivers.1.max_blocks"] = 4
         results = run(tmp_path / "tiny.toml", tmp_path / "out", cut, plots=False)
         assert [row["bler"] for row in results.points] == [1, 0, 1, 0]
         assert (
@@ -45,6 +46,8 @@ else:
                 "modulation": "16qam",
                 "csi": "ls",
                 "num_subcarriers": 24,
+                "decoder": "layered",
+                "decoder_iterations": 2,
             },
             {
                 "channel": "tdl-d",
