@@ -53,6 +53,18 @@ def point_rows(ledger: Ledger) -> list[Row]:
     return rows
 
 
+def _side_by_side(ledger: Ledger, receiver: int, base: int) -> Row:
+    """The block errors of two receivers of unequal depth, on all the slots that both saw."""
+    blocks, errors = 0, np.zeros(2, int)
+    for point in ledger.points:
+        pair = point.tallies[receiver], point.tallies[base]
+        slots = min(tally.slots for tally in pair)
+        blocks += slots * ledger.scenario.link.blocks_per_slot
+        errors += [tally.binned[ledger.edges[:-1] < slots].sum() for tally in pair]
+    own, theirs = errors.tolist()
+    return {"shared_blocks": blocks, "shared_errors": own, "shared_reference_errors": theirs}
+
+
 def summary_rows(ledger: Ledger) -> list[Row]:
     """Each receiver's Eb/N0 at the target BLER, and its gain over its reference."""
     scenario, points, limits = ledger.scenario, ledger.points, ledger.scenario.slot_limits
@@ -81,5 +93,8 @@ def summary_rows(ledger: Ledger) -> list[Row]:
             with np.errstate(invalid="ignore"):
                 gain = summarise(theirs[0] - ours[0], min(ours[1], theirs[1]))
         row |= zip(("gain_db", "gain_low", "gain_high"), gain, strict=True)
-        rows.append(row | {"reference": None if base is None else scenario.labels[base]})
+        row["reference"] = None if base is None else scenario.labels[base]
+        if base is not None and limits[i] != limits[base]:
+            row |= _side_by_side(ledger, i, base)
+        rows.append(row)
     return rows

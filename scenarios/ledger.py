@@ -61,9 +61,9 @@ class Point:
 class Ledger:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._limits = scenario, scenario.slot_limits
-        self._edges = bin_edges(scenario.max_slots, self._limits)
+        self.edges = bin_edges(scenario.max_slots, self._limits)
         self.points = [
-            Point([Tally(np.zeros(len(self._edges) - 1, np.int64)) for _ in scenario.receivers])
+            Point([Tally(np.zeros(len(self.edges) - 1, np.int64)) for _ in scenario.receivers])
             for _ in scenario.ebno_db
         ]
         self.bits_per_block, self.snr_offset_db = 0, 0.0
@@ -80,7 +80,7 @@ class Ledger:
             for index in self.open_points:
                 point = self.points[index]
                 for tally, cell in zip(point.tallies, ready["points"][str(index)], strict=True):
-                    tally.count(cell, self._edges)
+                    tally.count(cell, self.edges)
                 point.units += 1
                 point.finished = self._slots_needed(point) <= point.slots
 
@@ -111,7 +111,7 @@ class Ledger:
 
     def restore(self, state: dict[str, Any]) -> None:
         def tally(binned: list[int], **sums: Any) -> Tally:
-            spare = [0] * (len(self._edges) - 1 - len(binned))
+            spare = [0] * (len(self.edges) - 1 - len(binned))
             return Tally(np.array(binned + spare, np.int64), **sums)
 
         self.points = [

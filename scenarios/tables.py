@@ -120,6 +120,12 @@ def show(results: Any, out: Console) -> None:
     if results.points:
         out.print(error_rates(results.points))
         out.print(headline(results.summary, results.scenario["target_bler"]))
+    for row in results.summary:
+        if "shared_blocks" in row:
+            out.print(
+                f"Of the {row['shared_blocks']} blocks that both saw, {row['receiver']} failed "
+                f"{row['shared_errors']} and {row['reference']} {row['shared_reference_errors']}.\n"
+            )
     if results.latency:
         out.print(latencies(results.latency))
         if note(results.latency[0]):

@@ -48,6 +48,10 @@ def test_a_shallow_receiver_sees_the_first_slots_and_holds_no_point_back(tmp_pat
     # It is LMMSE too, so on the slots that both saw it has no gain, whatever the later slots hold.
     stock = results.summary[1]
     assert stock["reference"] == "lmmse-fast" and stock["gain_db"] == pytest.approx(0, abs=1e-9)
+    errors = sum(row["block_errors"] for row in results.curve("stock"))
+    assert f"80 blocks that both saw, stock failed {errors} and lmmse-fast {errors}." in shown(
+        results
+    )
     assert stock["ebno_db"] != results.summary[2]["ebno_db"]
 
 
