@@ -81,7 +81,8 @@ class Ofdm:
 
 
 def _decode_streams(block: Any, n: int, count: int, blocks: int, llr: Tensor) -> Tensor:
-    return block(reshape(llr[..., : n * count], -1, blocks, n))
+    used = llr if llr.shape[-1] == n * count else llr[..., : n * count]
+    return block(reshape(used, -1, blocks, n))
 
 
 def _decode_layers(block: Any, merge: Any, llr: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
@@ -14,18 +14,24 @@ from .native import REAL, Kernel, compile_kernel, run
 from .simd import BYTES, Pointer, Vec, full, inline, jit, lanes, maximum, minimum, where
 
 _RUN = 1024  # symbols that a thread takes at a time
-_FIELDS = "x_hat no_eff llr levels count bits maxlog scratch shared"
+_FIELDS = "x_hat no_eff llr count bits maxlog levels scratch shared"
+
+
+class Levels(NamedTuple):
+    values: np.ndarray  # [bits / 2, 2, side / 2]
+    address: int
 
 
 @cache
-def levels(bits: int) -> np.ndarray:
-    """[bits / 2, 2, side / 2]: for each bit of a real dimension, the levels where it is 0 and 1."""
+def levels(bits: int) -> Levels:
+    """For each bit of a real dimension, the levels at which it is 0 and those at which it is 1."""
     side = 2 ** (bits // 2)
     rank = np.arange(side)  # from the highest level down
     labels = rank ^ (rank >> 1) ^ (side // 2 - 1)
     values = ((side - 1) / 2 - rank) * math.sqrt(6 / (side * side - 1))
     masks = side >> np.arange(1, bits // 2 + 1)
-    return np.array([[values[(labels & m > 0) == one] for one in (0, 1)] for m in masks])
+    table = np.array([[values[(labels & m > 0) == one] for one in (0, 1)] for m in masks])
+    return Levels(table, table.ctypes.data)
 
 
 @inline
@@ -101,14 +107,8 @@ def compiled(itemsize: int) -> Kernel:
     return compile_kernel(work, Job, itemsize)
 
 
-def demap_all(
-    x_hat: np.ndarray, no_eff: np.ndarray, bits: int, maxlog: bool, threads: int, team: Any
-) -> np.ndarray:
-    """Contiguous x_hat and no_eff [..., n] to LLRs [..., n * bits]."""
-    llr = np.empty((*x_hat.shape[:-1], x_hat.shape[-1] * bits), no_eff.dtype)
-    if llr.size:
-        addresses = (a.ctypes.data for a in (x_hat, no_eff, llr, levels(bits)))
-        job = Job(*addresses, x_hat.size, bits, maxlog)
-        threads, size = min(threads, -(-x_hat.size // _RUN)), 16 * BYTES // llr.itemsize
-        run(compiled(llr.itemsize), job, threads, size, team)
-    return llr
+def demap_all(job: Job, itemsize: int, threads: int, team: Any) -> None:
+    """Run a job on contiguous x_hat and no_eff [count], and llr [count, bits]."""
+    if job.count:
+        job.levels, threads = levels(job.bits).address, min(threads, -(-job.count // _RUN))
+        run(compiled(itemsize), job, threads, 16 * BYTES // itemsize, team)

@@ -187,6 +187,16 @@ def take_ticket(_: Any, counter: Any) -> Any:
 
 
 @intrinsic
+def toggle(_: Any, word: Any, bits: Any) -> Any:
+    """XOR bits into an int32 atomically."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.atomic_rmw("xor", args[0], args[1], "monotonic")
+
+    return types.void(word, types.int32), lower
+
+
+@intrinsic
 def swap_float_mode(_: Any, keep: Any, add: Any) -> Any:
     """On x86, set the MXCSR register to `(old & keep) | add`; return the old value."""
 

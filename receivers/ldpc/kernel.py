@@ -3,13 +3,13 @@
 import ctypes
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import carray
 
 from ..cpu.elementary import clip, exp, log
-from ..cpu.memory import at, load, pointer, store, swap_float_mode, take_ticket
+from ..cpu.memory import at, load, pointer, store, swap_float_mode, take_ticket, toggle
 from ..cpu.native import FLUSH_DENORMALS, REAL, Kernel, compile_kernel, run
 from ..cpu.simd import Pointer, Vec, full, jit, lanes, where
 from .checks import checks_pass, update_checks
@@ -36,13 +36,6 @@ from .graph import (
 from .variables import update_variables
 
 LARGEST_LLR = 60.0  # its ratio, times a message, fits single precision
-
-
-class Settings(NamedTuple):
-    num_iter: int
-    llr_max: float  # at most `LARGEST_LLR`
-    layered: bool
-    hard_out: bool
 
 
 class Job(ctypes.Structure):
@@ -129,28 +122,19 @@ def compiled(itemsize: int) -> Kernel:
             out = at(pointer(job.out, real), word * g[OUTPUTS])
             _write(g, w, out, job.hard_out > 0, limit)
             if g[SYNDROMES]:
-                pointer(job.crc, np.int32)[word] = _remainder(g, out, block)
+                toggle(at(pointer(job.crc, np.int32), row), _remainder(g, out, block))
             word = take_ticket(at(shared, 1))
         swap_float_mode(0, mode)
 
     return compile_kernel(work, Job, itemsize)
 
 
-def decode(
-    table: np.ndarray, llr: np.ndarray, settings: Settings, threads: int, team: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Decode contiguous LLRs [rows, length] of the precision that the table was made for.
+def decode(job: Job, itemsize: int, size: int, threads: int, team: Any) -> None:
+    """Run a job, whose table was made for `itemsize` and has `size` as its SIZE.
 
-    Returns:
-        Bits or LLRs [rows, codewords * outputs], and whether each row's CRC holds, [rows].
+    All arrays are contiguous: `llr` is [rows, LENGTH] and `out` [rows, BLOCKS * OUTPUTS]. If the
+    table has a CRC, `crc` is [rows] of int32 zeros, which stay zero where it holds.
     """
-    rows, blocks = len(llr), int(table[BLOCKS])
-    out = np.empty((rows, blocks * table[OUTPUTS]), llr.dtype)
-    crc = np.zeros((rows, blocks), np.int32)
-    if rows:
-        addresses = (array.ctypes.data for array in (table, llr, out, crc))
-        num_iter, llr_max, layered, hard_out = settings
-        job = Job(*addresses, crc.size, num_iter, layered, hard_out, llr_max)
-        job.t_max, size = math.tanh(llr_max / 2), int(table[SIZE]) * llr.itemsize
-        run(compiled(llr.itemsize), job, min(threads, crc.size), size, team)
-    return out, np.bitwise_xor.reduce(crc, 1) == 0
+    if job.codewords:
+        job.t_max = math.tanh(job.llr_max / 2)
+        run(compiled(itemsize), job, min(threads, job.codewords), size * itemsize, team)

@@ -10,8 +10,10 @@ from torch import Tensor
 from ..generation import sionna_major, wrong_framework
 from ..ldpc import graph, kernel
 from ..options import one_of
+from .direct import Direct
 from .engine import kernel_can_read
 from .fused import team
+from .inputs import resolved
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -23,52 +25,47 @@ Rule = str | Callable[..., Any]
 SCHEDULES = ("flooding", "layered")
 
 
+def _outputs(llr: Tensor, sizes: list[int]) -> list[Tensor]:
+    """For bits or LLRs [..., width], and with a CRC its remainders [...]."""
+    (width, _, _, has_crc), rows = sizes, llr.shape[:-1]
+    out = llr.new_empty((*rows, width))
+    return [out, llr.new_zeros(rows, dtype=torch.int32)] if has_crc else [out]
+
+
 def _run(
-    llr: Tensor, table: Tensor, num_iter: int, llr_max: float, layered: bool, hard_out: bool
-) -> tuple[Tensor, Tensor]:
-    settings = kernel.Settings(num_iter, llr_max, layered, hard_out)
-    rows = llr.contiguous().numpy(force=True)
-    out, valid = kernel.decode(table.numpy(), rows, settings, torch.get_num_threads(), team())
-    return torch.from_numpy(out), torch.from_numpy(valid)
-
-
-@torch.library.custom_op("pjadmm::decode", mutates_args=(), device_types="cpu")
-def _operator(
     llr: Tensor,
     table: Tensor,
+    sizes: list[int],
     num_iter: int,
-    llr_max: float,
     layered: bool,
     hard_out: bool,
-    width: int,
-) -> tuple[Tensor, Tensor]:
-    return _run(llr, table, num_iter, llr_max, layered, hard_out)
+    llr_max: float,
+) -> list[Tensor]:
+    llr, outputs = resolved(llr).contiguous(), _outputs(llr, sizes)
+    (_, blocks, size, _), rows = sizes, llr.numel() // llr.shape[-1]
+    addresses = map(Tensor.data_ptr, (table, llr, outputs[0], outputs[-1]))
+    job = kernel.Job(*addresses, rows * blocks, num_iter, layered, hard_out, llr_max)
+    kernel.decode(job, llr.element_size(), size, torch.get_num_threads(), team())
+    return outputs
 
 
-@_operator.register_fake
-def _(llr: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
-    rows = llr.shape[0]
-    return llr.new_empty((rows, arguments[-1])), llr.new_empty(rows, dtype=torch.bool)
+_operator = torch.library.custom_op("pjadmm::decode", _run, mutates_args=(), device_types="cpu")
+_operator.register_fake(lambda llr, _, sizes, *settings: _outputs(llr, sizes))
 
 
 class _Fused:
     """The kernel for one code and framing."""
 
     def __init__(self, encoder: Any, framing: graph.Framing, dtype: Any, schedule: str) -> None:
-        table = graph.tabulate(encoder, framing, dtype.itemsize)
+        table, blocks = graph.tabulate(encoder, framing, dtype.itemsize), len(framing.lengths)
         self._table, self._layered = torch.from_numpy(table), schedule == "layered"
-        self._width = int(table[graph.BLOCKS] * table[graph.OUTPUTS])
-        self._dtype = dtype
+        outputs, size, has_crc = table[[graph.OUTPUTS, graph.SIZE, graph.SYNDROMES]].tolist()
+        self._sizes, self._dtype = [blocks * outputs, blocks, size, has_crc], dtype
 
-    def __call__(
-        self, llr: Tensor, num_iter: int, llr_max: float, hard_out: bool
-    ) -> tuple[Tensor, Tensor]:
-        """[..., length] to the outputs [..., width] and the CRC's status [...]."""
-        rows = llr.to(self._dtype).reshape(-1, llr.shape[-1])
-        arguments = rows, self._table, num_iter, llr_max, self._layered, hard_out
-        compiling = torch.compiler.is_compiling()
-        out, valid = _operator(*arguments, self._width) if compiling else _run(*arguments)
-        return out.view(*llr.shape[:-1], self._width), valid.view(llr.shape[:-1])
+    def __call__(self, llr: Tensor, num_iter: int, llr_max: float, hard_out: bool) -> list[Tensor]:
+        run = _operator if torch.compiler.is_compiling() else _run
+        llr = llr if llr.dtype == self._dtype else llr.to(self._dtype)
+        return run(llr, self._table, self._sizes, num_iter, self._layered, hard_out, llr_max)
 
 
 def _is_sum_product(cn_update: Rule, vn_update: Rule) -> bool:
@@ -81,7 +78,7 @@ def _check_length(shape: Sequence[int], n: int) -> None:
         raise ValueError(f"the last dimension of the LLRs must be the encoder's n = {n}; got {got}")
 
 
-class LDPC5GDecoder(ldpc.LDPC5GDecoder):
+class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
     On a CPU, the sum-product rules ("boxplus-phi" and "boxplus") run in a fused kernel, with
@@ -171,7 +168,7 @@ def _transport_framing(encoder: Any) -> graph.Framing:
     return graph.Framing(lengths, sent % encoder.ldpc_encoder.n, outputs, signs, syndromes)
 
 
-class TBDecoder(nr.TBDecoder):
+class TBDecoder(Direct, nr.TBDecoder):
     """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
     One kernel descrambles, decodes and checks the CRC, wherever `LDPC5GDecoder` would use it.
@@ -218,7 +215,7 @@ class TBDecoder(nr.TBDecoder):
             )
         if self._fused is None or not kernel_can_read(inputs):
             return tuple(super().call(inputs))
-        bits, valid = self._fused(inputs, self._iterations, 20.0, True)  # Sionna's llr_max
-        bits = bits[..., : self.tb_size]
+        bits, crc = self._fused(inputs, self._iterations, 20.0, True)  # Sionna's llr_max
+        bits, valid = bits[..., : self.tb_size], crc == 0
         # The encoder pads or cuts a block that has not one of the standard's sizes.
         return torch.nn.functional.pad(bits, (0, -self._padding)) if self._padding else bits, valid

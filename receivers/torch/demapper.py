@@ -1,30 +1,42 @@
 """Sionna's demapper, with the CPU kernel for square QAM."""
 
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import torch
 from sionna.phy import mapping
 from torch import Tensor
 
+from .direct import Direct
 from .engine import fused, kernel_can_read
+from .inputs import resolved
 
 
-def _run(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
-    from ..cpu.demap import demap_all
-
-    x, no = (t.contiguous().numpy(force=True) for t in (x_hat, no_eff))
-    return torch.from_numpy(demap_all(x, no, bits, maxlog, torch.get_num_threads(), fused().team()))
-
-
-_operator = torch.library.custom_op("pjadmm::demap", _run, mutates_args=(), device_types="cpu")
+@cache
+def _kernel() -> ModuleType:
+    """Importing Numba takes time, so it waits until it is needed."""
+    return import_module("..cpu.demap", __package__)
 
 
-@_operator.register_fake
-def _(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
+def _output(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
     return no_eff.new_empty((*x_hat.shape[:-1], x_hat.shape[-1] * bits))
 
 
-class Demapper(mapping.Demapper):
+def _run(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
+    x_hat, no_eff = resolved(x_hat).contiguous(), resolved(no_eff).contiguous()
+    llr, kernel = _output(x_hat, no_eff, bits, maxlog), _kernel()
+    job = kernel.Job(*map(Tensor.data_ptr, (x_hat, no_eff, llr)), x_hat.numel(), bits, maxlog)
+    kernel.demap_all(job, llr.element_size(), torch.get_num_threads(), fused().team())
+    return llr
+
+
+_operator = torch.library.custom_op("pjadmm::demap", _run, mutates_args=(), device_types="cpu")
+_operator.register_fake(_output)
+
+
+class Demapper(Direct, mapping.Demapper):
     """Takes Sionna's arguments, and leaves it every call that the kernel cannot serve.
 
     Attributes:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..estimation.kernel import Estimator
 from ..estimation.weights import Spreading, stream_map
 from ..generation import sionna_major, wrong_framework
+from .direct import Direct
 from .engine import kernel_can_read
 from .fused import team
 from .inputs import resolved
@@ -78,7 +79,7 @@ class _Fused:
         return h_hat, err_var.expand(h_hat.shape) if self._expands else err_var
 
 
-class LSChannelEstimator(ofdm.LSChannelEstimator):
+class LSChannelEstimator(Direct, ofdm.LSChannelEstimator):
     """A replacement for `sionna.phy.ofdm.LSChannelEstimator`, with its arguments and results.
 
     `err_var` is an expanded view where it does not vary. A call with an `interpolator` of your
@@ -104,7 +105,7 @@ class LSChannelEstimator(ofdm.LSChannelEstimator):
         return self._fused(y, no, self.cdtype, super().call)
 
 
-class PUSCHLSChannelEstimator(nr.PUSCHLSChannelEstimator):
+class PUSCHLSChannelEstimator(Direct, nr.PUSCHLSChannelEstimator):
     """A replacement for `sionna.phy.nr.PUSCHLSChannelEstimator`; see `LSChannelEstimator`."""
 
     def __init__(

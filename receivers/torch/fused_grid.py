@@ -126,7 +126,7 @@ class GridCall:
             job.err_var, job.stages = err_var.data_ptr(), stages
             if self._demapping:
                 job.llr, (job.bits, job.maxlog) = outputs[0].data_ptr(), self._demapping
-                job.levels = levels(job.bits).ctypes.data
+                job.levels = levels(job.bits).address
             else:
                 job.x_hat, job.no_eff = map(Tensor.data_ptr, outputs)
             report |= launch(job)
