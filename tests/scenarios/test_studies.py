@@ -96,9 +96,9 @@ def test_the_bench_command_writes_its_report(tmp_path):
 def test_the_benchmarks_stock_chain_decodes_what_lmmse_on_ours_does(title):
     uplink = chain._uplink(chain.LINKS[title][0], True, "cpu")
     draw = uplink.draw(12, seed=1)
-    y, no = uplink.observe(draw, chain.LINKS[title][1] + 4)
+    slots = [uplink.observe(draw, chain.LINKS[title][1] + more) for more in (0, 4)]
     stock, fast = (
-        (chain._chain(uplink, name)(y, draw.h, no) != draw.bits).any(-1)
-        for name in ("sionna", "lmmse-fast")
+        torch.cat([(receive(y, draw.h, no) != draw.bits).any(-1) for y, no in slots])
+        for receive in (chain._chain(uplink, name) for name in ("sionna", "lmmse-fast"))
     )
     assert 0 < stock.sum() < stock.numel() and torch.equal(stock, fast)
