@@ -57,7 +57,7 @@ class Engine:
         wanted = self.options.backend
         if wanted == "tensor" or self.options.method not in ("pjadmm", "lmmse-fast"):
             return "tensor"
-        if torch.is_grad_enabled() and (y.requires_grad or any(x.requires_grad for x in others)):
+        if _needs_gradient(y, *others):
             if wanted != "auto":
                 raise BackendError(
                     f"backend={wanted!r} has no gradient, but an input or parameter requires "
@@ -68,7 +68,7 @@ class Engine:
             triton_backend.require(streams, y)
             return "tensor" if self.plan.direct else "triton"
         if y.is_cpu:
-            return "numba" if torch.compiler.is_compiling() or _in_memory(y, *others) else "tensor"
+            return "numba" if _readable(y, *others) else "tensor"
         if wanted == "numba":
             raise BackendError(f"backend='numba' needs tensors on the CPU, got {y.device}")
         if y.is_cuda and not self.plan.direct:
@@ -107,7 +107,7 @@ class Engine:
         schedule = self.schedule(no, factors)
 
         def run(y: Tensor, h: Tensor, no: Tensor) -> Outputs:
-            tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (y, h, no, schedule))
+            tracked = _needs_gradient(y, h, no, schedule)
             ops = TorchOps(self.may_wait(y), torch.compiler.is_compiling() and not tracked)
             with nullcontext() if y.is_meta else torch.autocast(y.device.type, enabled=False):
                 system = gram_system(ops, y, h, no, interferers)
@@ -143,12 +143,18 @@ def _in_memory(*tensors: Tensor) -> bool:
     return not is_transformed() and all(type(x) in (Tensor, torch.nn.Parameter) for x in tensors)
 
 
+def _readable(*tensors: Tensor) -> bool:
+    """Whether a kernel gets their memory: now, or as an operator of a compiled graph."""
+    return torch.compiler.is_compiling() or _in_memory(*tensors)
+
+
+def _needs_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+
+
 def kernel_can_read(*tensors: Tensor) -> bool:
     """Whether these lie on the CPU and need no gradient, so that a CPU kernel may take them."""
-    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    if tracked or not all(x.is_cpu for x in tensors):
-        return False
-    return torch.compiler.is_compiling() or _in_memory(*tensors)
+    return all(x.is_cpu for x in tensors) and not _needs_gradient(*tensors) and _readable(*tensors)
 
 
 class Tunable(torch.nn.Module):
