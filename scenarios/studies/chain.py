@@ -12,6 +12,7 @@ from ...links import ReceiverConfig, Uplink
 from ...links.framework import Tensor, framework
 from ...links.timing import time_stages
 from ...receivers import PJADMMDetector
+from ...receivers.layout import Layout
 from ..contention import Watch
 from ..loading import load
 from ..units import Worker
@@ -44,7 +45,7 @@ def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
     bits, stock = waveform.num_bits_per_symbol, name == STOCK
     estimate = waveform.estimator(stock) if uplink.link.csi == "ls" else None
     decode = waveform.decoder("sionna" if stock else "flooding")
-    data = torch.nonzero((grid.pilot_pattern.mask[0, 0] == 0).any(-1))[:, 0]
+    data = torch.as_tensor(Layout.of(grid, streams).symbols, device=uplink.device)
     zero = torch.zeros((), device=uplink.device)
     if stock:
         sizes = grid.fft_size, grid.subcarrier_spacing, grid.num_tx, grid.num_streams_per_tx
