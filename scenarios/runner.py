@@ -168,6 +168,11 @@ def run(
             try:
                 if ledger.open_points:
                     _count(ledger, store, worker, cluster, console)
+            except BaseException:
+                # Ctrl-C can land between writing a unit and counting it. The journal is right.
+                ledger = Ledger(chosen)
+                store.replay(ledger)
+                raise
             finally:
                 results = _results(ledger, here)
                 if results.points:

@@ -79,6 +79,20 @@ def test_a_full_disk_loses_only_the_unit_in_flight(tmp_path, wanted):
     )
 
 
+def test_ctrl_c_while_the_first_unit_is_written_still_reports_it(tmp_path, wanted, monkeypatch):
+    def interrupted(descriptor):
+        if journal(tmp_path):
+            monkeypatch.undo()
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "fsync", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        go(tmp_path)
+    part = Results.load(tmp_path)
+    assert not part.complete and part.points[-1]["slots"] == 4
+    assert counts(go(tmp_path)) == wanted
+
+
 def test_the_command_survives_ctrl_c_and_kill(tmp_path):
     file, out = tmp_path / "tiny.toml", tmp_path / "out"
     file.write_text(TOML.replace("= 16\n", "= 200\n").replace('"umi"', '"rayleigh"'), "utf-8")
