@@ -5,13 +5,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..receivers.options import BACKENDS, PRIORS, Options, parse_options
+from ..receivers.options import BACKENDS, PRIORS, STARTS, Options, parse_options
 from .config import SCHEDULES, LinkConfig
 from .fields import Count, Number, Positive, Section, spelled
 
 # Our solvers besides PJADMM: prior and default iterations
 BASELINES = {
     "lmmse-fast": ("gaussian", 1),
+    "ep-fast": ("constellation", 1),
     "altmin": ("box", 64),
     "neumann": ("gaussian", 64),
     "cg": ("gaussian", 16),
@@ -21,13 +22,14 @@ BASELINES = {
     "lama": ("constellation", 32),
 }
 SIONNA = ("lmmse", "zf", "mf", "ep", "kbest", "mmse-pic")
-_TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend")
+_TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend", "start")
 _COMMON = ("label", "decoder", "max_blocks")
 _SCALES = ("rho_scale", "tau_scale")
 _TAKES = {
     **dict.fromkeys([*BASELINES, "ep", "mmse-pic"], ("max_iter",)),
     "pjadmm": (*_TUNING, *_SCALES, "literal"),
     "lmmse-fast": ("backend",),
+    "ep-fast": ("backend",),
     "altmin": ("max_iter", "literal"),
     "kbest": ("k",),
 }
@@ -47,6 +49,7 @@ class ReceiverConfig(Section):
     tau_scale: tuple[Positive, ...] | None = None
     fallback: bool | None = None
     backend: Annotated[str, spelled(BACKENDS)] | None = None
+    start: Annotated[str, spelled(STARTS)] | None = None
     literal: bool | None = None
     k: Count | None = None
     decoder: Annotated[str, spelled(SCHEDULES)] | None = None
@@ -89,7 +92,7 @@ class ReceiverConfig(Section):
             self.options(2)
         return self
 
-    def options(self, num_bits_per_symbol: int) -> Options:
+    def options(self, num_bits_per_symbol: Any) -> Options:
         """The solver's options, for a receiver of this package."""
         tuning = {key: value for key, value in self.given.items() if key in _TUNING}
         if self.name in BASELINES:
@@ -114,6 +117,8 @@ class ReceiverConfig(Section):
     def check_against(self, link: LinkConfig) -> None:
         if self.decoder and not link.coded:
             raise ValueError(f"decoder = {self.decoder} has an effect only with a coderate below 1")
+        if link.mixed and self.name in ("ep", "kbest", "mmse-pic"):
+            raise ValueError(f"Sionna's {self.name} takes one modulation for all users, not a list")
         streams = link.num_users * link.streams_per_user
         if self.name in ("zf", "kbest") and streams > link.num_bs_antennas:
             raise ValueError(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .plan import Plan
 from .shapes import Shape, equal, fits
 
 
@@ -15,9 +16,12 @@ class Layout:
             on pilots.
         subcarriers: FFT bins of the effective subcarriers.
         association: [num_rx, num_tx, num_streams_per_tx], nonzero where a receiver detects.
+        pilots: Sionna's `PilotPattern`, or the real and imaginary parts of its pilots.
     """
 
-    def __init__(self, mask: Any, subcarriers: Any, fft_size: int, association: Any) -> None:
+    def __init__(
+        self, mask: Any, subcarriers: Any, fft_size: int, association: Any, pilots: Any = None
+    ) -> None:
         self.mask = np.asarray(mask) != 0
         self.subcarriers = np.asarray(subcarriers, np.int64)
         self.fft_size = int(fft_size)
@@ -37,6 +41,12 @@ class Layout:
         data = ~self.mask[:, :, self.symbols].reshape(num_streams, -1)
         # Per receiver: its interferers, then its own streams.
         self.columns = np.argsort(wanted, axis=1, kind="stable")
+        if not wanted.any(0).all() or wanted.sum() != num_streams or np.ptp(wanted.sum(1)):
+            raise ValueError(
+                "stream_management must give each stream to exactly one receiver, and each "
+                f"receiver as many as the others; the streams have {wanted.sum(0).tolist()} "
+                "receivers. A stream that no receiver detects needs a lower num_streams_per_tx."
+            )
         self.num_own = int(wanted[0].sum())
         self.num_interferers = num_streams - self.num_own
         # Takes [num_rx * own streams * solved REs] to [num_streams * data symbols]; None if equal.
@@ -46,6 +56,25 @@ class Layout:
         same = np.array_equal(order, np.arange(num_streams * data.shape[1]))
         self.order = None if same else order
         self.output_shape = (self.num_tx, self.num_streams_per_tx, places.shape[1])
+
+        # Where a pilot or a null lies on another stream's data, it is a known symbol.
+        self._pilots: Any = pilots if pilots is not None and not data.all() else None
+        self.pilot_index = None  # [num_rx, symbols, width, columns] into the pilots; -1 on data
+        if self._pilots is not None:
+            index = np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, -1)
+            index = index[:, :, self.symbols].reshape(num_streams, -1, self.width)
+            self.pilot_index = np.ascontiguousarray(index[self.columns].transpose(0, 2, 3, 1))
+
+    def pilots(self) -> Any:
+        """As they are now, since Sionna's mapper also reads them on every call."""
+        if hasattr(self._pilots, "pilots"):
+            return self._pilots.pilots
+        return np.asarray(self._pilots[0]) + 1j * np.asarray(self._pilots[1])
+
+    def plans(self, plan: Plan) -> list[Plan]:
+        """From the plan of all streams, that of each receiver; just one if they agree."""
+        plans = [plan.of_streams(own[self.num_interferers :].tolist()) for own in self.columns]
+        return plans[:1] if len(set(plans)) == 1 else plans
 
     @classmethod
     def of(cls, resource_grid: Any, stream_management: Any) -> "Layout":
@@ -61,11 +90,16 @@ class Layout:
             resource_grid.effective_subcarrier_ind,
             resource_grid.fft_size,
             stream_management.stream_association,
+            resource_grid.pilot_pattern,
         )
 
     def to_config(self) -> dict[str, Any]:
         """JSON-ready arguments that rebuild this layout."""
-        return {
+        config: dict[str, Any] = {}
+        if self._pilots is not None:
+            values = np.asarray(self.pilots())
+            config["pilots"] = [values.real.tolist(), values.imag.tolist()]
+        return config | {
             "mask": self.mask.astype(int).tolist(),
             "subcarriers": self.subcarriers.tolist(),
             "fft_size": self.fft_size,

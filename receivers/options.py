@@ -3,16 +3,21 @@
 import difflib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
-from .constants import BETA, MAX_HORIZON, THETA, TOL
+from .alphabet import code_of, flat, per_stream, plain
+from .constants import BETA, EP_ROUNDS, MAX_HORIZON, MAX_ITER, THETA, TOL
+from .plan import Plan
 
 PRIORS = ("box", "gaussian", "constellation")
+STARTS = ("auto", "series", "zero")
+DIRECT = ("lmmse-fast", "ep-fast")  # methods that factor the Gram matrix of every RE
 BACKENDS = ("auto", "tensor", "numba", "triton")
+_PER_STREAM = ("num_bits_per_symbol", "constellation_type")
 Schedule = float | Sequence[float] | None
 
 
@@ -28,31 +33,10 @@ class Tuning(TypedDict, total=False):
     tol: float
     rho: Schedule
     tau: Schedule
-    fallback: bool
+    fallback: bool | str
     backend: str
     learn: bool
-
-
-class Plan(NamedTuple):
-    """What a solver needs, as plain floats that a fused kernel or a custom op can take."""
-
-    side: float  # PAM levels per real dimension; 0 without a constellation
-    spacing: float  # between neighbouring levels
-    limit: float  # of the box; huge without one
-    ridge: float
-    discrete: float  # 1 for prior="constellation"
-    tol: float
-    horizon: float
-    fallback: float
-    direct: float  # 1 to skip the iteration and solve every RE by Cholesky
-    raw: float  # 1 to return the iterate x itself in place of the unbiased estimate
-
-    @property
-    def boxed(self) -> bool:
-        return self.limit < NO_LIMIT
-
-
-NO_LIMIT = 1e30
+    start: str
 
 
 def horizon(iterations: float) -> float:
@@ -64,15 +48,17 @@ def horizon(iterations: float) -> float:
 class Options:
     """Checked options. Those from `method` on are set by the scenario receivers only."""
 
-    num_bits_per_symbol: int | None = None
+    num_bits_per_symbol: Any = None  # an integer, or nested tuples of them
+    constellation_type: Any = "qam"  # likewise
     prior: str = "gaussian"
-    max_iter: int = 100
+    max_iter: int = MAX_ITER
     tol: float = TOL
     rho: float | tuple[float, ...] | None = None
     tau: float | tuple[float, ...] | None = None
-    fallback: bool = False
+    fallback: bool | str = False
     backend: str = "auto"
     learn: bool = False
+    start: str = "auto"
     method: str = "pjadmm"
     ridge: float | None = None
     raw: bool = False
@@ -84,22 +70,55 @@ class Options:
         """Whether unconverged REs deserve a warning."""
         return self.tol > 0 and self.method == "pjadmm"
 
-    def plan(self) -> Plan:
-        side = 0 if self.prior == "gaussian" else 2 ** ((self.num_bits_per_symbol or 0) // 2)
-        spacing = math.sqrt(6 / (side**2 - 1)) if side else 0.0
-        boxed = self.prior == "box"
+    @property
+    def series(self) -> bool:
+        """Whether to start from the series. Values tuned for the paper's start keep that start."""
+        tuned = self.rho, self.tau, self.rho_scale, self.tau_scale, self.ridge
+        untouched = all(x is None for x in tuned) and not self.learn and self.max_iter >= MAX_ITER
+        chosen = untouched if self.start == "auto" else self.start == "series"
+        return chosen and self.method == "pjadmm"
+
+    def codes(self, shape: Sequence[int] | None) -> tuple[int, ...]:
+        """`Plan.codes` for streams of this shape; by default as many as the options list."""
+        named = [(name, getattr(self, name)) for name in _PER_STREAM]
+        shape = shape or [max(len(flat(value)) for _, value in named)]
+        pairs = zip(*(per_stream(name, value, shape) for name, value in named), strict=True)
+        if self.prior == "gaussian" or self.method == "lmmse-fast":
+            return ()
+        codes = []
+        for bits, kind in pairs:
+            if bits is None or (code := code_of(bits, kind)) is None:
+                raise ValueError(
+                    f"prior={self.prior!r} needs square QAM, so num_bits_per_symbol must be 2, 4, "
+                    f"6, 8, 10 or 12, or PAM with 1 to 6 bits; got {bits} for {kind!r}. "
+                    "prior='gaussian' takes any constellation."
+                )
+            codes.append(code)
+        return tuple(codes[:1] if len(set(codes)) == 1 else codes)
+
+    def plan(self, shape: Sequence[int] | None = None) -> Plan:
+        """For streams of the shape [K] or [num_tx, num_streams_per_tx]."""
+        codes, direct = self.codes(shape), self.method in DIRECT or self.fallback == "always"
+        boxed = self.prior == "box" and not direct
         return Plan(
-            side=float(side),
-            spacing=spacing,
-            limit=spacing * (side - 1) / 2 if boxed else NO_LIMIT,
+            boxed=boxed,
+            discrete=self.prior == "constellation" and not direct,
+            series=self.series and not direct,
+            fallback=bool(self.fallback) and not direct,
+            direct=direct,
+            raw=self.raw,
             ridge=(1.0 if boxed else 2.0) if self.ridge is None else self.ridge,
-            discrete=float(self.prior == "constellation"),
             tol=self.tol,
             horizon=min(max(horizon(self.max_iter), 2.0), MAX_HORIZON),
-            fallback=float(self.fallback),
-            direct=float(self.method == "lmmse-fast"),
-            raw=float(self.raw),
+            rounds=EP_ROUNDS if codes and (self.fallback or direct) else 1,
+            codes=codes,
         )
+
+    def check_streams(self, streams: int) -> None:
+        """For a block that learns the number of streams from its input."""
+        for name in _PER_STREAM:
+            if isinstance(value := getattr(self, name), tuple):
+                per_stream(name, value, [streams])
 
     def schedule(self) -> np.ndarray:
         """[max_iter, 4] rows (r0, r1, t0, t1): rho = r0 + r1 / N, tau = t0 + t1 rho (L - 1)."""
@@ -111,8 +130,11 @@ class Options:
         return table
 
     def tuning(self) -> dict[str, Any]:
-        """The keyword options that rebuild these."""
         return {name: getattr(self, name) for name in Tuning.__annotations__}
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that rebuild these."""
+        return {name: getattr(self, name) for name in _PER_STREAM} | self.tuning()
 
 
 def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
@@ -150,7 +172,9 @@ def _per_iteration(name: str, value: Any, max_iter: int) -> float | tuple[float,
     return tuple(_number(name, v, name == "rho") for v in value)
 
 
-def parse_options(num_bits_per_symbol: Any, tuning: Mapping[str, Any]) -> Options:
+def parse_options(
+    num_bits_per_symbol: Any, tuning: Mapping[str, Any], constellation_type: Any = "qam"
+) -> Options:
     """Check what the user passed, and fill in the defaults."""
     known = list(Tuning.__annotations__)
     for name in tuning:
@@ -160,28 +184,32 @@ def parse_options(num_bits_per_symbol: Any, tuning: Mapping[str, Any]) -> Option
             raise TypeError(f"unknown option {name!r}; {hint}")
     given = {**Options().tuning(), "prior": None, **tuning}
 
-    bits = num_bits_per_symbol
+    bits, kind = num_bits_per_symbol, plain("constellation_type", constellation_type, str)
     if bits is not None:
-        bits = _integer("num_bits_per_symbol", bits)
-    default = "gaussian" if bits is None else "box"
+        bits = plain("num_bits_per_symbol", bits, Integral)
+        _integer("num_bits_per_symbol", min(flat(bits)))
+    kinds = [one_of("constellation_type", k, ("qam", "pam", "custom")) for k in flat(kind)]
+    default = "gaussian" if bits is None or "custom" in kinds else "box"
     prior = one_of("prior", default if given["prior"] is None else given["prior"], PRIORS)
-    if prior != "gaussian" and bits not in (2, 4, 6, 8, 10):
-        raise ValueError(
-            f"prior={prior!r} needs square QAM, so num_bits_per_symbol must be 2, 4, 6, 8 or 10; "
-            f"got {bits}. prior='gaussian' takes any constellation."
-        )
     max_iter = _integer("max_iter", given["max_iter"])
-    return Options(
+    options = Options(
         num_bits_per_symbol=bits,
+        constellation_type=kind,
         prior=prior,
         max_iter=max_iter,
         tol=_number("tol", given["tol"], False),
         rho=_per_iteration("rho", given["rho"], max_iter),
         tau=_per_iteration("tau", given["tau"], max_iter),
-        fallback=one_of("fallback", given["fallback"], (False, True)),
+        fallback=one_of("fallback", given["fallback"], (False, True, "always")),
         backend=one_of("backend", given["backend"], BACKENDS),
         learn=one_of("learn", given["learn"], (False, True)),
+        start=one_of("start", given["start"], STARTS),
     )
+    if not (isinstance(bits, tuple) and isinstance(kind, tuple)):  # else it needs the streams
+        for each_bits in flat(bits):
+            for each_kind in kinds:
+                replace(options, num_bits_per_symbol=each_bits, constellation_type=each_kind).plan()
+    return options
 
 
 def detector_options(
@@ -197,7 +225,9 @@ def detector_options(
     one_of("demapping_method", demapping_method, ("app", "maxlog"))
     if constellation is None:
         kind = one_of("constellation_type", constellation_type, ("qam", "pam"))
-        bits = _integer("num_bits_per_symbol", num_bits_per_symbol)
+        bits = _integer(
+            "num_bits_per_symbol", plain("num_bits_per_symbol", num_bits_per_symbol, Integral)
+        )
     elif hasattr(constellation, "_constellation_type"):  # public only from Sionna 1 on
         kind, bits = constellation._constellation_type, constellation.num_bits_per_symbol
         if num_bits_per_symbol not in (None, bits):
@@ -212,9 +242,5 @@ def detector_options(
         raise TypeError(
             f"constellation must be a Sionna Constellation, got {type(constellation).__name__}"
         )
-    if kind != "qam" and tuning.get("prior") != "gaussian":
-        raise ValueError(
-            f"prior={tuning.get('prior') or 'box'!r} needs a square QAM constellation, got "
-            f"{kind!r}; pass prior='gaussian'"
-        )
-    return parse_options(bits, tuning)
+    unboxed = kind == "pam" and code_of(int(bits), kind) is None
+    return parse_options(bits, tuning, "custom" if unboxed else kind)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .constants import CONVERGED, FELL_BACK, HAS_ERASURE, ITERATION
+from .constants import BACKED_OFF, CONVERGED, FELL_BACK, HAS_ERASURE, ITERATION
 
-_MANY = 0.1
+MANY = 0.1  # share of the REs that deserves a warning
 
 
 class PJADMMWarning(RuntimeWarning):
-    """Erasures, many unconverged resource elements, or a backend that had to be passed over."""
+    """Erasures, a contradicted prior, many unconverged REs, or a backend that was passed over."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,13 @@ class Stats:
 
     @property
     def fallback(self) -> Any:
-        """True where the result is the Cholesky LMMSE one."""
+        """True where the result is that of EP, or of LMMSE, on the Cholesky factor."""
         return self._flag(FELL_BACK)
+
+    @property
+    def backed_off(self) -> Any:
+        """True where the data contradicted the prior, and a safer one gave the result."""
+        return self._flag(BACKED_OFF)
 
     @property
     def fallback_share(self) -> float:
@@ -72,8 +77,18 @@ class Reporter:
                 "user, or NaN, Inf or an invalid covariance in the input. `stats.erased` shows "
                 "where.",
             )
-        unfinished = np.count_nonzero(status & (CONVERGED | FELL_BACK | HAS_ERASURE) == 0)
-        if expect_convergence and unfinished > _MANY * status.size:
+        if (backed_off := np.count_nonzero(status & BACKED_OFF)) > MANY * status.size:
+            self.warn(
+                "backed off",
+                f"The data contradict PJADMM's prior in {backed_off} of {status.size} resource "
+                "elements, so it backed off towards LMMSE there. Likely causes are a noisy or "
+                "stale channel estimate, a short cyclic prefix, a wrong num_bits_per_symbol, "
+                "symbols without unit energy, transform precoding, or a wrong `no`. "
+                "`stats.backed_off` shows where.",
+            )
+        handled = CONVERGED | FELL_BACK | HAS_ERASURE | BACKED_OFF
+        unfinished = np.count_nonzero(status & handled == 0)
+        if expect_convergence and unfinished > MANY * status.size:
             self.warn(
                 "unconverged",
                 f"PJADMM left {unfinished} of {status.size} resource elements unconverged; "

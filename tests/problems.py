@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pjadmm.receivers.reference import algorithm1, real_model
 
@@ -54,6 +55,32 @@ def lmmse(y, h, s):
     g = adjoint @ np.linalg.inv(h @ adjoint + s)
     gain = np.einsum("...km,...mk->...k", g, h).real
     return (g @ y[..., None])[..., 0] / gain, 1 / gain - 1
+
+
+def expectation_propagation(p, bits=4):
+    """The EP of docs/algorithm.md, in complex variances and with an explicit inverse."""
+    pam = levels(bits)
+    points = (pam[:, None] + 1j * pam).ravel()
+    adjoint = p.h.conj().swapaxes(-1, -2) / p.no
+    gram, z = adjoint @ p.h, (adjoint @ p.y[..., None])[..., 0]
+    weight, pull = np.ones(z.shape), np.zeros_like(z)
+    for _ in range(6):
+        covariance = np.linalg.inv(gram + weight[..., None] * np.eye(z.shape[-1]))
+        mean, spread = (
+            (covariance @ (z + pull)[..., None])[..., 0],
+            covariance.diagonal(0, 1, 2).real,
+        )
+        trust = 1 / spread - weight
+        r = (mean / spread - pull) / trust
+        belief = softmax(-trust[..., None] * np.abs(r[..., None] - points) ** 2, -1)
+        average = belief @ points
+        doubt = (belief * np.abs(points - average[..., None]) ** 2).sum(-1)
+        sure = 2 * trust * (pam[1] - pam[0]) ** 2
+        spread = 0.6 * spread * (1 - 0.4 * sure / (sure + 300)) + 0.4 * doubt
+        mean = 0.6 * mean + 0.4 * average
+        weight = np.maximum(1 / spread - trust, np.maximum(0.01 * trust, 0.25))
+        pull = mean * (weight + trust) - r * trust
+    return r, 1 / trust
 
 
 def variance_ratio(p, x_hat, no_eff):

@@ -67,7 +67,7 @@ def demap(job: Any, target: Pointer, places: Pointer, x: Vec, y: Vec, no: Vec) -
     The job has `bits`, `maxlog` and the address of its `levels`.
     """
     bits, own, trust = job.bits, pointer(job.levels, np.float64), 1 / maximum(no, 1e-37)
-    count, maxlog = 1 << (bits // 2 - 1), job.maxlog > 0 or bits == 2
+    count, maxlog = 1 << (bits // 2 - 1), bool(job.maxlog) or bits == 2
     for b in range(0, bits, 2):
         zero = _sums(x, y, trust, at(own, b * count), count, maxlog)
         one = _sums(x, y, trust, at(own, (b + 1) * count), count, maxlog)

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from ..constants import SILENT
+from ..constants import INPUT_ROUNDING, SILENT
 from .elementary import is_finite
 from .gram import gram
-from .linalg import dot, eliminate, substitute
+from .linalg import dot, eliminate, least_ridge, substitute
 from .memory import at, numbers, pointer, read_complex, read_real
 from .simd import Pointer, any_lane, full, inline, jit, lanes, maximum, minimum, sqrt, where
 from .workspace import (
     AT_ERR,
     AT_H,
+    AT_KNOWN,
     AT_NO,
     AT_Y,
+    FIXED,
     INTACT,
     INV_D,
     LEVEL,
@@ -74,7 +76,8 @@ def read_channel(job: Record, w: Pointer, table: Pointer) -> bool:
     """Pack the whitened h. Return False if it is known to equal the last tile's."""
     offsets, adjacent = locate(w, table, AT_H, 2)
     weights, columns = at(w, job.at_weights), pointer(job.columns, np.int64)
-    antennas, step, each, compare = job.antennas, job.h_step, 1 - job.white, job.compare
+    antennas, step, each = job.antennas, job.h_step, 0 if job.white else 1
+    compare = job.compare and not job.known
     same = w[LOWEST] == w[LOWEST]
     for c in range(job.interferers + job.streams):
         source, target = at(numbers(job.h, w), columns[c]), at(w, job.at_h + c * job.h_pitch)
@@ -88,21 +91,51 @@ def read_channel(job: Record, w: Pointer, table: Pointer) -> bool:
 
 
 @jit
+def remove_known(job: Record, w: Pointer, table: Pointer) -> None:
+    """Sum the signal of the symbols' means, and scale each column by what is left unknown."""
+    offsets, adjacent = locate(w, table, AT_KNOWN, 1)
+    signal = at(w, job.at_fixed)
+    for m in range(2 * job.antennas):
+        signal[m] = full(w, 0.0)
+    for c in range(job.interferers + job.streams):
+        source, h = at(numbers(job.known, w), c * job.known_step), at(w, job.at_h + c * job.h_pitch)
+        real = read_real(source, offsets, adjacent)
+        imag = read_real(at(source, job.known_plane), offsets, adjacent)
+        deviation = read_real(at(source, 2 * job.known_plane), offsets, adjacent)
+        for m in range(0, 2 * job.antennas, 2):
+            signal[m] = signal[m] + h[m] * real - h[m + 1] * imag
+            signal[m + 1] = signal[m + 1] + h[m] * imag + h[m + 1] * real
+            h[m], h[m + 1] = h[m] * deviation, h[m + 1] * deviation
+        if c >= job.interferers:
+            stream(w, c - job.interferers)[FIXED] = where(deviation == 0, full(w, 1.0), 0.0)
+
+
+@jit
 def form_gram(job: Record, w: Pointer) -> None:
     """A, without the interferers, and its diagonal."""
     a, pitch, size = at(w, job.at_gram), job.pitch, job.interferers + job.padded
     gram(job, w, a, at(w, job.at_h), job.h_pitch, job.width, job.antennas)
-    largest, check = full(w, 1e-20), full(w, 0.0)
+    largest, weakest, check = full(w, 1e-20), full(w, np.inf), full(w, 0.0)
     for i in range(size):
-        largest, check = maximum(largest, a[i * (pitch + 2)]), check + a[i * (pitch + 2)]
-    w[SCALE] = scale = minimum(2 * w[LEVEL] / w[LOWEST], job.cap / largest)
+        d = a[i * (pitch + 2)]
+        largest, check = maximum(largest, d), check + d
+        weakest = where(d > 1e-20, minimum(weakest, d), weakest)
+    noise = maximum(0.5 * w[LOWEST] / w[LEVEL], minimum(weakest, largest) * (1 / job.cap))
+    w[SCALE] = scale = 1 / (
+        noise + largest * (job.rounding * (1 + (INPUT_ROUNDING / job.antennas) ** 2))
+    )
     ok = is_finite(check)
     for i in range(size):
         for j in range(i * pitch, i * pitch + 2 * i + 2):
             a[j] = where(ok, a[j] * scale, 0.0)
     w[USABLE] = where(ok, full(w, 1.0), 0.0)
     if job.interferers:
-        eliminate(a, pitch, size, job.interferers, job.loading)
+        total = full(w, 0.0)
+        for i in range(job.interferers):
+            total += a[i * (pitch + 2)]
+        for i in range(job.interferers):
+            a[i * (pitch + 2)] += maximum(least_ridge(job, a[i * (pitch + 2)], total), 2.0)
+        eliminate(a, pitch, size, job.interferers)
     for k in range(job.streams):
         s, d = stream(w, k), own_gram(job, w)[k * (pitch + 2)]
         s[D], s[SILENCED] = maximum(d, SILENT), where(d >= SILENT, 0.0, full(w, 1.0))
@@ -114,10 +147,12 @@ def matched_filter(job: Record, w: Pointer, table: Pointer) -> None:
     """z, which is zero for an RE with NaN or Inf."""
     offsets, adjacent = locate(w, table, AT_Y, 2)
     y, z, weights = at(w, job.at_y), at(w, job.at_z), at(w, job.at_weights)
-    source, step, each = numbers(job.y, w), job.y_step, 1 - job.white
+    source, step, each = numbers(job.y, w), job.y_step, 0 if job.white else 1
     for m in range(job.antennas):
         real, imag = read_complex(at(source, m * step), offsets, adjacent)
         y[2 * m], y[2 * m + 1] = real * weights[m * each], imag * weights[m * each]
+    for m in range(2 * job.antennas if job.known else 0):
+        y[m] = y[m] - w[job.at_fixed + m]
     first, size = job.interferers, job.interferers + job.streams
     for c in range(size):
         real, imag = dot(y, at(w, job.at_h + c * job.h_pitch), 0, job.antennas)  # conj(z)

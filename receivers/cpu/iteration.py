@@ -4,7 +4,7 @@ import numpy as np
 
 from ..constants import CHECK_EVERY, REFRESH_AT, TOL
 from .elementary import clip
-from .linalg import subtract_product
+from .linalg import set_residual, subtract_product
 from .memory import at, pointer
 from .simd import Mask, Pointer, any_lane, full, jit, where
 from .soft import distance, refresh, soft_output
@@ -14,11 +14,13 @@ from .workspace import (
     COUNT,
     ESTIMATE,
     LAM,
+    LIMIT,
     PRECISION,
     RELAX,
     RES,
     RESULT,
     SHIFT,
+    START,
     WEIGHT,
     A,
     D,
@@ -26,6 +28,7 @@ from .workspace import (
     U,
     X,
     Z,
+    own_gram,
     stream,
 )
 
@@ -38,12 +41,12 @@ def _step(job: Record, w: Pointer, row: Pointer, last_rho: float, retune: bool) 
     tau = row[2] + row[3] * rho * (w[BOUND] - 1)
     sigma, half_tau = rho + tau, 0.5 * tau
     shrink = 1 / (2 + sigma)
-    memory, limit, share = sigma * shrink, full(w, job.limit), full(w, 1 / n)
+    memory, share = sigma * shrink, full(w, 1 / n)
     if retune:
         for i in range(n):
             s = stream(w, i >> 1)
             s[RELAX + (i & 1)] = 1 / (memory * s[D] + half_tau + s[WEIGHT + (i & 1)] * share)
-    discrete = job.discrete > 0
+    discrete = job.discrete
     for k in range(job.streams):
         s = stream(w, k)
         inertia = memory * s[D]
@@ -55,23 +58,30 @@ def _step(job: Record, w: Pointer, row: Pointer, last_rho: float, retune: bool) 
             x = u + inertia * c[A] + half_tau * c[X]
             if discrete:
                 x += c[SHIFT] * share
-            x = clip(x * c[RELAX], -limit, limit)
+            x = clip(x * c[RELAX], -c[LIMIT], c[LIMIT])
             c[LAM], c[U], c[X], c[A], c[RES] = lam, u, x, 2 * shrink * x + memory * c[A], c[Z]
-    subtract_product(job, w)
+    subtract_product(job, w, own_gram(job, w))
     return rho
 
 
 @jit
-def iterate(job: Record, w: Pointer) -> Mask:
-    """Run until every lane has stopped, then set the soft output. Return who converged."""
+def iterate(job: Record, w: Pointer, done: Mask) -> Mask:
+    """Run until every lane has stopped, then set the soft output. Return who converged.
+
+    The lanes that are `done` from the start hold no one up.
+    """
     zero, coordinates = full(w, 0.0), 2 * job.streams
     for i in range(coordinates):
         s = stream(w, i >> 1)
         c = at(s, i & 1)
-        c[X] = c[A] = c[U] = c[LAM] = c[SHIFT] = zero
-        c[RES], c[WEIGHT], c[PRECISION] = c[Z], full(w, job.ridge), s[BASE]
+        c[X] = c[A] = c[RESULT] = clip(c[START], -c[LIMIT], c[LIMIT]) if job.series else zero
+        c[U] = c[X] * (job.ridge / coordinates)
+        c[LAM], c[SHIFT], c[RES] = 2 * c[U], zero, c[Z]
+        c[WEIGHT], c[PRECISION] = full(w, job.ridge), s[BASE]
+    if job.series:
+        subtract_product(job, w, own_gram(job, w))
     earliest = REFRESH_AT[-1] if job.discrete else 0
-    done, rho, retune = zero > 0, 0.0, True
+    rho, retune = 0.0, True
     for t in range(1, job.max_iter + 1):
         row = at(pointer(job.schedule, np.float64), 4 * (t - 1))
         if t > 1:
@@ -97,10 +107,7 @@ def iterate(job: Record, w: Pointer) -> Mask:
                     refresh(job, w)
                     retune = True
 
-    for i in range(coordinates):
-        c = at(stream(w, i >> 1), i & 1)
-        c[A], c[RES] = c[RESULT], c[Z]
-    subtract_product(job, w)
+    set_residual(job, w, RESULT)
     left = soft_output(job, w)
     if job.raw:
         for i in range(coordinates):

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..constants import LIMITS
-from ..options import Plan
+from ..alphabet import parts
+from ..constants import BACKED_OFF, LIMITS
+from ..plan import Plan, misfit_limit
 from .kernel import compiled
-from .native import run
+from .native import REAL, run
 from .simd import BYTES
-from .workspace import OPERANDS, Job
+from .workspace import AT_STATUS, OPERANDS, SAW_TROUBLE, SWITCHES, Job
 
 _AHEAD_BYTES = 2**18  # a larger tile would push the one in work out of L2
 
@@ -44,6 +45,7 @@ class Launch:
         offsets: one array per row of the offset table; see `_tiles`.
         columns, err_columns: offsets of the streams in h (interferers first) and in err_var.
         team: `GOMP_parallel` of the caller's OpenMP runtime, or None for Python threads.
+        pool: neighbouring status words whose fit is judged together; 0 for none.
         fields: sizes and steps of the `Job`.
     """
 
@@ -56,6 +58,7 @@ class Launch:
         plan: Plan,
         threads: int,
         team: Any,
+        pool: int = 0,
         **fields: float,
     ) -> None:
         self._kernel, self._team = compiled(itemsize), team
@@ -65,19 +68,58 @@ class Launch:
         if 2 * BYTES * len(rows) > _AHEAD_BYTES:
             rows = rows[:0]
         self._arrays = table, *(a.astype(np.int64) for a in (columns, err_columns, rows * itemsize))
-        job = self.job = Job(**fields, **plan._asdict(), tiles=len(table), run=length)
+        self._plan, self._table, self._real = plan, table, REAL[itemsize]
+        self._pool = pool if plan.tested else 0
+        self._num_pools = int(table[:, AT_STATUS].max()) // max(pool, 1) + 1
+        job = self.job = Job(**fields, **LIMITS[itemsize]._asdict(), tiles=len(table), run=length)
         job.table, job.columns, job.err_columns, job.rows = (a.ctypes.data for a in self._arrays)
         job.num_rows = len(rows)
         job.streams, job.err_count = len(columns) - job.interferers, len(err_columns)
         job.white = not (job.no_step or job.err_step)
-        job.tiny, job.reference, job.cap, job.loading = LIMITS[itemsize]
-        job.lay_out()
+        self._alphabet = np.resize([parts(code) for code in plan.codes], (job.streams, 2, 3))
+        self._follow(job, plan)
         self._threads = min(threads, -(-len(table) // length))
+
+    def _follow(self, job: Job, plan: Plan) -> None:
+        for name in (*SWITCHES.split(), "ridge", "tol", "rounds", "crowded"):
+            setattr(job, name, getattr(plan, name))
+        job.horizon = job.terms if plan.series else plan.horizon
+        job.alphabet = self._alphabet.ctypes.data if plan.codes else 0
+        job.freedom = plan.freedom(job.streams)
+        job.limit, job.ep_limit = misfit_limit(job.freedom), misfit_limit(2 * job.streams)
+        job.lay_out()
 
     def new_job(self) -> Job:
         """A job that lacks only the addresses of its tensors."""
         return Job.from_buffer_copy(self.job)
 
-    def __call__(self, job: Job) -> int:
-        """Run the job, without the GIL. Return the bits of the threads' reports."""
+    def _run(self, job: Job) -> int:
         return run(self._kernel, job, self._threads, job.size * BYTES, self._team)
+
+    def __call__(self, job: Job) -> int:
+        """Run the job, without the GIL. Return the bits of the threads' reports.
+
+        Pools that contradict the prior are solved again with a safer plan; see `tensor.fit`.
+        """
+        if not self._pool:
+            return self._run(job)
+        plan, report, count = self._plan, 0, self._pool
+        while True:
+            fit = np.zeros((self._num_pools, count), np.result_type(self._real, 1j))
+            job.fit = fit.ctypes.data
+            report |= self._run(job)
+            means = fit.sum(1) / count
+            wrong = plan.contradicted(means.real, means.imag, job.streams, count)
+            if not np.count_nonzero(wrong):
+                return report
+            plan, report = plan.safer(), report | SAW_TROUBLE
+            table = _only(self._table, wrong[self._table[:, AT_STATUS] // count])
+            self._follow(job, plan)
+            job.table, job.tiles, job.marks = table.ctypes.data, len(table), BACKED_OFF
+
+
+def _only(table: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The tiles with a `wanted` lane [tiles, lanes]. Their other lanes redo a wanted one."""
+    kept = wanted.any(1)
+    lanes = np.where(wanted, np.arange(wanted.shape[1]), wanted.argmax(1)[:, None])
+    return np.ascontiguousarray(np.take_along_axis(table[kept], lanes[kept, None], 2))

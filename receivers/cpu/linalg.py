@@ -2,8 +2,8 @@
 
 from .lookahead import look_ahead
 from .memory import at
-from .simd import Pointer, Vec, full, inline, jit, maximum, sqrt
-from .workspace import INV_D, RES, SOURCE, SPREAD, A, Record, own_gram, stream
+from .simd import Pointer, Vec, full, inline, jit, minimum, sqrt
+from .workspace import INV_D, RES, SOURCE, SPREAD, A, Record, Z, own_gram, stream
 
 
 @inline
@@ -26,9 +26,9 @@ def mirror(a: Pointer, pitch: int, count: int) -> None:
 
 
 @jit
-def subtract_product(job: Record, w: Pointer) -> None:
-    """RES -= A times the slot A. Each loaded entry serves both triangles."""
-    matrix, pitch = own_gram(job, w), job.pitch
+def subtract_product(job: Record, w: Pointer, matrix: Pointer) -> None:
+    """RES -= `matrix` times the slot A. Each loaded entry serves both triangles."""
+    pitch = job.pitch
     for i in range(0, job.padded, 2):
         look_ahead(job, w)
         s, t = stream(w, i), stream(w, i + 1)
@@ -48,6 +48,15 @@ def subtract_product(job: Record, w: Pointer) -> None:
             o[RES] = o[RES] - pr * ar - pi * ai - qr * br - qi * bi
             o[RES + 1] = o[RES + 1] - pr * ai + pi * ar - qr * bi + qi * br
         s[RES], s[RES + 1], t[RES], t[RES + 1] = sr + sr_, si + si_, tr + tr_, ti + ti_
+
+
+@jit
+def set_residual(job: Record, w: Pointer, slot: int) -> None:
+    """Copy a pair of slots to A, and set RES to z less the Gram matrix times that."""
+    for i in range(2 * job.streams):
+        c = at(stream(w, i >> 1), i & 1)
+        c[A], c[RES] = c[slot], c[Z]
+    subtract_product(job, w, own_gram(job, w))
 
 
 @jit
@@ -71,9 +80,15 @@ def spread(job: Record, w: Pointer) -> None:
         s[SPREAD], s[SPREAD + 1] = s[SPREAD] * s[INV_D], s[SPREAD + 1] * s[INV_D]
 
 
+@inline
+def least_ridge(job: Record, d: Vec, total: Vec) -> Vec:
+    """See `tensor.frontend`; `total` is the sum of d over the streams."""
+    return job.loading * minimum(d, total - d)
+
+
 @jit
-def eliminate(a: Pointer, pitch: int, size: int, count: int, loading: float) -> None:
-    """Take `count` Cholesky steps on a + 2 I, in place; the rest becomes the Schur complement.
+def eliminate(a: Pointer, pitch: int, size: int, count: int) -> None:
+    """Take `count` Cholesky steps in place; the rest becomes the Schur complement.
 
     The factor's diagonal is stored as its reciprocal.
     """
@@ -86,7 +101,7 @@ def eliminate(a: Pointer, pitch: int, size: int, count: int, loading: float) -> 
             if j >= count:
                 row[2 * j], row[2 * j + 1] = real, imag
             elif i == j:
-                row[2 * j] = 1 / sqrt(real + maximum(loading * row[2 * j], 2.0))
+                row[2 * j] = 1 / sqrt(real)
             else:
                 row[2 * j], row[2 * j + 1] = real * pivot[2 * j], imag * pivot[2 * j]
 

@@ -6,6 +6,8 @@ stream's block, moved on by one for the imaginary part.
 
 import math
 
+import numpy as np
+
 from ..constants import (
     BETA,
     DAMPING,
@@ -15,12 +17,13 @@ from ..constants import (
     OTHERS_LEFT,
     OVERSHOOT,
     OWN_LEFT,
+    SURE,
+    SURE_DAMPING,
     UNRESOLVED,
 )
-from ..options import NO_LIMIT
 from .elementary import clip, exp, expm1
 from .linalg import spread
-from .memory import at
+from .memory import at, pointer
 from .simd import Pointer, Vec, full, inline, jit, maximum, minimum, rint, sqrt, where
 from .workspace import (
     BASE,
@@ -30,6 +33,7 @@ from .workspace import (
     GAIN,
     INV_D,
     LEFT,
+    LIMIT,
     MASS,
     PRECISION,
     RATE,
@@ -49,31 +53,38 @@ from .workspace import (
 @jit
 def distance(job: Record, w: Pointer) -> Vec:
     """Set LEFT, and return its mean."""
-    total, limit, boxed = full(w, 0.0), full(w, job.limit), job.limit < NO_LIMIT
+    total, boxed = full(w, 0.0), job.boxed
     for i in range(2 * job.streams):
         c = at(stream(w, i >> 1), i & 1)
         step = (c[RES] + c[SHIFT] - c[WEIGHT] * c[A]) / (c[PRECISION] + c[WEIGHT])
         if boxed:
-            step = clip(c[A] + step, -limit, limit) - c[A]
+            step = clip(c[A] + step, -c[LIMIT], c[LIMIT]) - c[A]
         c[LEFT] = c[PRECISION] * step * step
         total += c[LEFT]
     return total / (2 * job.streams)
 
 
 @inline
-def _posterior(job: Record, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
+def posterior(job: Record, coordinate: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
     """Mean and variance of a PAM symbol, summed about the nearest level."""
-    middle = (job.side - 1) / 2
-    nearest = clip(rint(r * (1 / job.spacing) + middle), 0.0, job.side - 1)
-    level = (nearest - middle) * job.spacing
+    part = at(pointer(job.alphabet, np.float64), 3 * coordinate)
+    side, spacing, middle = part[0], full(r, part[1]), (part[0] - 1) / 2
+    nearest = clip(rint(r * (1 / part[1]) + middle), 0.0, side - 1)
+    level = (nearest - middle) * spacing
     total = first = second = full(r, 0.0)
-    for i in range(int(job.side)):
-        away = (i - nearest) * job.spacing
+    for i in range(int(side)):
+        away = (i - nearest) * spacing
         weight = exp(minimum(precision * away * (r - level - 0.5 * away), 0.0))
         total, first, second = total + weight, first + weight * away, second + weight * away * away
     share = 1 / total
     first = first * share
     return level + first, second * share - first * first
+
+
+@inline
+def sureness(job: Record, coordinate: int, precision: Vec) -> Vec:
+    spacing = pointer(job.alphabet, np.float64)[3 * coordinate + 1]
+    return 1 - SURE / (precision * (spacing * spacing) + SURE)
 
 
 @jit
@@ -88,7 +99,7 @@ def _estimate(job: Record, w: Pointer) -> Vec:
     excess = full(w, 0.0)
     for k in range(job.streams):
         s = stream(w, k)
-        slow = UNRESOLVED * s[MASS] * exp(2 * s[RATE] * (steps + 1))
+        slow = full(w, 0.0) if job.series else UNRESOLVED * s[MASS] * exp(2 * s[RATE] * (steps + 1))
         for part in range(2):
             c = at(s, part)
             variance = 1 / c[PRECISION]
@@ -104,26 +115,28 @@ def _estimate(job: Record, w: Pointer) -> Vec:
 @jit
 def soft_output(job: Record, w: Pointer) -> Vec:
     """Set ESTIMATE, VARIANCE and EXCESS. Return the mean of LEFT."""
-    boxed, limit, coordinates = job.limit < NO_LIMIT, full(w, job.limit), 2 * job.streams
+    boxed, coordinates = job.boxed, 2 * job.streams
     if boxed:
         for i in range(coordinates):
             c = at(stream(w, i >> 1), i & 1)
-            c[SOURCE] = where(abs(c[A]) < limit, 1 / (c[PRECISION] + c[WEIGHT]), 0.0)
+            c[SOURCE] = where(abs(c[A]) < c[LIMIT], 1 / (c[PRECISION] + c[WEIGHT]), 0.0)
         spread(job, w)
         for i in range(coordinates):
             s = stream(w, i >> 1)
             s[PRECISION + (i & 1)] = s[D] / (1 + s[GAIN] * s[SPREAD + (i & 1)])
     left = _estimate(job, w)
-    if job.side:
+    if boxed or (job.alphabet and not job.series):
         seen = predicted = full(w, 0.0)
         for i in range(coordinates):
             c = at(stream(w, i >> 1), i & 1)
-            average, doubt = _posterior(job, c[ESTIMATE], 1 / c[VARIANCE])
+            average, doubt = posterior(job, i, c[ESTIMATE], 1 / c[VARIANCE])
             seen += doubt + (average - c[ESTIMATE]) * (average - c[ESTIMATE])
             predicted += c[VARIANCE]
-            c[SOURCE] = where(abs(c[A]) < limit, 0.0, doubt + (average - c[A]) * (average - c[A]))
+            c[SOURCE] = where(
+                abs(c[A]) < c[LIMIT], 0.0, doubt + (average - c[A]) * (average - c[A])
+            )
         kept = minimum(MARGIN * seen / predicted, 1.0)
-        for i in range(coordinates):
+        for i in range(0 if job.series else coordinates):
             c = at(stream(w, i >> 1), i & 1)
             c[VARIANCE] = kept * c[VARIANCE] + (1 - kept) / c[PRECISION]
     if boxed:
@@ -132,7 +145,7 @@ def soft_output(job: Record, w: Pointer) -> Vec:
             s = stream(w, i >> 1)
             c = at(s, i & 1)
             c[VARIANCE] += s[GAIN] * c[SPREAD] * s[INV_D]
-            reach = limit + OVERSHOOT * sqrt(c[VARIANCE])
+            reach = c[LIMIT] + OVERSHOOT * sqrt(c[VARIANCE])
             c[ESTIMATE] = clip(c[ESTIMATE], -reach, reach)
     return left
 
@@ -144,9 +157,11 @@ def refresh(job: Record, w: Pointer) -> None:
     for i in range(2 * job.streams):
         c = at(stream(w, i >> 1), i & 1)
         r, trust = c[ESTIMATE], 1 / c[VARIANCE]
-        average, variance = _posterior(job, r, trust)
+        average, variance = posterior(job, i, r, trust)
         old_variance = 1 / (trust + c[WEIGHT])
         old_average = (trust * r + c[SHIFT]) * old_variance
+        if job.series:
+            old_variance = old_variance * (1 - SURE_DAMPING * sureness(job, i, trust))
         variance = old_variance + DAMPING * (maximum(variance, MIN_VARIANCE) - old_variance)
         average = old_average + DAMPING * (average - old_average)
         c[WEIGHT] = weight = maximum(1 / variance - trust, MIN_WEIGHT)

@@ -6,62 +6,76 @@ neighbouring slots. A zero stream pads an odd count.
 """
 
 import ctypes
+import math
 from typing import Any
 
-from ..options import Plan
+from ..constants import Limits
 from .memory import at
 from .simd import Pointer, inline
 
 # Rows of a tile's offset table
-AT_H, AT_Y, AT_NO, AT_ERR, AT_STATUS, AT_NO_EFF, AT_X_HAT, OPERANDS = range(8)
+AT_H, AT_Y, AT_NO, AT_ERR, AT_KNOWN, AT_STATUS, AT_NO_EFF, AT_X_HAT, OPERANDS = range(9)
 
 # Slots of the tile
-AHEAD, LOWEST, LEVEL, SCALE, USABLE, INTACT, BOUND, COUNT, EXCESS, HEAD = range(10)
+AHEAD, LOWEST, LEVEL, SCALE, USABLE, INTACT, BOUND, COUNT, EXCESS = range(9)
+LAST, CROWDING, MISFIT, SHORTFALL, BACKED, HEAD = range(9, 15)
 
 # Slots of a stream: pairs, then real numbers
-X, A, U, LAM, RES, Z, RELAX, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 22, 2)
-SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE = range(22, 32, 2)
-D, INV_D, SILENCED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(32, 43)
-SHRINK, ERROR, STREAM = range(43, 46)
+X, A, U, LAM, RES, Z, RELAX, LIMIT, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 24, 2)
+SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE, START, LINEAR, TRIAL = range(24, 40, 2)
+D, INV_D, SILENCED, FIXED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(40, 52)
+NOISE, SHRINK, ERROR, STREAM = range(52, 56)
 
 # Bits of a thread's report
 SAW_NEGATIVE, SAW_TROUBLE = 1, 2
 
-_TENSORS = "y h no err_var x_hat no_eff status llr"
-_ADDRESSES = f"{_TENSORS} levels table columns err_columns rows schedule scratch shared"
+_TENSORS = "y h no err_var known x_hat no_eff status fit llr"
+_ADDRESSES = f"{_TENSORS} alphabet levels table columns err_columns rows schedule scratch shared"
 _SIZES = (
-    "tiles run num_rows antennas streams interferers max_iter err_count white compare stages "
-    "y_step h_step no_step err_step out_step bits maxlog"
+    "tiles run num_rows antennas streams interferers max_iter rounds err_count stages marks "
+    "y_step h_step no_step err_step known_step known_plane out_step bits"
 )
-_REGIONS = "size at_weights at_y at_h at_z at_gram at_power at_square h_pitch pitch padded width"
-_NUMBERS = "err_times tiny reference cap loading"
+SWITCHES = "boxed discrete series fallback direct raw linear tested"  # of the `Plan`
+_REGIONS = (
+    "size at_weights at_y at_fixed at_h at_z at_gram at_lower at_inverse at_powers "
+    "h_pitch pitch padded width powers"
+)
+_NUMBERS = f"{' '.join(Limits._fields)} err_times ridge tol horizon crowded freedom limit ep_limit"
 
 
 class Job(ctypes.Structure):
     """The kernel's one argument.
 
-    A null `err_var` stands for zero. Given `llr`, that is written in place of x_hat and no_eff.
+    A null `err_var` stands for zero, and a null `known` for no known symbols. Given `llr`, that
+    is written in place of x_hat and no_eff. `marks` are added to the status words.
     """
 
     _fields_ = [
         *((name, ctypes.c_int64) for name in f"{_ADDRESSES} {_SIZES} {_REGIONS}".split()),
-        *((name, ctypes.c_double) for name in (*_NUMBERS.split(), *Plan._fields)),
+        *((name, ctypes.c_double) for name in _NUMBERS.split()),
+        *((name, ctypes.c_bool) for name in f"{SWITCHES} white compare maxlog".split()),
     ]
 
     def lay_out(self) -> None:
-        """Place the regions of a workspace. Odd pitches keep rows off the same cache sets."""
+        """Place the regions of a workspace. Odd pitches keep rows off the same cache sets.
+
+        The series keeps all its powers, and touches only those that it needs.
+        """
         self.padded = self.streams + self.streams % 2
         self.width = self.interferers + self.padded + self.interferers % 2
         self.h_pitch, self.pitch = 2 * self.antennas + 1, 2 * self.width + 1
-        self.size = HEAD + STREAM * self.padded
+        self.powers = math.ceil(math.log2(self.horizon)) - self.series
+        self.size, matrix = HEAD + STREAM * self.padded, self.padded * self.pitch
         for name, size in (
             ("at_gram", self.width * self.pitch),
             ("at_weights", self.antennas),
             ("at_y", 2 * self.antennas),
+            ("at_fixed", 2 * self.antennas),
             ("at_z", 2 * self.width),
-            ("at_power", self.padded * self.pitch),
-            ("at_square", self.padded * self.pitch),
             ("at_h", self.width * self.h_pitch),
+            ("at_lower", matrix),
+            ("at_inverse", matrix),
+            ("at_powers", matrix * (self.powers if self.series else 2)),
         ):
             setattr(self, name, self.size)
             self.size += size
@@ -79,3 +93,9 @@ def stream(w: Pointer, k: int) -> Pointer:
 def own_gram(job: Record, w: Pointer) -> Pointer:
     """The lower triangle of A, past the interferers: A[i, j] is at `i * pitch + 2 * j`."""
     return at(w, job.at_gram + job.interferers * (job.pitch + 2))
+
+
+@inline
+def power(job: Record, w: Pointer, level: int) -> Pointer:
+    """-B^n for n = 2^level. A zero start keeps only the last two."""
+    return at(w, job.at_powers + (level if job.series else level & 1) * job.padded * job.pitch)

@@ -39,6 +39,18 @@ def _update(
 
 
 @triton.jit
+def _part(first: tl.tensor, streams: tl.int32, live: tl.tensor) -> tl.tuple:
+    side, spacing = tl.load(first, live, 1.0), tl.load(first + streams, live, 1.0)
+    return side, spacing, tl.load(first + 2 * streams, live, 1.0)
+
+
+@triton.jit
+def _store(first: tl.tensor, streams: tl.int32, pair: tl.tuple, live: tl.tensor) -> None:
+    tl.store(first, pair[0], live)
+    tl.store(first + streams, pair[1], live)
+
+
+@triton.jit
 def solve(
     gram: tl.tensor,
     gram_index: tl.tensor,
@@ -55,16 +67,16 @@ def solve(
     SIDE: tl.constexpr,
     BOXED: tl.constexpr,
     DISCRETE: tl.constexpr,
-    RAW: tl.constexpr,
+    SERIES: tl.constexpr,
+    LINEAR: tl.constexpr,
 ) -> None:
     """Solve R REs, with the streams padded to K.
 
-    gram is [channels, 2 streams, streams] and z [num_res, 2, streams]; `numbers` holds spacing,
-    limit, ridge, tol and horizon. soft [num_res, 4, streams] takes the estimate and variance,
-    and facts [num_res, 3] the iterations, convergence and excess.
+    gram is [channels, 2 streams, streams] and z [num_res, 2, streams]; see `launch._numbers`.
+    soft [num_res, 9, streams] and facts [num_res, 3] take the fields of `solver.Iterated`.
     """
-    spacing, limit, ridge = tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2)
-    tol, horizon = tl.load(numbers + 3), tl.load(numbers + 4)
+    ridge, tol = tl.load(numbers), tl.load(numbers + 1)
+    series_tol, horizon = tl.load(numbers + 2), tl.load(numbers + 3)
     re = (tl.program_id(0).to(tl.int64) * R + tl.arange(0, R))[:, None]
     k = tl.arange(0, K)[None, :]
     live = (re < num_res) & (k < streams)
@@ -77,22 +89,28 @@ def solve(
     d = tl.maximum(energy, SILENT)
     zr = tl.load(z + re * 2 * streams + k, live, 0.0)
     zi = tl.load(z + (re * 2 + 1) * streams + k, live, 0.0)
-    spectrum = analyse(m, d, eye, live, horizon)
+    spectrum, start = analyse(m, d, (zr, zi), eye, live, horizon, series_tol, SERIES)
+    levels = numbers + 4 + k + 0 * re
+    alphabet = _part(levels, streams, live), _part(levels + 3 * streams, streams, live)
+    limit = alphabet[0][2], alphabet[1][2]
 
     zero = tl.zeros_like(d)
     n = tl.zeros_like(tol) + 2 * streams
-    sr, si = (zero, zero, zero, zero), (zero, zero, zero, zero)
+    xr, xi = clip(start[0], limit[0]), clip(start[1], limit[1])
+    sr = xr, xr, xr * ridge / n, 2 * xr * ridge / n
+    si = xi, xi, xi * ridge / n, 2 * xi * ridge / n
     br, bi = (zero + ridge, zero, spectrum[1]), (zero + ridge, zero, spectrum[1])
-    er, ei, xr, xi = zr, zi, zero, zero
+    image = product(m, energy, xr, xi)
+    er, ei = zr - image[0], zi - image[1]
     count, done = tl.zeros_like(spectrum[0]), spectrum[0] < 0
     t, last_rho = tl.full([], 0, tl.int32), tl.zeros_like(tol)
-    going = t < max_iter
+    going = t < (0 if LINEAR else max_iter)
     while going:
         row = schedule + 4 * t
         rho = tl.load(row) + tl.load(row + 1) / n
         tau = tl.load(row + 2) + tl.load(row + 3) * rho * (spectrum[0] - 1)
-        sr = _update(sr, br, er, d, n, last_rho, rho, tau, limit)
-        si = _update(si, bi, ei, d, n, last_rho, rho, tau, limit)
+        sr = _update(sr, br, er, d, n, last_rho, rho, tau, limit[0])
+        si = _update(si, bi, ei, d, n, last_rho, rho, tau, limit[1])
         image = product(m, energy, sr[1], si[1])
         er, ei, last_rho, t = zr - image[0], zi - image[1], rho, t + 1
         xr, xi = tl.where(done, xr, sr[0]), tl.where(done, xi, si[0])
@@ -100,7 +118,7 @@ def solve(
         going = t < max_iter
         if t % CHECK_EVERY == 0:
             if (tol > 0) & (t > LAST_REFRESH * DISCRETE):
-                left = distance(br, sr[1], er, limit) + distance(bi, si[1], ei, limit)
+                left = distance(br, sr[1], er, limit[0]) + distance(bi, si[1], ei, limit[1])
                 done = done | ~(total(left, live) / n >= tol)
                 going = going & (tl.min(done.to(tl.int32)) == 0)
             if DISCRETE:
@@ -108,20 +126,23 @@ def solve(
                 if going & (t <= LAST_REFRESH) & (due > 0):
                     point = sr[1], si[1]
                     br, bi = refresh(
-                        m, d, spectrum, (br, bi), point, (er, ei), count, limit, spacing, SIDE
+                        m, d, spectrum, (br, bi), point, (er, ei), count, alphabet, SIDE, SERIES
                     )
 
-    image = product(m, energy, xr, xi)
-    residual = zr - image[0], zi - image[1]
-    out = soft_output(
-        m, d, spectrum, (br, bi), (xr, xi), residual, count, limit, spacing, live, SIDE, BOXED
-    )
-    target = soft + re * 4 * streams + k
-    tl.store(target, xr if RAW else out[0], live)
-    tl.store(target + streams, xi if RAW else out[1], live)
-    tl.store(target + 2 * streams, out[2], live)
-    tl.store(target + 3 * streams, out[3], live)
-    converged = done | (out[4] / n < tl.where(tol > 0, tol, TOL))
+    estimate, variance, left, excess = start, start, tl.zeros_like(count), tl.zeros_like(count)
+    if not LINEAR:
+        image = product(m, energy, xr, xi)
+        residual = zr - image[0], zi - image[1]
+        estimate, variance, left, excess = soft_output(
+            m, d, spectrum, (br, bi), (xr, xi), residual, count, alphabet, live, SIDE, BOXED, SERIES
+        )
+    target = soft + re * 9 * streams + k
+    _store(target, streams, (xr, xi), live)
+    _store(target + 2 * streams, streams, estimate, live)
+    _store(target + 4 * streams, streams, variance, live)
+    _store(target + 6 * streams, streams, start, live)
+    tl.store(target + 8 * streams, spectrum[1], live)
+    converged = done | (left / n < tl.where(tol > 0, tol, TOL))
     tl.store(facts + 3 * re, count, re < num_res)
     tl.store(facts + 3 * re + 1, converged.to(count.dtype), re < num_res)
-    tl.store(facts + 3 * re + 2, out[5] / n, re < num_res)
+    tl.store(facts + 3 * re + 2, excess / n, re < num_res)

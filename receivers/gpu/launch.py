@@ -10,7 +10,9 @@ import triton
 from torch import Tensor
 from triton.backends.compiler import GPUTarget
 
-from ..options import Plan
+from ..alphabet import parts
+from ..constants import LIMITS, MIN_TOL
+from ..plan import NO_LIMIT, Plan
 from .kernel import solve
 
 INTERPRETED = not isinstance(solve, triton.JITFunction)
@@ -22,25 +24,34 @@ def _settings(streams: int, plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]
     fixed = {
         "R": 1,
         "K": padded,
-        "SIDE": int(plan.side),
+        "SIDE": int(max((parts(code)[0].side for code in plan.codes), default=0)),
         "BOXED": plan.boxed,
         "DISCRETE": int(plan.discrete),
-        "RAW": bool(plan.raw),
+        "SERIES": plan.series,
+        "LINEAR": plan.linear,
     }
     return fixed, {"num_warps": {16: 1, 32: 4}.get(padded, 8), "enable_fp_fusion": True}
 
 
 @lru_cache(maxsize=64)
-def _numbers(plan: Plan, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """As a tensor, since Triton would round Python floats to float32."""
-    values = [plan.spacing, plan.limit, plan.ridge, plan.tol, plan.horizon]
+def _numbers(plan: Plan, streams: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The ridge, two tolerances and the horizon, then [2, 3, streams] with the alphabet's fields.
+
+    As a tensor, since Triton would round Python floats to float32.
+    """
+    horizon = LIMITS[dtype.itemsize].terms if plan.series else plan.horizon
+    alphabet = np.resize([parts(code) for code in plan.codes], (streams, 2, 3))
+    if not plan.boxed:
+        alphabet[..., 2] = NO_LIMIT
+    values = [plan.ridge, plan.tol, max(plan.tol, MIN_TOL), horizon]
+    values += alphabet.transpose(1, 2, 0).ravel().tolist()
     return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
 
 
 def run(gram: Tensor, z: Tensor, schedule: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
-    """From gram [..., 2 K, K] and z [..., 2, K] to soft [..., 4, K] and facts [..., 3, 1]."""
+    """From gram [..., 2 K, K] and z [..., 2, K] to soft [..., 9, K] and facts [..., 3, 1]."""
     batch, streams = z.shape[:-2], z.shape[-1]
-    soft, facts = z.new_empty((*batch, 4, streams)), z.new_empty((*batch, 3, 1))
+    soft, facts = z.new_empty((*batch, 9, streams)), z.new_empty((*batch, 3, 1))
     if not (num_res := batch.numel()):
         return soft, facts
     channels = gram.shape[:-2]
@@ -48,7 +59,7 @@ def run(gram: Tensor, z: Tensor, schedule: Tensor, plan: Plan) -> tuple[Tensor, 
     fixed, options = _settings(streams, plan)
     if INTERPRETED:  # its cost is per program
         fixed["R"] = min(triton.next_power_of_2(num_res), 2**18 // fixed["K"] ** 2)
-    inputs = gram, index, z, schedule, _numbers(plan, z.dtype, z.device)
+    inputs = gram, index, z, schedule, _numbers(plan, streams, z.dtype, z.device)
     with torch.cuda.device(z.device) if z.is_cuda else nullcontext(), np.errstate(all="ignore"):
         solve[(triton.cdiv(num_res, fixed["R"]),)](
             *(x.contiguous() for x in inputs),

@@ -1,7 +1,8 @@
 """Soft output on chip; see `tensor.soft`.
 
 A program holds R REs: vectors are [R, K], matrices [R, K, K], and a complex value is a pair.
-`m` is (real, imaginary) of the off-diagonal of A^T.
+`m` is (real, imaginary) of the off-diagonal of A^T. A `part` holds the fields of `alphabet.Part`,
+and an `alphabet` those of the real and of the imaginary part.
 """
 
 import math
@@ -20,6 +21,8 @@ MIN_WEIGHT = tl.constexpr(constants.MIN_WEIGHT)
 OTHERS_LEFT = tl.constexpr(constants.OTHERS_LEFT)
 OVERSHOOT = tl.constexpr(constants.OVERSHOOT)
 OWN_LEFT = tl.constexpr(constants.OWN_LEFT)
+SURE = tl.constexpr(constants.SURE)
+SURE_DAMPING = tl.constexpr(constants.SURE_DAMPING)
 UNRESOLVED = tl.constexpr(constants.UNRESOLVED)
 
 
@@ -58,16 +61,16 @@ def distance(belief: tl.tuple, x: tl.tensor, residual: tl.tensor, limit: tl.tens
 
 
 @triton.jit
-def posterior(
-    r: tl.tensor, precision: tl.tensor, spacing: tl.tensor, SIDE: tl.constexpr
-) -> tl.tuple:
-    middle = (tl.zeros_like(spacing) + SIDE - 1) / 2
-    nearest = tl.minimum(tl.maximum(tl.floor(r / spacing + (middle + 0.5)), 0.0), SIDE - 1.0)
+def posterior(r: tl.tensor, precision: tl.tensor, part: tl.tuple, SIDE: tl.constexpr) -> tl.tuple:
+    side, spacing, _ = part
+    middle = (side - 1) / 2
+    nearest = tl.minimum(tl.maximum(tl.floor(r / spacing + (middle + 0.5)), 0.0), side - 1)
     level = (nearest - middle) * spacing
     mass, first, second = tl.zeros_like(r), tl.zeros_like(r), tl.zeros_like(r)
     for i in range(SIDE):
         away = (i - nearest) * spacing
         weight = tl.exp(tl.minimum(precision * away * (r - level - away / 2), 0.0))
+        weight = tl.where(side > i, weight, 0.0)
         mass, first, second = mass + weight, first + weight * away, second + weight * away * away
     first = first / mass
     return level + first, second / mass - first * first
@@ -108,14 +111,22 @@ def unfinished(
 
 @triton.jit
 def match_moments(
-    belief: tl.tuple, r: tl.tensor, extra: tl.tensor, spacing: tl.tensor, SIDE: tl.constexpr
+    belief: tl.tuple,
+    r: tl.tensor,
+    extra: tl.tensor,
+    part: tl.tuple,
+    SIDE: tl.constexpr,
+    SERIES: tl.constexpr,
 ) -> tl.tuple:
     """New weight and shift of one part, and the variance that its neighbours see."""
     weight, shift, precision = belief
     trust = 1 / (1 / precision + extra)
-    average, variance = posterior(r, trust, spacing, SIDE)
+    average, variance = posterior(r, trust, part, SIDE)
     old_variance = 1 / (trust + weight)
     old_average = (trust * r + shift) * old_variance
+    if SERIES:
+        sure = trust * part[1] * part[1]
+        old_variance = old_variance * (1 - sure / (sure + SURE) * SURE_DAMPING)
     variance = old_variance + (tl.maximum(variance, MIN_VARIANCE) - old_variance) * DAMPING
     average = old_average + (average - old_average) * DAMPING
     weight = tl.maximum(1 / variance - trust, MIN_WEIGHT)
@@ -132,15 +143,18 @@ def refresh(
     x: tl.tuple,
     residual: tl.tuple,
     count: tl.tensor,
-    limit: tl.tensor,
-    spacing: tl.tensor,
+    alphabet: tl.tuple,
     SIDE: tl.constexpr,
+    SERIES: tl.constexpr,
 ) -> tl.tuple:
     br, bi = beliefs
-    left = distance(br, x[0], residual[0], limit), distance(bi, x[1], residual[1], limit)
+    left = (
+        distance(br, x[0], residual[0], alphabet[0][2]),
+        distance(bi, x[1], residual[1], alphabet[1][2]),
+    )
     extra = unfinished(m, d, spectrum, (br[2], bi[2]), left, count)
-    wr, sr, vr = match_moments(br, x[0] + residual[0] / br[2], extra[0], spacing, SIDE)
-    wi, si, vi = match_moments(bi, x[1] + residual[1] / bi[2], extra[1], spacing, SIDE)
+    wr, sr, vr = match_moments(br, x[0] + residual[0] / br[2], extra[0], alphabet[0], SIDE, SERIES)
+    wi, si, vi = match_moments(bi, x[1] + residual[1] / bi[2], extra[1], alphabet[1], SIDE, SERIES)
     rise = spread(m, d, vr, vi)
     base, gain = spectrum[1], spectrum[2]
     pr = tl.maximum(2 / (1 / br[2] + (1 + gain * rise[0]) / d), base)
@@ -153,13 +167,12 @@ def _errors(
     x: tl.tensor,
     r: tl.tensor,
     variance: tl.tensor,
-    limit: tl.tensor,
-    spacing: tl.tensor,
+    part: tl.tuple,
     SIDE: tl.constexpr,
 ) -> tl.tuple:
     """Posterior square errors of the estimate r, and of x where it is clipped."""
-    average, doubt = posterior(r, 1 / variance, spacing, SIDE)
-    clipped = tl.where(tl.abs(x) < limit, 0.0, doubt + (average - x) * (average - x))
+    average, doubt = posterior(r, 1 / variance, part, SIDE)
+    clipped = tl.where(tl.abs(x) < part[2], 0.0, doubt + (average - x) * (average - x))
     return doubt + (average - r) * (average - r), clipped
 
 
@@ -178,33 +191,35 @@ def soft_output(
     x: tl.tuple,
     residual: tl.tuple,
     count: tl.tensor,
-    limit: tl.tensor,
-    spacing: tl.tensor,
+    alphabet: tl.tuple,
     live: tl.tensor,
     SIDE: tl.constexpr,
     BOXED: tl.constexpr,
+    SERIES: tl.constexpr,
 ) -> tl.tuple:
-    """Estimate (2), variance (2), and each RE's sums of `left` and of excess."""
+    """The estimate, its variance, and each RE's sums of `left` and of excess."""
     br, bi = beliefs
     pr, pi, gain = br[2], bi[2], spectrum[2]
+    limit = alphabet[0][2], alphabet[1][2]
     if BOXED:
-        vr = tl.where(tl.abs(x[0]) < limit, 1 / (pr + br[0]), 0.0)
-        vi = tl.where(tl.abs(x[1]) < limit, 1 / (pi + bi[0]), 0.0)
+        vr = tl.where(tl.abs(x[0]) < limit[0], 1 / (pr + br[0]), 0.0)
+        vi = tl.where(tl.abs(x[1]) < limit[1], 1 / (pi + bi[0]), 0.0)
         rise = spread(m, d, vr, vi)
         pr, pi = d / (1 + gain * rise[0]), d / (1 + gain * rise[1])
     rr, ri = x[0] + residual[0] / pr, x[1] + residual[1] / pi
-    lr = distance((br[0], br[1], pr), x[0], residual[0], limit)
-    li = distance((bi[0], bi[1], pi), x[1], residual[1], limit)
+    lr = distance((br[0], br[1], pr), x[0], residual[0], limit[0])
+    li = distance((bi[0], bi[1], pi), x[1], residual[1], limit[1])
     extra = unfinished(m, d, spectrum, (pr, pi), (lr, li), count)
     vr, vi = 1 / pr + extra[0], 1 / pi + extra[1]
     if SIDE > 0:
-        er = _errors(x[0], rr, vr, limit, spacing, SIDE)
-        ei = _errors(x[1], ri, vi, limit, spacing, SIDE)
+        er = _errors(x[0], rr, vr, alphabet[0], SIDE)
+        ei = _errors(x[1], ri, vi, alphabet[1], SIDE)
+    if SIDE > 0 and not SERIES:
         kept = tl.minimum(total(er[0] + ei[0], live) / total(vr + vi, live) * MARGIN, 1.0)
         vr, vi = 1 / pr + extra[0] * kept, 1 / pi + extra[1] * kept
     if BOXED:
         rise = spread(m, d, er[1], ei[1])
         vr, vi = vr + gain * rise[0] / d, vi + gain * rise[1] / d
-        rr = clip(rr, limit + tl.sqrt(vr) * OVERSHOOT)
-        ri = clip(ri, limit + tl.sqrt(vi) * OVERSHOOT)
-    return rr, ri, vr, vi, total(lr + li, live), total(extra[0] * pr + extra[1] * pi, live)
+        rr = clip(rr, limit[0] + tl.sqrt(vr) * OVERSHOOT)
+        ri = clip(ri, limit[1] + tl.sqrt(vi) * OVERSHOOT)
+    return (rr, ri), (vr, vi), total(lr + li, live), total(extra[0] * pr + extra[1] * pi, live)

@@ -4,8 +4,10 @@ import triton
 import triton.language as tl
 
 from .. import constants
-from .soft import expm1, spread
+from .soft import expm1, product, spread, total
 
+DECAYED = tl.constexpr(constants.DECAYED)
+TAIL = tl.constexpr(constants.TAIL)
 HIDDEN = tl.constexpr(constants.HIDDEN)
 SETTLED = tl.constexpr(constants.SETTLED)
 
@@ -21,9 +23,19 @@ def _square(real: tl.tensor, imag: tl.tensor) -> tl.tuple:
 
 @triton.jit
 def analyse(
-    m: tl.tuple, d: tl.tensor, eye: tl.tensor, live: tl.tensor, horizon: tl.tensor
+    m: tl.tuple,
+    d: tl.tensor,
+    z: tl.tuple,
+    eye: tl.tensor,
+    live: tl.tensor,
+    horizon: tl.tensor,
+    tol: tl.tensor,
+    SERIES: tl.constexpr,
 ) -> tl.tuple:
-    """The fields of `Spectrum` but the coupling. `live` is false for padding streams."""
+    """`Spectrum`'s bound, precision, gain, mass and rate; and its start.
+
+    `live` is false for padding streams.
+    """
     root = 1 / tl.sqrt(d + 2)
     scale = root[:, :, None] * root[:, None, :]
     real, imag = m[0] * scale, m[1] * scale
@@ -31,30 +43,52 @@ def analyse(
     fourth = tl.sum(tl.sum(c2[0] * c2[0] + c2[1] * c2[1], 1), 1, keep_dims=True)
     bound = 1 + tl.sqrt(tl.sqrt(fourth + 1e-6))
     step = 1 / bound[:, :, None]
-    real, imag = tl.where(eye, 1 - step, -real * step), -imag * step
+    real, imag = tl.where(eye & live[:, :, None], 1 - step, -real * step), -imag * step
 
     mass, rate = tl.zeros_like(d), tl.zeros_like(d)
-    moment, partial, total = mass + tl.log(1 - 1 / bound), mass + 1, mass + 1
+    moment, partial, summed = mass + tl.log(1 - 1 / bound), mass + 1, mass + 1
+    vr, vi, zero = z[0] * root / bound, z[1] * root / bound, tl.zeros_like(d)
     n, settled = tl.zeros_like(horizon) + 1, bound < 0
-    going = n < horizon
+    last = horizon / 2 if SERIES else horizon
+    going = n < last
     while going:
-        following = tl.log(tl.sum(real * real + imag * imag, 1) + 1e-30)
-        slope = tl.minimum((following - moment) / n, -1e-9)
+        norms = tl.sum(real * real + imag * imag, 1)
+        following = tl.log(norms + 1e-30)
+        slope = tl.minimum((following - moment) / n, -1 / (horizon * 10000))
         first = tl.exp(moment) / expm1(slope)
         estimate = partial + first * expm1(slope * (horizon - n))
-        safe = tl.exp(following) * (d + 2) * bound < estimate * HIDDEN
-        moving = live & ~(safe & (tl.abs(estimate - total) < total * SETTLED))
+        if SERIES:
+            rest = total(norms, live)
+            left = rest * total(d + 2, live) * bound / n
+            for _ in tl.static_range(TAIL):
+                left = left * rest
+            steady = (rest < DECAYED) & (left < tol)
+        else:
+            safe = norms * (d + 2) * bound < estimate * HIDDEN
+            moving = live & ~(safe & (tl.abs(estimate - summed) < summed * SETTLED))
+            steady = tl.max(moving.to(tl.int32), 1, keep_dims=True) == 0
         mass = tl.where(settled, mass, tl.exp(tl.minimum(2 * moment - following, 0.0)))
-        total, rate = tl.where(settled, total, estimate), tl.where(settled, rate, slope)
+        summed, rate = tl.where(settled, summed, estimate), tl.where(settled, rate, slope)
         if n > 3:
-            settled = settled | (tl.max(moving.to(tl.int32), 1, keep_dims=True) == 0)
+            settled = settled | steady
         moment, partial, n = following, partial + first * expm1(slope * n), 2 * n
-        going = (n < horizon) & (tl.min(settled.to(tl.int32)) == 0)
+        going = (n < last) & (tl.min(settled.to(tl.int32)) == 0)
         if going:
-            real, imag = _square(real, imag)
+            if SERIES:
+                image = product((real, imag), zero, vr, vi)
+                vr, vi = tl.where(settled, vr, vr + image[0]), tl.where(settled, vi, vi + image[1])
+            square, kept = _square(real, imag), settled[:, :, None]
+            real, imag = tl.where(kept, real, square[0]), tl.where(kept, imag, square[1])
 
-    half = tl.zeros_like(d) + 0.5
+    variance, xr, xi = summed / ((d + 2) * bound), zero, zero
+    if SERIES:
+        variance, xr, xi = variance + mass * tl.exp(2 * horizon * rate) / 2, vr, vi
+        for _ in tl.static_range(TAIL):
+            image = product((real, imag), zero, xr, xi)
+            xr, xi = vr + image[0], vi + image[1]
+    half = zero + 0.5
     lowest = d / (1 + spread(m, d, half, half)[0])
-    base = tl.minimum(tl.maximum((d + 2) * bound / total - 2, lowest), d)
+    base = tl.minimum(tl.maximum(1 / variance - 2, lowest), d)
     gain = (d / base - 1) / (spread(m, d, 1 / (base + 2), 1 / (base + 2))[0] + 1e-12)
-    return bound, base, gain, mass, rate
+    # A series start leaves no slow mode unmoved.
+    return (bound, base, gain, zero if SERIES else mass, rate), (xr * root, xi * root)

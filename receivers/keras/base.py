@@ -7,8 +7,10 @@ import numpy as np
 import tensorflow as tf
 
 from ..options import Options, one_of
+from ..plan import Plan
 from ..shapes import negative_variance
 from ..stats import Reporter, Stats
+from ..tensor.fit import Outputs
 from ..tensor.frontend import gram_system
 from ..tensor.ops import Tensor
 from ..tensor.solver import finish, solve
@@ -95,20 +97,28 @@ class Base(keras.layers.Layer):
         self._record = _Record(options)
 
     def _solve(
-        self, y: Tensor, h: Tensor, no: Tensor, interferers: int = 0
-    ) -> tuple[Tensor, Tensor]:
+        self,
+        plan: Plan,
+        y: Tensor,
+        h: Tensor,
+        no: Tensor,
+        interferers: int = 0,
+        known: Tensor = None,
+    ) -> Outputs:
         """Solve y [..., M], h [..., M, I + K] and no [..., M or 1]."""
-        record, options = self._record, self._record.options
+        options = self._record.options
         schedule = tf.constant(options.schedule(), no.dtype)
         if options.learn:
             rho, tau = (tf.exp(tf.cast(w, no.dtype)) for w in (self.log_rho, self.log_tau))
             schedule *= tf.stack([rho, rho, tau, tau], -1)
-        system, plan = gram_system(OPS, y, h, no, interferers), options.plan()
-        solution = solve(OPS, plan, schedule, system, options.method)
-        x_hat, no_eff, record.status = finish(OPS, plan, system, solution)
+        system = gram_system(OPS, y, h, no, interferers, known)
+        return finish(OPS, plan, system, solve(OPS, plan, schedule, system, options.method), known)
+
+    def _keep(self, status: Tensor) -> None:
+        record = self._record
+        record.status = status
         if tf.executing_eagerly():
-            record.reporter.review(record.status.numpy(), options.should_converge)
-        return x_hat, no_eff
+            record.reporter.review(status.numpy(), record.options.should_converge)
 
     @property
     def stats(self) -> Stats | None:
@@ -122,8 +132,7 @@ class Base(keras.layers.Layer):
             "name": self.name,
             "trainable": self.trainable,
             "precision": self.precision,
-            "num_bits_per_symbol": options.num_bits_per_symbol,
-            **options.tuning(),
+            **options.keywords(),
         }
 
     @classmethod

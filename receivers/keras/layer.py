@@ -68,13 +68,14 @@ class PJADMM(Base):
     def __init__(
         self,
         *,
-        num_bits_per_symbol: int | None = None,
+        num_bits_per_symbol: Any = None,
+        constellation_type: Any = "qam",
         precision: str | None = None,
         dtype: Any = None,
         **keywords: Any,
     ) -> None:
         own, tuning = split_keywords(keywords)
-        options = parse_options(num_bits_per_symbol, tuning)
+        options = parse_options(num_bits_per_symbol, tuning, constellation_type)
         super().__init__(options, precision_of(precision, dtype), **own)
 
     def __call__(
@@ -124,13 +125,17 @@ class PJADMM(Base):
             sizes = [tf.shape(no)[i] if n is None else n for i, n in enumerate(no.shape)]
             noise = tf.reshape(no, [*sizes, *padding])
 
-        def solve(*inputs: Tensor) -> tuple[Tensor, Tensor]:
-            return self._solve(*(_whiten(*inputs) if covariance else inputs))
+        self._record.options.check_streams(h.shape[-1])
+
+        def solve(*inputs: Tensor) -> tuple[Tensor, ...]:
+            plan = self._record.options.plan()
+            return self._solve(plan, *(_whiten(*inputs) if covariance else inputs))[:3]
 
         if len(full) - 1 <= _MOST_BATCH_AXES:
-            return solve(y, h, noise)
-        batch, merged = _merge_batch((y, 1), (h, 2), (noise, axes))
-        x_hat, no_eff = solve(*merged)
-        self._record.status = tf.reshape(self._record.status, batch)
-        shape = tf.concat([batch, [h.shape[-1]]], 0)
-        return tf.reshape(x_hat, shape), tf.reshape(no_eff, shape)
+            x_hat, no_eff, status = solve(y, h, noise)
+        else:
+            batch, merged = _merge_batch((y, 1), (h, 2), (noise, axes))
+            shape = tf.concat([batch, [h.shape[-1]]], 0)
+            x_hat, no_eff, status = map(tf.reshape, solve(*merged), (shape, shape, batch))
+        self._keep(status)
+        return x_hat, no_eff

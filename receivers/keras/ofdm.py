@@ -9,8 +9,11 @@ import tensorflow as tf
 from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..options import Options, detector_options, parse_options
+from ..plan import Plan
+from ..tensor.fit import pooled
 from ..tensor.ops import Tensor
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
+from .ops import OPS
 
 
 def _default_precision() -> str:
@@ -27,6 +30,7 @@ class _GridLayer(Base):
             raise wrong_framework("keras")
         super().__init__(options, precision or _default_precision(), **keywords)
         self._layout = grid if isinstance(grid, Layout) else Layout.of(grid, streams)
+        options.plan(self._layout.output_shape[:2])  # checks per-stream options now
 
     def __call__(self, *inputs: Any, **keywords: Any) -> Any:
         names = ("y", "h_hat", "err_var", "no")
@@ -77,8 +81,37 @@ class _GridLayer(Base):
                 tf.reshape(x, [-1, *layout.output_shape]), [y.shape[0], *layout.output_shape]
             )
 
-        x_hat, no_eff = self._solve(y, data(h), no, layout.num_interferers)
+        def solve(
+            plan: Plan, y: Tensor, h: Tensor, no: Tensor, *known: Tensor
+        ) -> tuple[Tensor, ...]:
+            def run(plan: Plan) -> Any:
+                found = self._solve(plan, y, h, no, layout.num_interferers, *known)
+                sizes = [None, None, len(layout.symbols), layout.width, 2]
+                return found._replace(fit=tf.ensure_shape(found.fit, sizes))
+
+            return pooled(OPS, plan, layout.num_own, run)[:3]
+
+        inputs = [y, data(h), no, *([] if layout.pilot_index is None else [self._known(dtype)])]
+        plans = layout.plans(self._record.options.plan(layout.output_shape[:2]))
+        if len(plans) == 1:
+            x_hat, no_eff, status = solve(plans[0], *inputs)
+        else:
+            parts = [
+                solve(plan, *(tf.gather(x, [rx % tf.shape(x)[1]], axis=1) for x in inputs))
+                for rx, plan in enumerate(plans)
+            ]
+            x_hat, no_eff, status = (tf.concat(column, 1) for column in zip(*parts, strict=True))
+        self._keep(status)
         return arranged(x_hat), arranged(no_eff)
+
+    def _known(self, dtype: Any) -> Tensor:
+        """[1, num_rx, symbols, subcarriers, 3, columns]; see `tensor.frontend.gram_system`."""
+        index = np.asarray(self._layout.pilot_index)[None]
+        pilots = tf.reshape(tf.cast(self._layout.pilots(), dtype), [-1])
+        mean = tf.gather(tf.concat([[0], pilots], 0), index + 1)
+        return tf.stack(
+            [tf.math.real(mean), tf.math.imag(mean), tf.cast(index < 0, dtype.real_dtype)], -2
+        )
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "layout": self._layout.to_config()}
@@ -111,11 +144,12 @@ class PJADMMEqualizer(_GridLayer):
         precision: Any = None,
         *,
         dtype: Any = None,
-        num_bits_per_symbol: int | None = None,
+        num_bits_per_symbol: Any = None,
+        constellation_type: Any = "qam",
         **keywords: Any,
     ) -> None:
         own, tuning = split_keywords(keywords)
-        options = parse_options(num_bits_per_symbol, tuning)
+        options = parse_options(num_bits_per_symbol, tuning, constellation_type)
         precision = precision_of(precision, dtype)
         super().__init__(resource_grid, stream_management, options, precision, **own)
 
@@ -170,8 +204,9 @@ class PJADMMDetector(_GridLayer):
         config = super().get_config()
         config |= zip(("output", "demapping_method", "hard_out"), self._arguments, strict=True)
         if config["prior"] != "gaussian":
-            return {**config, "constellation_type": "qam"}
+            return config
         points = np.asarray(self._constellation() if sionna_major() else self._constellation.points)
+        del config["constellation_type"]
         return {**config, "points": [points.real.tolist(), points.imag.tolist()]}
 
     @classmethod

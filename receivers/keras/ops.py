@@ -48,8 +48,14 @@ class TensorFlowOps:
     def itemsize(self, x: Tensor) -> int:
         return int(x.dtype.size)
 
+    def size(self, x: Tensor, axis: int) -> Any:
+        return x.shape[axis] or tf.cast(tf.shape(x)[axis], x.dtype)
+
     def arange(self, n: int, like: Tensor) -> Tensor:
         return tf.constant(list(range(n)), like.dtype)
+
+    def constant(self, values: Sequence[Any], like: Tensor) -> Tensor:
+        return tf.constant(values, like.dtype)
 
     def eye(self, n: int, like: Tensor) -> Tensor:
         return tf.eye(tf.shape(like)[-1] if n is None else n, dtype=like.dtype)

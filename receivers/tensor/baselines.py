@@ -7,10 +7,11 @@ and takes PJADMM's soft output, but for LAMA, which has its own.
 from collections.abc import Callable
 from typing import Any
 
+from .levels import posterior
 from .lmmse import regularised_inverse
 from .ops import Tensor
-from .planes import BOTH, clip, mean, times
-from .soft import Problem, posterior
+from .planes import BOTH, mean, times
+from .soft import Problem, project
 
 
 def _repeat(p: Problem, step: Callable[..., Any], count: int, *state: Tensor) -> Any:
@@ -21,14 +22,10 @@ def _gradient(p: Problem, x: Tensor) -> Tensor:
     return p.system.z - times(p.ops, x, p.system.gram) - p.plan.ridge * x
 
 
-def _project(p: Problem, x: Tensor) -> Tensor:
-    return clip(p.ops, x, -p.plan.limit, p.plan.limit)
-
-
 def _jacobi(p: Problem, count: int, step: Tensor) -> Tensor:
     scale = step / (p.system.d + p.plan.ridge)
     zero = p.ops.zeros_like(p.system.z)
-    return _repeat(p, lambda x: [_project(p, x + scale * _gradient(p, x))], count, zero)[0]
+    return _repeat(p, lambda x: [project(p, x + scale * _gradient(p, x))], count, zero)[0]
 
 
 def altmin(p: Problem, count: int) -> Tensor:
@@ -66,7 +63,7 @@ def coordinate_descent(p: Problem, count: int) -> Tensor:
         for i in range(k):
             one = (..., slice(i, i + 1))
             step = (residual[one] - p.plan.ridge * x[one]) / (d[one] + p.plan.ridge)
-            change = _project(p, x[one] + step) - x[one]
+            change = project(p, x[one] + step) - x[one]
             x, residual = x + change * eye[i], residual - times(ops, change, gram[..., i::k, :])
         return x, residual
 
@@ -82,7 +79,7 @@ def admin(p: Problem, count: int) -> Tensor:
 
     def step(x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         solved = times(ops, z + penalty * (x - dual), inverse)
-        x = _project(p, solved + dual)
+        x = project(p, solved + dual)
         return x, dual + solved - x
 
     return _repeat(p, step, count, ops.zeros_like(z), ops.zeros_like(z))[0]
@@ -102,7 +99,7 @@ def lama(p: Problem, count: int) -> tuple[Tensor, Tensor]:
 
     def step(x: Tensor, variance: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         before = noise(variance)
-        average, doubt = posterior(ops, p.plan, x + residual / d, 1 / before)
+        average, doubt = posterior(ops, p.levels, x + residual / d, 1 / before)
         onsager = mean(ops, (noise(doubt) - 1 / d) / before + ops.zeros_like(z))
         fresh = z - times(ops, average, gram) + onsager * residual
         return (x + average) / 2, (variance + doubt) / 2, (residual + fresh) / 2

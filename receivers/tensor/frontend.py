@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..constants import LIMITS, SILENT
+from ..constants import INPUT_ROUNDING, LIMITS, SILENT
 from .ops import Ops, Tensor
 from .planes import BOTH, halves, identity, lift
 
@@ -19,11 +19,11 @@ class System(NamedTuple):
 def decorrelate(ops: Ops, y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Trade a full covariance s [..., M, M] for white noise: return y, h and no [..., 1]."""
     diagonal = ops.real(ops.diagonal(s))
-    tiny, _, _, loading = LIMITS[ops.itemsize(diagonal)]
+    limits = LIMITS[ops.itemsize(diagonal)]
     no = ops.detach(ops.max(diagonal, [-1]))
-    usable = no > tiny
+    usable = no > limits.tiny
     s = s / ops.cast(ops.where(usable, no, 1.0), s)[..., None]
-    floor = ops.cast(ops.where(usable, ops.zeros_like(no) + loading / 16, 1.0), s)
+    floor = ops.cast(ops.where(usable, ops.zeros_like(no) + limits.loading / 16, 1.0), s)
     lower = ops.cholesky(s + floor[..., None] * ops.eye(s.shape[-1], s))
     return ops.solve_lower(lower, y[..., None])[..., 0], ops.solve_lower(lower, h), no
 
@@ -35,6 +35,11 @@ def _finite_planes(ops: Ops, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor,
     return ops.where(ok, real, 0.0) * weight, ops.where(ok, imag, 0.0) * weight, ok
 
 
+def least_ridge(ops: Ops, d: Tensor) -> Tensor:
+    """What keeps Cholesky pivots positive. One strong column alone makes no matrix singular."""
+    return LIMITS[ops.itemsize(d)].loading * ops.minimum(d, ops.sum(d, [-1]) - d)
+
+
 def _remove_interferers(ops: Ops, gram: Tensor, z: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """Treat the first n streams as Gaussian noise: a Schur complement of rank n."""
     real, imag = halves(gram)
@@ -44,8 +49,8 @@ def _remove_interferers(ops: Ops, gram: Tensor, z: Tensor, n: int) -> tuple[Tens
 
     them, us = slice(None, n), slice(n, None)
     theirs = lift(ops, block(them, them))
-    loading = LIMITS[ops.itemsize(z)][3]
-    ridge = ops.maximum(loading * ops.diagonal(theirs), 2.0)
+    ridge = ops.maximum(least_ridge(ops, ops.diagonal(real[..., them, them])), 2.0)
+    ridge = ops.concat([ridge, ridge], -1)
     lower = ops.cholesky(theirs + ridge[..., None] * ops.eye(2 * n, z))
     cross = ops.solve_lower(lower, lift(ops, block(them, us)))
     seen = ops.solve_lower(lower, ops.transpose(lift(ops, z[..., them])))
@@ -56,12 +61,19 @@ def _remove_interferers(ops: Ops, gram: Tensor, z: Tensor, n: int) -> tuple[Tens
     )
 
 
-def gram_system(ops: Ops, y: Tensor, h: Tensor, no: Tensor, num_interferers: int = 0) -> System:
+def gram_system(
+    ops: Ops, y: Tensor, h: Tensor, no: Tensor, num_interferers: int = 0, known: Tensor = None
+) -> System:
     """Whiten complex y [..., M] and h [..., M, I + K] by no [..., M or 1], and form the system.
 
     The Gram matrix has the batch shape of h and no alone, so it is shared by many y.
+    `known` [..., 3, I + K] has the real and imaginary mean of each symbol, and its standard
+    deviation; the system is then for what remains unknown, scaled to unit energy.
     """
-    tiny, reference, cap, _ = LIMITS[ops.itemsize(no)]
+    tiny, reference, cap, rounding, *_ = LIMITS[ops.itemsize(no)]
+    if known is not None:
+        y = y - ops.sum(h * ops.complex(known[..., :1, :], known[..., 1:2, :]), [-1])[..., 0]
+        h = h * ops.cast(known[..., 2:, :], h)
     no = no[..., None]
     no_ok = ops.all(ops.isfinite(no) & (no >= 0), [-2])
     no = ops.where(no_ok, no, 1.0)
@@ -79,8 +91,11 @@ def gram_system(ops: Ops, y: Tensor, h: Tensor, no: Tensor, num_interferers: int
         return ops.concat([real, ops.matmul(ai, hr) - ops.matmul(ar, hi)], -2)
 
     gram, z = cross(hr, hi), cross(yr, yi)
-    largest = ops.detach(ops.max(ops.diagonal(halves(gram)[0]), [-1]))[..., None]
-    scale = ops.minimum(2 * level / lowest, cap / ops.maximum(largest, 1e-20))
+    energy = ops.detach(ops.diagonal(halves(gram)[0]))[..., None, :]
+    largest = ops.maximum(ops.max(energy, [-1]), 1e-20)
+    weakest = -ops.max(-ops.where(energy > 1e-20, energy, largest), [-1])
+    rounded = largest * (rounding * (1 + (INPUT_ROUNDING / ops.size(hr, -2)) ** 2))
+    scale = 1 / (ops.maximum(lowest / level / 2, weakest / cap) + rounded)
     gram, z = gram * scale, z * scale
     if num_interferers:
         gram, z = _remove_interferers(ops, gram, z, num_interferers)

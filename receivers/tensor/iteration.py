@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from ..constants import CHECK_EVERY, REFRESH_AT
 from .ops import Tensor
-from .planes import clip, mean, times
-from .soft import Belief, Problem, distance, first_belief, refresh
+from .planes import mean, times
+from .soft import Belief, Problem, distance, first_belief, project, refresh
 
 
 class Iterate(NamedTuple):
@@ -38,8 +38,7 @@ def _step(p: Problem, s: Iterate, row: Tensor) -> Iterate:
 
     u = (s.lam + rho * (s.residual - n * s.u) + sigma * s.u) / c
     x = (u + inertia * s.a + tau / 2 * s.x + s.shift / n) / (inertia + tau / 2 + s.weight / n)
-    if p.plan.boxed:
-        x = clip(p.ops, x, -p.plan.limit, p.plan.limit)
+    x = project(p, x)
     a = (2 * x + sigma * s.a) / c
     residual = p.system.z - times(p.ops, a, p.system.gram)
     return s._replace(x=x, a=a, u=u, lam=s.lam + rho * (residual - n * u), residual=residual)
@@ -73,7 +72,11 @@ def iterate(p: Problem, schedule: Tensor) -> Iterate:
 
     zero = ops.zeros_like(z)
     count = zero[..., :1, :1]
-    s = Iterate(zero, zero, zero, zero, z, *first_belief(p), zero, count, count > 0)
+    # The LMMSE estimate with this u and lambda is a fixed point where nothing is clipped.
+    x = project(p, p.spectrum.start)
+    u = x * (p.plan.ridge / (2 * z.shape[-1]))
+    residual = z - times(ops, x, p.system.gram) if p.plan.series else z
+    s = Iterate(x, x, u, 2 * u, residual, *first_belief(p), x, count, count > 0)
     blocks, rest = divmod(max_iter, CHECK_EVERY)
     s = ops.loop(block, s, blocks, (lambda s: s.done) if p.plan.tol > 0 else None)
     return advance(s, max_iter - rest, rest)

@@ -12,10 +12,12 @@ from ..constants import (
     OTHERS_LEFT,
     OVERSHOOT,
     OWN_LEFT,
+    SURE_DAMPING,
     UNRESOLVED,
 )
-from ..options import Plan
+from ..plan import Plan
 from .frontend import System
+from .levels import Levels, posterior, sureness
 from .ops import Ops, Tensor
 from .planes import clip, mean, spread, times
 from .spectrum import Spectrum
@@ -26,6 +28,7 @@ class Problem(NamedTuple):
     plan: Plan
     system: System
     spectrum: Spectrum
+    levels: Levels
 
 
 class Belief(NamedTuple):
@@ -48,20 +51,16 @@ def first_belief(p: Problem) -> Belief:
     return Belief(zero + p.plan.ridge, zero, zero + p.spectrum.precision)
 
 
+def project(p: Problem, x: Tensor) -> Tensor:
+    return clip(p.ops, x, -p.levels.limit, p.levels.limit) if p.plan.boxed else x
+
+
 def distance(p: Problem, b: Belief, x: Tensor, residual: Tensor) -> Tensor:
     """Squared length of each coordinate's projected Newton step, in noise variances."""
     step = (residual + b.shift - b.weight * x) / (b.precision + b.weight)
     if p.plan.boxed:
-        step = clip(p.ops, x + step, -p.plan.limit, p.plan.limit) - x
+        step = project(p, x + step) - x
     return b.precision * step * step
-
-
-def posterior(ops: Ops, plan: Plan, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and variance of a PAM symbol seen as r with the given precision."""
-    levels = (ops.arange(int(plan.side), r) - (plan.side - 1) / 2) * plan.spacing
-    weights = ops.softmax(precision[..., None] * levels * (r[..., None] - levels / 2))
-    average = ops.sum(weights * levels, [-1])
-    return average[..., 0], ops.sum(weights * (levels - average) ** 2, [-1])[..., 0]
 
 
 def _interference(p: Problem, variance: Tensor) -> Tensor:
@@ -70,10 +69,12 @@ def _interference(p: Problem, variance: Tensor) -> Tensor:
 
 
 def _unfinished(p: Problem, b: Belief, left: Tensor, iterations: Tensor) -> Tensor:
-    """Variance from the distance still to go, and from modes too slow to have moved."""
+    """Variance from the distance still to go, and from modes that a zero start left unmoved."""
     ops, s = p.ops, p.spectrum
     own = OWN_LEFT * (1 - b.precision / p.system.d) * left
     others = OTHERS_LEFT * spread(ops, left, s.coupling)
+    if p.plan.series:
+        return (own + others) / b.precision
     # `options.horizon`, per RE
     steps = (iterations + BETA / (1 - BETA) * ops.expm1(math.log(BETA) * iterations)) / (1 - BETA)
     helped = ops.minimum(s.precision / b.precision, 1.0)
@@ -87,20 +88,21 @@ def soft_output(p: Problem, b: Belief, x: Tensor, iterations: Tensor) -> Soft:
     residual = p.system.z - times(ops, x, p.system.gram)
     if p.plan.boxed:
         # A clipped neighbour adds no noise, only the error of being clipped wrongly.
-        free = ops.cast(ops.abs(x) < p.plan.limit, x)
+        free = ops.cast(ops.abs(x) < p.levels.limit, x)
         b = b._replace(precision=d / (1 + _interference(p, free / (b.precision + b.weight))))
     estimate = x + residual / b.precision
     left = distance(p, b, x, residual)
     unfinished = _unfinished(p, b, left, iterations)
     variance = 1 / b.precision + unfinished
-    if p.plan.side:
+    if p.plan.boxed or (p.plan.codes and not p.plan.series):
+        average, doubt = posterior(ops, p.levels, estimate, 1 / variance)
+    if p.plan.codes and not p.plan.series:
         # Estimates that sit closer to the levels than predicted show that less is unfinished.
-        average, doubt = posterior(ops, p.plan, estimate, 1 / variance)
         seen = mean(ops, doubt + (average - estimate) ** 2) / mean(ops, variance)
         variance = 1 / b.precision + unfinished * ops.minimum(MARGIN * seen, 1.0)
     if p.plan.boxed:
         variance = variance + _interference(p, (1 - free) * (doubt + (average - x) ** 2)) / d
-        reach = p.plan.limit + OVERSHOOT * ops.sqrt(variance)
+        reach = p.levels.limit + OVERSHOOT * ops.sqrt(variance)
         estimate = clip(ops, estimate, -reach, reach)
     return Soft(estimate, variance, mean(ops, left), mean(ops, unfinished * b.precision))
 
@@ -110,9 +112,11 @@ def refresh(p: Problem, b: Belief, x: Tensor, residual: Tensor, iterations: Tens
     ops = p.ops
     r = x + residual / b.precision
     trust = 1 / (1 / b.precision + _unfinished(p, b, distance(p, b, x, residual), iterations))
-    average, variance = posterior(ops, p.plan, r, trust)
+    average, variance = posterior(ops, p.levels, r, trust)
     old_variance = 1 / (trust + b.weight)
     old_average = (trust * r + b.shift) * old_variance
+    if p.plan.series:
+        old_variance = old_variance * (1 - SURE_DAMPING * sureness(p.levels.spacing, trust))
     variance = old_variance + DAMPING * (ops.maximum(variance, MIN_VARIANCE) - old_variance)
     average = old_average + DAMPING * (average - old_average)
     weight = ops.maximum(1 / variance - trust, MIN_WEIGHT)

@@ -1,6 +1,6 @@
 """Picks a backend for each call, runs it, and keeps what the call did."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cache
 from types import ModuleType
@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ..layout import Layout
-from ..options import BackendError, Options
+from ..options import DIRECT, BackendError, Options
+from ..plan import Plan
 from ..stats import Reporter, Stats
 from ..tensor.frontend import gram_system
-from ..tensor.solver import finish, solve
+from ..tensor.solver import finish, judge, solve
 from . import triton_backend
 from .chunks import Outputs
 from .compiled import cpu_solve
@@ -34,8 +35,8 @@ def fused() -> ModuleType:
 class Engine:
     """The state behind one block."""
 
-    def __init__(self, options: Options) -> None:
-        self.options, self.plan = options, options.plan()
+    def __init__(self, options: Options, streams: Sequence[int] | None) -> None:
+        self.options, self.plan = options, options.plan(streams)
         self.reporter = Reporter()
         self.status: Tensor | None = None
         self.table = torch.from_numpy(options.schedule())
@@ -55,7 +56,7 @@ class Engine:
     def backend(self, streams: int, y: Tensor, *others: Tensor) -> str:
         """The backend for a call with these tensors."""
         wanted = self.options.backend
-        if wanted == "tensor" or self.options.method not in ("pjadmm", "lmmse-fast"):
+        if wanted == "tensor" or self.options.method not in ("pjadmm", *DIRECT):
             return "tensor"
         if _needs_gradient(y, *others):
             if wanted != "auto":
@@ -98,24 +99,35 @@ class Engine:
         return self.schedule(self.table, factors) if factors else self.table
 
     def solver(
-        self, backend: str, no: Tensor, factors: tuple[Tensor, ...], interferers: int = 0
-    ) -> Callable[[Tensor, Tensor, Tensor], Outputs]:
-        """A function from y [..., M], h [..., M, I + K] and no to x_hat, no_eff and status."""
+        self,
+        backend: str,
+        plan: Plan,
+        no: Tensor,
+        factors: tuple[Tensor, ...],
+        interferers: int = 0,
+        pool: int = 0,
+    ) -> Callable[..., Outputs]:
+        """A function from y [..., M], h [..., M, I + K], no and `known` to x_hat, no_eff, status.
+
+        The CPU kernel judges each `pool` of REs itself; the others also return each RE's fit.
+        """
         if backend == "numba":
-            table = self.kernel_schedule(factors)
-            return lambda y, h, no: cpu_solve(y, h, no, table, list(self.plan), interferers)
+            table, numbers = self.kernel_schedule(factors), plan.to_floats()
+            return lambda y, h, no, known=None: cpu_solve(
+                y, h, no, table, numbers, interferers, known, pool
+            )
         schedule = self.schedule(no, factors)
 
-        def run(y: Tensor, h: Tensor, no: Tensor) -> Outputs:
-            tracked = _needs_gradient(y, h, no, schedule)
+        def run(y: Tensor, h: Tensor, no: Tensor, known: Tensor | None = None) -> Outputs:
+            tracked = _needs_gradient(y, h, no, schedule, y if known is None else known)
             ops = TorchOps(self.may_wait(y), torch.compiler.is_compiling() and not tracked)
             with nullcontext() if y.is_meta else torch.autocast(y.device.type, enabled=False):
-                system = gram_system(ops, y, h, no, interferers)
+                system = gram_system(ops, y, h, no, interferers, known)
                 if backend == "triton":
-                    solution = triton_backend.solve(self.plan, schedule, system)
+                    solution = judge(ops, plan, system, triton_backend.run(plan, schedule, system))
                 else:
-                    solution = solve(ops, self.plan, schedule, system, self.options.method)
-                return finish(ops, self.plan, system, solution)
+                    solution = solve(ops, plan, schedule, system, self.options.method)
+                return finish(ops, plan, system, solution, known)
 
         return run
 
@@ -160,8 +172,10 @@ def kernel_can_read(*tensors: Tensor) -> bool:
 class Tunable(torch.nn.Module):
     """What the three blocks share: options, learned parameters and statistics."""
 
+    _streams: tuple[int, ...] | None = None  # their shape, if it is known before a call
+
     def _configure(self, options: Options, device: str | None = None) -> None:
-        self._engine = Engine(options)
+        self._engine = Engine(options, self._streams)
         if options.learn:
             self.log_rho = torch.nn.Parameter(torch.zeros(options.max_iter, device=device))
             self.log_tau = torch.nn.Parameter(torch.zeros(options.max_iter, device=device))
@@ -176,5 +190,5 @@ class Tunable(torch.nn.Module):
 
     def extra_repr(self) -> str:
         options = self._engine.options
-        shown = {"num_bits_per_symbol": options.num_bits_per_symbol, **options.tuning()}
+        shown = options.keywords()
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..cpu.launch import Launch
 from ..cpu.workspace import OPERANDS, Job
-from ..options import Plan
+from ..plan import Plan
 from .inputs import resolved
 
 Result = tuple[Tensor, Tensor, Tensor, int]  # x_hat, no_eff, status, the kernel's report
@@ -67,10 +67,17 @@ def dense_steps(shape: Sequence[int]) -> list[int]:
 
 
 def _prepare_flat(
-    y: Tensor, h: Tensor, no: Tensor, batch: Sequence[int], plan: Plan, **sizes: int
+    y: Tensor,
+    h: Tensor,
+    no: Tensor,
+    known: Tensor | None,
+    batch: Sequence[int],
+    plan: Plan,
+    **sizes: int,
 ) -> Launch:
     rank, (antennas, columns) = len(batch), h.shape[-2:]
     hs, ys, ns = steps_of(h, rank + 2), steps_of(y, rank + 1), steps_of(no, rank + 1)
+    ks = [0] * (rank + 2) if known is None else steps_of(known, rank + 2)
     status = dense_steps(batch)
     out = [step * (columns - sizes["interferers"]) for step in status]
     repeated = [i for i in range(rank) if not (hs[i] or ns[i])]
@@ -85,7 +92,7 @@ def _prepare_flat(
 
     return Launch(
         no.element_size(),
-        [table(s) for s in (hs, ys, ns, [0] * rank, status, out, [2 * step for step in out])],
+        [table(s) for s in (hs, ys, ns, [0] * rank, ks, status, out, [2 * step for step in out])],
         np.arange(columns) * hs[-1],
         np.zeros(0),
         plan,
@@ -95,6 +102,8 @@ def _prepare_flat(
         y_step=ys[-1],
         h_step=hs[-2],
         no_step=ns[-1],
+        known_plane=ks[-2],
+        known_step=ks[-1],
         out_step=1,
         **sizes,
     )
@@ -109,9 +118,19 @@ def new_job(launch: Launch, schedule: Tensor, *tensors: Tensor) -> Job:
 
 
 def solve(
-    y: Tensor, h: Tensor, no: Tensor, schedule: Tensor, plan: Plan, interferers: int
+    y: Tensor,
+    h: Tensor,
+    no: Tensor,
+    schedule: Tensor,
+    plan: Plan,
+    interferers: int = 0,
+    known: Tensor | None = None,
+    pool: int = 0,
 ) -> Result:
-    """Solve y [..., M], h [..., M, I + K] and no [..., M or 1]; `schedule` is float64."""
+    """Solve y [..., M], h [..., M, I + K] and no [..., M or 1]; `schedule` is float64.
+
+    `known` is as for `tensor.frontend.gram_system`, and `pool` as for `Launch`.
+    """
     y, h, no = resolved(y), resolved(h), resolved(no)
     batch = np.broadcast_shapes(y.shape[:-1], h.shape[:-2], no.shape[:-1])
     x_hat = y.new_empty((*batch, h.shape[-1] - interferers))
@@ -120,10 +139,18 @@ def solve(
         return x_hat, no_eff, status, 0
     form = (y.shape, y.stride(), h.shape, h.stride(), no.shape, no.stride(), y.dtype)
     launch = remembered(
-        (form, plan, interferers, torch.get_num_threads()),
-        lambda: _prepare_flat(y, h, no, batch, plan, interferers=interferers),
+        (
+            form,
+            known is None or (known.shape, known.stride()),
+            plan,
+            interferers,
+            pool,
+            torch.get_num_threads(),
+        ),
+        lambda: _prepare_flat(y, h, no, known, batch, plan, interferers=interferers, pool=pool),
         status.numel(),
     )
     job = new_job(launch, schedule, y, h, no, status)
     job.x_hat, job.no_eff = x_hat.data_ptr(), no_eff.data_ptr()
+    job.known = 0 if known is None else known.data_ptr()
     return x_hat, no_eff, status, launch(job)

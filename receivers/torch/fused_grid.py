@@ -3,6 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from ..cpu.demap import levels
 from ..cpu.launch import Launch
 from ..layout import Layout
-from ..options import Plan
+from ..plan import Plan
 from .fused import dense_steps, new_job, offsets_of, remembered, steps_of, team
 
 
@@ -24,6 +25,7 @@ def _prepare_grid(
     hs, ys, es, ns = steps_of(h, 7), steps_of(y, 5), steps_of(err_var, 7), steps_of(no, 5, True)
     status = dense_steps((len(y), layout.num_rx, 1, rows, width))
     out = dense_steps((len(y), layout.num_rx, layout.num_own, rows, width))
+    known = 0, *dense_steps((layout.num_rx, 3, layout.columns.shape[1], rows, width))
     batch, packed, carriers = np.arange(len(y)), np.arange(rows), np.arange(width)
 
     def table(rx: int, steps: Sequence[int], times: np.ndarray, bins: np.ndarray) -> np.ndarray:
@@ -44,24 +46,30 @@ def _prepare_grid(
                 table(rx, ys, layout.symbols, layout.subcarriers),
                 table(rx, ns, packed, carriers),
                 table(rx, es, layout.symbols, carriers),
-                *(table(rx, s, packed, carriers) for s in (status, out, [2 * o for o in out])),
+                *(
+                    table(rx, s, packed, carriers)
+                    for s in (known, status, out, [2 * o for o in out])
+                ),
             ],
             offsets_of([users, layers], hs[3:5])[columns],
             err_columns,
-            plan,
+            own_plan,
             torch.get_num_threads(),
             team(),
+            rows * width,
             antennas=y.shape[2],
             interferers=layout.num_interferers,
             y_step=ys[2],
             h_step=hs[2],
             no_step=ns[2],
             err_step=es[2],
+            known_plane=known[2],
+            known_step=known[3],
             out_step=out[2],
             err_times=len(columns) / len(err_columns),
             compare=static,
         )
-        for rx, columns in enumerate(layout.columns)
+        for rx, (columns, own_plan) in enumerate(zip(layout.columns, cycle(layout.plans(plan))))
     ]
 
 
@@ -116,14 +124,26 @@ class GridCall:
         )
 
     def __call__(
-        self, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, schedule: Tensor, stages: int = 0
+        self,
+        y: Tensor,
+        h: Tensor,
+        err_var: Tensor,
+        no: Tensor,
+        schedule: Tensor,
+        stages: int = 0,
+        known: Tensor | None = None,
     ) -> tuple[list[Tensor], Tensor, int]:
-        """The outputs, the status words and the kernel's report."""
+        """The outputs, the status words and the kernel's report.
+
+        `known` is [1, num_rx, symbols, subcarriers, 3, columns].
+        """
+        known = None if known is None else known.permute(0, 1, 4, 5, 2, 3).contiguous()
         status, *outputs = map(torch.empty_like, self._outputs)
         report = 0
         for launch in self._launches:
             job = new_job(launch, schedule, y, h, no, status)
             job.err_var, job.stages = err_var.data_ptr(), stages
+            job.known = 0 if known is None else known.data_ptr()
             if self._demapping:
                 job.llr, (job.bits, job.maxlog) = outputs[0].data_ptr(), self._demapping
                 job.levels = levels(job.bits).address

@@ -22,9 +22,15 @@ class PJADMM(Tunable):
         tuning: `prior`, `max_iter`, `tol`, `rho`, `tau`, `fallback`, `backend` and `learn`.
     """
 
-    def __init__(self, *, num_bits_per_symbol: int | None = None, **tuning: Unpack[Tuning]) -> None:
+    def __init__(
+        self,
+        *,
+        num_bits_per_symbol: Any = None,
+        constellation_type: Any = "qam",
+        **tuning: Unpack[Tuning],
+    ) -> None:
         super().__init__()
-        self._configure(parse_options(num_bits_per_symbol, tuning))
+        self._configure(parse_options(num_bits_per_symbol, tuning, constellation_type))
 
     def forward(
         self,
@@ -61,6 +67,7 @@ class PJADMM(Tunable):
                 raise ValueError(f"{name} must be on y's device, {y.device}; got {x.device}")
         full = check_system(y.shape, h.shape, None if s is None else s.shape)
         y, h, engine = y.to(dtype), h.to(dtype), self._engine
+        engine.options.check_streams(h.shape[-1])
         if s is None:
             no = variance_input("no", no, y)
             no = no.reshape((*no.shape, *[1] * noise_padding(no.shape, full)))
@@ -72,7 +79,7 @@ class PJADMM(Tunable):
         backend = engine.backend(h.shape[-1], y, h, no, *factors)
         if backend == "numba" and not torch.compiler.is_compiling():
             table = engine.kernel_schedule(factors)
-            x_hat, no_eff, status, report = fused().solve(y, h, no, table, engine.plan, 0)
+            x_hat, no_eff, status, report = fused().solve(y, h, no, table, engine.plan)
             engine.record_kernel(status, report, no=no)
             return x_hat, no_eff
 
@@ -83,8 +90,8 @@ class PJADMM(Tunable):
         no = compact(no)[(None,) * (rank + 1 - no.dim())]
         # Split where the channel differs first, so that a shared one is formed once.
         axes = [i for shared in (False, True) for i in range(rank) if (h.shape[i] == 1) == shared]
-        x_hat, no_eff, status = in_chunks(
-            engine.solver(backend, no, factors),
+        x_hat, no_eff, status, *_ = in_chunks(
+            engine.solver(backend, engine.plan, no, factors),
             (y, h, no),
             batch,
             [] if backend == "numba" else axes,

@@ -9,9 +9,12 @@ from torch import Tensor
 from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..options import Options, Tuning, detector_options, parse_options
+from ..plan import Plan
+from ..tensor import fit
 from .chunks import Outputs, in_chunks, largest_chunk
 from .engine import Tunable, is_transformed
 from .inputs import COMPLEX, check_variances, compact, complex_input, resolved, variance_input
+from .ops import TorchOps
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -32,21 +35,27 @@ class _GridBlock(Tunable, Block):
     _subcarriers: Tensor
     _columns: Tensor
     _order: Tensor
+    _pilot_index: Tensor
     _demapping: tuple[int, bool] | None = None  # `Demapper.form`, if the kernel is to demap
 
     def __init__(
         self, grid: Any, streams: Any, options: Options, precision: str | None, device: str | None
     ) -> None:
         Block.__init__(self, precision=precision, device=device)
-        self._configure(options, self.device)
         layout = self._layout = Layout.of(grid, streams)
+        self._streams = layout.output_shape[:2]
+        self._configure(options, self.device)
         self._place = torch.device(self.device), COMPLEX[self.precision]
-        for name in ("symbols", "subcarriers", "columns", "order"):
+        for name in ("symbols", "subcarriers", "columns", "order", "pilot_index"):
             table = getattr(layout, name)
             index = None if table is None else torch.as_tensor(table, device=self.device)
             self.register_buffer(f"_{name}", index, persistent=False)
-        self._in_order = layout.order is None
+        self._in_order, self._has_known = layout.order is None, layout.pilot_index is not None
         self._built = True
+
+    def _configure(self, options: Options, device: str | None = None) -> None:
+        super()._configure(options, device)
+        self._plans = self._layout.plans(self._engine.plan)
 
     # `_equalize` converts the inputs, after checking them; `Block` would do it before.
     __call__ = torch.nn.Module.__call__
@@ -58,26 +67,40 @@ class _GridBlock(Tunable, Block):
         x = complex_input(name, x)
         return x if (x.device, x.dtype) == self._place else x.to(*self._place)
 
+    def _known(self) -> Tensor:
+        """[1, num_rx, symbols, subcarriers, 3, columns]; see `tensor.frontend.gram_system`."""
+        index = self._pilot_index[None]
+        mean = self._layout.pilots().to(*self._place).flatten()[index] * (index >= 0)
+        return torch.stack([mean.real, mean.imag, (index < 0).to(mean.real.dtype)], -2)
+
     def _equalize(self, y: Tensor, h: Tensor, err_var: Any, no: Any) -> list[Tensor]:
         """x_hat and no_eff; or the LLRs alone, if the kernel has demapped."""
         layout, engine = self._layout, self._engine
         # A call like the last one skips the checks, which would be half of a mini-slot's time.
         kernel = None if torch.compiler.is_compiling() else engine.repeatable
-        if kernel is None or is_transformed() or not kernel.fits(y, h, err_var, no):
+        known = self._known() if self._has_known else None
+        if (
+            kernel is None
+            or known is not None
+            or is_transformed()
+            or not kernel.fits(y, h, err_var, no)
+        ):
             y, h = self._signal("y", y), self._signal("h_hat", h)
             err_var, no = variance_input("err_var", err_var, y), variance_input("no", no, y)
             layout.check(y.shape, h.shape, err_var.shape, no.shape)
-            backend = engine.backend(layout.num_own, y, h, err_var, no, *self._factors())
+            others = self._factors() if known is None else (known, *self._factors())
+            backend = engine.backend(layout.num_own, y, h, err_var, no, *others)
             if backend != "numba" or torch.compiler.is_compiling():
                 if may_wait := engine.may_wait(y):
                     check_variances(no=no, err_var=err_var)
-                x_hat, no_eff, status = self._by_tensors(backend, y, h, err_var, no)
+                x_hat, no_eff, status = self._by_tensors(backend, y, h, err_var, no, known)
                 engine.record(status, may_wait)
                 return [self._arranged(x_hat), self._arranged(no_eff)]
             y, h, err_var, no = map(resolved, (y, h, err_var, no))
             if kernel is None or not kernel.fits(y, h, err_var, no):
                 kernel = engine.grid_call(layout, y, h, err_var, no, demapping=self._demapping)
-        outputs, status, report = kernel(y, h, err_var, no, engine.kernel_schedule(self._factors()))
+        schedule = engine.kernel_schedule(self._factors())
+        outputs, status, report = kernel(y, h, err_var, no, schedule, known=known)
         engine.record_kernel(status, report, no=no, err_var=err_var)
         each = self._demapping[0] if self._demapping else 1
         return outputs if self._in_order else [self._arranged(x, each) for x in outputs]
@@ -90,40 +113,59 @@ class _GridBlock(Tunable, Block):
         return x.reshape(x.shape[0], *streams, symbols * each)
 
     def _by_tensors(
-        self, backend: str, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor
+        self, backend: str, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, known: Tensor | None
     ) -> Outputs:
         """Results [batch, num_rx, (K,) symbols, subcarriers]."""
         layout = self._layout
-        solve = self._engine.solver(backend, no, self._factors(), layout.num_interferers)
-
-        def pick(x: Tensor) -> Tensor:
-            return x if x.shape[2] == 1 else x.index_select(2, self._symbols)
-
-        def chunk(y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, columns: Tensor) -> Outputs:
-            h = pick(h).flatten(-2)
-            if layout.num_interferers:
-                h = h.gather(-1, columns.expand(h.shape))
-            copies = h.shape[-1] / (err_var.shape[-2] * err_var.shape[-1])
-            return solve(pick(y), h, no + copies * pick(err_var.sum((-2, -1))))
-
         if layout.width != layout.fft_size:
             y = y.index_select(-1, self._subcarriers)
         err_var = compact(err_var)[(None,) * (7 - err_var.dim())]
-        inputs = (
+        inputs = [
             y.permute(0, 1, 3, 4, 2),
             compact(h, (0, 5, 6)).permute(0, 1, 5, 6, 2, 3, 4),
             err_var.permute(0, 1, 5, 6, 2, 3, 4),
             no[(..., *[None] * (5 - no.dim()))].permute(0, 1, 3, 4, 2),
             self._columns[None, :, None, None, None],
-        )
-        x_hat, no_eff, status = in_chunks(
-            chunk,
-            inputs,
-            inputs[0].shape[:4],
-            () if backend == "numba" else (0, 1, 3),
-            largest_chunk(h, h.shape[2], h.shape[3] * h.shape[4]),
-        )
+            *([] if known is None else [known]),
+        ]
+        if len(self._plans) == 1:
+            x_hat, no_eff, status = self._solve(backend, self._plans[0], inputs)
+        else:
+            parts = [
+                self._solve(backend, plan, [x[:, rx % x.shape[1], None] for x in inputs])
+                for rx, plan in enumerate(self._plans)
+            ]
+            x_hat, no_eff, status = (torch.cat(column, 1) for column in zip(*parts, strict=True))
         return x_hat.movedim(-1, 2), no_eff.movedim(-1, 2), status
+
+    def _solve(self, backend: str, plan: Plan, inputs: list[Tensor]) -> Outputs:
+        """For inputs that start with [batch, num_rx, symbols, subcarriers], or sizes of 1."""
+        layout, engine, (y, h, _, no, *_) = self._layout, self._engine, inputs
+        sizes = layout.num_interferers, len(layout.symbols) * layout.width
+
+        def pick(x: Tensor) -> Tensor:
+            return x if x.shape[2] == 1 else x.index_select(2, self._symbols)
+
+        def run(plan: Plan) -> Outputs:
+            solve = engine.solver(backend, plan, no, self._factors(), *sizes)
+
+            def chunk(
+                y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, columns: Tensor, *known: Tensor
+            ) -> Outputs:
+                h = pick(h).flatten(-2)
+                if layout.num_interferers:
+                    h = h.gather(-1, columns.expand(h.shape))
+                copies = h.shape[-1] / (err_var.shape[-2] * err_var.shape[-1])
+                return solve(pick(y), h, no + copies * pick(err_var.sum((-2, -1))), *known)
+
+            limit = largest_chunk(h, h.shape[4], h.shape[5] * h.shape[6])
+            axes = () if backend == "numba" else (0, 1, 3)
+            return in_chunks(chunk, inputs, y.shape[:4], axes, limit)
+
+        if backend == "numba":
+            return run(plan)
+        ops = TorchOps(engine.may_wait(y))
+        return fit.pooled(ops, plan, layout.num_own, lambda plan: fit.Outputs(*run(plan)))[:3]
 
 
 class PJADMMEqualizer(_GridBlock):
@@ -142,10 +184,11 @@ class PJADMMEqualizer(_GridBlock):
         precision: str | None = None,
         device: str | None = None,
         *,
-        num_bits_per_symbol: int | None = None,
+        num_bits_per_symbol: Any = None,
+        constellation_type: Any = "qam",
         **tuning: Unpack[Tuning],
     ) -> None:
-        options = parse_options(num_bits_per_symbol, tuning)
+        options = parse_options(num_bits_per_symbol, tuning, constellation_type)
         super().__init__(resource_grid, stream_management, options, precision, device)
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:

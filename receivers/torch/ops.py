@@ -70,8 +70,15 @@ class TorchOps:
     def itemsize(self, x: Tensor) -> int:
         return x.element_size()
 
+    def size(self, x: Tensor, axis: int) -> int:
+        return x.shape[axis]
+
     def arange(self, n: int, like: Tensor) -> Tensor:
         return torch.arange(n, dtype=like.dtype, device=like.device)
+
+    def constant(self, values: Sequence[Any], like: Tensor) -> Tensor:
+        host = torch.tensor(values, dtype=like.dtype, device="cpu")
+        return host.to(like.device, non_blocking=True)
 
     def eye(self, n: int, like: Tensor) -> Tensor:
         return torch.eye(n, dtype=like.dtype, device=like.device)

@@ -7,7 +7,8 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from ..options import BackendError, Plan, parse_options
+from ..options import BackendError, parse_options
+from ..plan import Plan
 from ..stats import PJADMMWarning
 from ..tensor import solver
 from ..tensor.frontend import System, gram_system
@@ -17,10 +18,13 @@ from .ops import TorchOps
 MAX_STREAMS = {torch.complex64: 64, torch.complex128: 32}  # what fits on chip
 
 
-def solve(plan: Plan, schedule: Tensor, system: System) -> solver.Solution:
-    soft, facts = triton_solve(system.gram, system.z, schedule, list(plan))
+def run(plan: Plan, schedule: Tensor, system: System) -> solver.Iterated:
+    rows, facts = triton_solve(system.gram, system.z, schedule, plan.to_floats())
+    x, estimate, variance, start, precision = rows.split(2, -2)
     iterations, converged, excess = facts.split(1, -2)
-    return solver.Solution(soft[..., :2, :], soft[..., 2:, :], iterations, converged > 0, excess)
+    return solver.Iterated(
+        x, estimate, variance, start, precision, iterations, converged > 0, excess
+    )
 
 
 @torch.compiler.assume_constant_result
@@ -53,11 +57,11 @@ def _disagreement(streams: int, dtype: torch.dtype, device: torch.device) -> str
     ops = TorchOps(True)
     system = gram_system(ops, 0.5 * h.sum(-1) + y, h, torch.ones_like(y.real))
     for prior in ("box", "gaussian", "constellation"):
-        options = parse_options(4, {"prior": prior, "max_iter": 10, "tol": 0})
+        options = parse_options(4, {"prior": prior, "max_iter": 10, "tol": 0, "start": "series"})
         schedule = torch.from_numpy(options.schedule()).to(system.z)
-        wanted = solver.solve(ops, options.plan(), schedule, system, "pjadmm")
-        got = solve(options.plan(), schedule, system)
-        if not all(torch.allclose(got[i], wanted[i], rtol=1e-2, atol=1e-3) for i in (0, 1)):
+        wanted = solver.run_iteration(ops, options.plan(), schedule, system)
+        got = run(options.plan(), schedule, system)
+        if not all(torch.allclose(got[i], wanted[i], rtol=1e-2, atol=1e-3) for i in range(5)):
             return f"it disagrees with the tensor path for prior={prior!r}"
     return None
 

@@ -22,6 +22,7 @@ CHOICES = [
     {"prior": "gaussian", "tol": 0, "max_iter": 7},
     {"prior": "constellation"},
     {"max_iter": 9, "fallback": True},
+    {"constellation_type": ["qam", "pam", "qam", "qam"]},
 ]
 ON_TORCH = """
 import json, sys, numpy as np

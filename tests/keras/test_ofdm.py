@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from direct import OLD, DirectLink, call, channel, mapping, mimo, ofdm, phy, utils
-from grids import GRIDS, grid_inputs, make_grid
+from grids import GRIDS, ORDERS, grid_inputs, lmmse_with_known_pilots, make_grid, sent_over
 
 from pjadmm.receivers.keras import PJADMM, PJADMMDetector, PJADMMEqualizer
 
@@ -39,7 +39,7 @@ def exact(layer):
     return layer
 
 
-@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("name", [name for name in GRIDS if name != "own pilots"])
 @pytest.mark.parametrize(
     "shapes", [{}, {"no_rank": 0, "err_axes": None}, {"no_rank": 1, "err_axes": (3, 5, 6)}], ids=str
 )
@@ -86,10 +86,8 @@ def test_a_model_with_a_detector_saves_and_loads(tmp_path):
     }
     custom = mapping.Constellation("custom", 3, **points)
     with pytest.raises(ValueError, match="square QAM"):
-        PJADMMDetector("bit", "app", rg, sm, constellation=custom)
-    layer = PJADMMDetector(
-        "bit", "maxlog", rg, sm, constellation=custom, prior="gaussian", max_iter=2
-    )
+        PJADMMDetector("bit", "app", rg, sm, constellation=custom, prior="box")
+    layer = PJADMMDetector("bit", "maxlog", rg, sm, constellation=custom, max_iter=2)
     slots = [keras.Input(tuple(x.shape[1:]), dtype=x.dtype.name) for x in inputs]
     keras.Model(slots, call(layer, *slots)).save(tmp_path / "model.keras")
     loaded = keras.models.load_model(tmp_path / "model.keras")
@@ -105,6 +103,24 @@ def test_a_layer_saved_in_format_1_opens_whole():
         "bit", "maxlog", rg, sm, "qam", 4, max_iter=3, rho=[0.01, 0.02, 0.03], fallback=True
     )
     np.testing.assert_array_equal(layer(*inputs), fresh(*inputs))
+
+
+def test_pilots_on_data_and_an_order_for_each_user_also_after_saving():
+    rg, sm = make_grid("cells with own pilots", ofdm, mimo)
+    inputs, x = sent_over(rg, sm, ORDERS, [1, 1.8, 1])
+    layer = PJADMMEqualizer(rg, sm, num_bits_per_symbol=ORDERS, **DOUBLE)
+    x_hat, no_eff = layer(*inputs)
+    assert layer.stats.backed_off.numpy().mean((1, 2, 3)).round().tolist() == [0, 1, 0]
+    assert not layer.stats.erased.numpy().any()
+    linear = exact(PJADMMEqualizer(rg, sm, **DOUBLE))(*inputs)
+    np.testing.assert_allclose(linear, lmmse_with_known_pilots(rg, sm, *inputs), rtol=1e-7)
+    np.testing.assert_allclose(x_hat[1], linear[0][1], atol=0.01)
+    errors = [np.mean(np.abs(a.numpy() - x)[::2] ** 2) for a in (x_hat, linear[0])]
+    assert errors[0] < errors[1]
+
+    loaded = PJADMMEqualizer.from_config(json.loads(json.dumps(layer.get_config())))
+    graph = tf.function(loaded, jit_compile=not OLD)
+    np.testing.assert_allclose(graph(*map(tf.constant, inputs)), (x_hat, no_eff), rtol=1e-6)
 
 
 def test_wrong_inputs():

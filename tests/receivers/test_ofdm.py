@@ -27,7 +27,7 @@ def exact(block):
 
 
 @pytest.mark.parametrize("backend", ["tensor", "numba"])
-@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("name", [name for name in GRIDS if name != "own pilots"])
 def test_the_front_end_is_sionnas(name, backend):
     rg, sm, inputs = setup(name)
     got = exact(PJADMMEqualizer(rg, sm, backend=backend, **DOUBLE))(*inputs)
@@ -88,18 +88,18 @@ def test_the_detector_is_linear_detector(output, method, hard_out):
         )
 
 
-def test_other_constellations_need_the_gaussian_prior():
+def test_other_constellations_take_the_gaussian_prior():
     rg, sm, inputs = setup("plain")
     points = mapping.Constellation("custom", 3, points=np.exp(0.25j * np.pi * np.arange(8)))
     for given in (
         {"constellation": points},
         {"constellation_type": "pam", "num_bits_per_symbol": 3},
     ):
-        with pytest.raises(ValueError, match=r"square QAM.*prior='gaussian'"):
-            PJADMMDetector("bit", "app", rg, sm, **given)
-        got = exact(PJADMMDetector("bit", "app", rg, sm, prior="gaussian", **given))(*inputs)
+        got = exact(PJADMMDetector("bit", "app", rg, sm, **given))(*inputs)
         wanted = ofdm.LinearDetector("lmmse", "bit", "app", rg, sm, **given)(*inputs)
         torch.testing.assert_close(got, wanted, rtol=1e-3, atol=1e-3)
+    with pytest.raises(ValueError, match=r"square QAM.*prior='gaussian'"):
+        PJADMMDetector("bit", "app", rg, sm, constellation=points, prior="box")
 
 
 def test_it_is_the_detector_of_a_pusch_receiver():

@@ -47,24 +47,65 @@ HARD = [
     "close",
     ("umi", 64, 32),
     ("cdl-d", 64, 16),
+    ("iid", 32, 32),
+    ("umi", 64, 16),
 ]
 
 
 @pytest.mark.parametrize("kind", HARD, ids=str)
 @pytest.mark.parametrize("no", [1e-1, 1e-3, 1e-5])
 def test_nearly_singular_channels(kind, no):
-    choices = [{"max_iter": t} for t in (1, 8, 100)] + [{"fallback": True}]
-    choices += [{"prior": "gaussian"}, {"prior": "constellation"}]
+    ratios = [ratio(kind, no, prior=prior) for prior in ("box", "gaussian")]
+    assert all(0.6 < r < 1.5 for r in ratios), ratios
+    choices = [{"max_iter": t, "start": "zero"} for t in (1, 8)] + [
+        {"max_iter": 1, "start": "series"}
+    ]
+    choices += [{"fallback": True}, {"prior": "constellation"}]
+    if kind not in [("iid", 32, 32), ("umi", 64, 16)]:
+        choices += [
+            {"start": "zero", "prior": prior} for prior in ("box", "gaussian", "constellation")
+        ]
     ratios = [ratio(kind, no, **options) for options in choices]
     assert all(0.5 < r < 2 for r in ratios), ratios
 
 
 @pytest.mark.parametrize("no", [1e-3, 1e-5, 1e-7])
-def test_fallback_leaves_no_floor(no):
+def test_only_the_zero_start_leaves_a_floor(no):
     p = transmit(channels(("umi", 64, 32)), no, dtype=np.complex64)
-    plain, safe = (symbol_error_rate(p, solve("numba", p, fallback=f)[0]) for f in (False, True))
-    # Single precision limits the Cholesky factor; allow it 8 more errors in 8192.
-    assert safe <= symbol_error_rate(p, lmmse(p.y, p.h, no)[0]) + 1e-3 < plain
+
+    def rate(**options):
+        return symbol_error_rate(p, solve("numba", p, **options)[0])
+
+    safe = [rate(prior=prior) for prior in ("box", "gaussian", "constellation")]
+    safe += [rate(fallback=True), rate(fallback=True, start="zero")]
+    # Single precision limits the slowest modes; allow it 8 more errors in 8192.
+    assert max(safe) <= symbol_error_rate(p, lmmse(p.y, p.h, no)[0]) + 1e-3 < rate(start="zero")
+
+
+@pytest.mark.parametrize("backend", ["tensor", "numba"])
+@pytest.mark.parametrize("options", [{}, {"prior": "gaussian"}, {"fallback": "always"}], ids=str)
+@pytest.mark.parametrize("antennas", [4, 16, 128])
+@pytest.mark.parametrize("gain_db", [60, 110, 130, 200])
+def test_one_huge_stream_leaves_the_others_honest(backend, options, antennas, gain_db):
+    """From 110 dB up, the rounding of y is part of their error."""
+    h = gaussian(np.random.default_rng(0), 1000, antennas, 3)
+    h[..., 0] *= 10 ** (gain_db / 20)
+    p = transmit(h, 0.2, dtype=np.complex64)
+    x_hat, no_eff, _ = solve(backend, p, **options)
+    low, high = (0.6, 1.5) if gain_db < 110 else (0.2, 2)  # rounding varies with the CPU
+    assert low < variance_ratio(p._replace(x=p.x[:, 1:]), x_hat[:, 1:], no_eff[:, 1:]) < high
+
+
+@pytest.mark.parametrize("backend", ["tensor", "numba"])
+@pytest.mark.parametrize("kind", [("umi", 64, 32), ("cdl-d", 64, 16)], ids=str)
+@pytest.mark.parametrize("gain_db", [60, 90, 110])
+def test_correlated_streams_allow_for_a_huge_ones_rounding(backend, kind, gain_db):
+    """Without that allowance the ratio reaches 1000. How products round varies with the CPU."""
+    h = channels(kind).copy()
+    h[..., 0] *= 10 ** (gain_db / 20)
+    p = transmit(h, 0.01, dtype=np.complex64)
+    x_hat, no_eff, _ = solve(backend, p)
+    assert 1 / 3 < variance_ratio(p._replace(x=p.x[:, 1:]), x_hat[:, 1:], no_eff[:, 1:]) < 3
 
 
 def equivocation(p, x_hat, no_eff, bits):

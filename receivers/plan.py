@@ -1,0 +1,82 @@
+"""What a solver is told, and when the data contradict its prior."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .alphabet import parts
+from .constants import CROWDED, MISFIT, SHORTFALL, SIGMAS
+
+NO_LIMIT = 1e30
+_SWITCHES = 6
+
+
+class Plan(NamedTuple):
+    boxed: bool
+    discrete: bool  # prior="constellation"
+    series: bool  # start from the LMMSE estimate
+    fallback: bool
+    direct: bool  # skip the iteration, and solve every RE by Cholesky
+    raw: bool  # return the iterate x itself in place of the unbiased estimate
+    ridge: float
+    tol: float
+    horizon: float  # of the zero start
+    rounds: int  # of EP on the Cholesky factor; the first is LMMSE
+    codes: tuple[int, ...]  # see `alphabet`; none, one for all streams, or one each
+
+    def to_floats(self) -> list[float]:
+        """As a custom operator can take it."""
+        return [float(x) for x in (*self[:-1], *self.codes)]
+
+    @classmethod
+    def from_floats(cls, numbers: Sequence[float]) -> "Plan":
+        switches: list[Any] = [bool(x) for x in numbers[:_SWITCHES]]
+        ridge, tol, horizon, rounds, *codes = numbers[_SWITCHES:]
+        return cls._make([*switches, ridge, tol, horizon, int(rounds), tuple(map(int, codes))])
+
+    def of_streams(self, streams: Sequence[int]) -> "Plan":
+        if len(self.codes) < 2:
+            return self
+        codes = tuple(self.codes[k] for k in streams)
+        return self._replace(codes=codes[:1] if len(set(codes)) == 1 else codes)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the series is already the answer."""
+        return self.series and not self.codes
+
+    @property
+    def crowded(self) -> float:
+        """The mean noise rise d / P above which an RE is left to EP. The box suits PAM better."""
+        suits = self.fallback and self.rounds > 1 and min(self.codes) > 0
+        return CROWDED if suits else NO_LIMIT
+
+    @property
+    def tested(self) -> bool:
+        """Whether there is a prior to test, and an LMMSE estimate to test it against."""
+        return bool(self.codes) and not self.raw and (self.series or self.rounds > 1)
+
+    def freedom(self, streams: int) -> float:
+        """The mean misfit of an RE at high SNR if the prior is right: the coordinates it holds."""
+        if not self.boxed:
+            return 2.0 * streams
+        held = sum([1 / part.side for code in self.codes for part in parts(code)])
+        return held * streams / len(self.codes)
+
+    def contradicted(self, misfit: Any, shortfall: Any, streams: int, count: int) -> Any:
+        """Judge the means of `count` REs, as arrays or tensors."""
+        found = misfit > misfit_limit(self.freedom(streams) * count)
+        if self.direct or not (self.discrete or self.rounds > 1):
+            return found
+        return found | (shortfall > SHORTFALL + SIGMAS * 0.8 / math.sqrt(streams * count))
+
+    def safer(self) -> "Plan":
+        """The next plan to try: the alphabet gives way to the box, and the box to LMMSE."""
+        if not self.direct and (self.discrete or self.rounds > 1):
+            return self._replace(boxed=True, discrete=False, ridge=1.0, rounds=1)
+        return self._replace(boxed=False, fallback=False, ridge=2.0, rounds=1, codes=())
+
+
+def misfit_limit(freedom: float) -> float:
+    """For a misfit in units of `freedom`. Its variance is about 2.5 / freedom."""
+    return MISFIT + SIGMAS * math.sqrt(2.5 / freedom)
