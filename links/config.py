@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from .fields import Count, Number, Positive, Section, Whole, spelled
+from .fields import Count, Number, Positive, Section, Whole, each_user, spelled
 
 SYSTEM_LEVEL = ("umi", "uma", "rma")
 CDL, TDL = (tuple(f"{kind}-{letter}" for letter in "abcde") for kind in ("cdl", "tdl"))
 THREE_GPP = (*SYSTEM_LEVEL, *CDL, *TDL)
-MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10}
+MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10, "4096qam": 12}
 _QAM = {"4qam": "qpsk", "qam4": "qpsk"} | {
     f"qam{name[:-3]}": name for name in list(MODULATIONS)[1:]
 }
@@ -45,10 +45,10 @@ class LinkConfig(Section):
     subcarrier_spacing: Annotated[Number, Field(ge=1e3, le=1e7)] = 30e3
     cyclic_prefix_length: Whole | None = None
     pilot_symbols: tuple[Whole, ...] | None = None
-    modulation: Annotated[str, spelled(MODULATIONS, _QAM)] = "16qam"
+    modulation: Annotated[Any, each_user(Annotated[str, spelled(MODULATIONS, _QAM)])] = "16qam"
     coderate: Annotated[Positive, Field(le=1)] = 0.5
 
-    mcs_index: Annotated[Whole, Field(le=28)] = 14
+    mcs_index: Annotated[Any, each_user(Annotated[Whole, Field(le=28)])] = 14
     mcs_table: Annotated[Count, Field(le=3)] = 1
     dmrs_type: Annotated[Count, Field(le=2)] | None = None
     dmrs_length: Annotated[Count, Field(le=2)] | None = None
@@ -69,6 +69,26 @@ class LinkConfig(Section):
     def num_streams(self) -> int:
         """Of all cells."""
         return self.num_tx * self.streams_per_user
+
+    @property
+    def _order_key(self) -> str:
+        return "mcs_index" if self.waveform == "pusch" else "modulation"
+
+    @property
+    def mixed(self) -> bool:
+        return isinstance(getattr(self, self._order_key), tuple)
+
+    @property
+    def groups(self) -> list[tuple[list[int], Self]]:
+        """The transmitters that share a modulation or MCS, each with a link that has only that."""
+        key = self._order_key
+        if not self.mixed:
+            return [(list(range(self.num_tx)), self)]
+        each = getattr(self, key) * self.num_cells
+        return [
+            ([i for i in range(self.num_tx) if each[i] == one], self.model_copy(update={key: one}))
+            for one in dict.fromkeys(each)
+        ]
 
     @property
     def real_type(self) -> str:
@@ -121,7 +141,7 @@ class LinkConfig(Section):
 
     @property
     def code(self) -> tuple[int, int, int]:
-        """For plain OFDM: k, n, and the codewords of a stream in one slot."""
+        """For plain OFDM with one modulation: k, n, and the codewords of a stream in one slot."""
         bits = MODULATIONS[self.modulation]
         symbols = self.num_subcarriers * (self.num_ofdm_symbols - len(self.pilots))
         if not self.coded:
@@ -133,7 +153,9 @@ class LinkConfig(Section):
 
     @property
     def blocks_per_slot(self) -> int:
-        return self.num_tx if self.waveform == "pusch" else self.num_streams * self.code[2]
+        if self.waveform == "pusch":
+            return self.num_tx
+        return self.streams_per_user * sum(len(users) * link.code[2] for users, link in self.groups)
 
     @property
     def dmrs(self) -> tuple[int, int, int]:
@@ -154,7 +176,12 @@ class LinkConfig(Section):
     def _check(self) -> Self:
         self._check_relevance()
         self._check_channel()
-        (self._check_pusch if self.waveform == "pusch" else self._check_ofdm)()
+        if self.mixed:
+            wanted = f"one {self._order_key}, or one for each of a cell's {self.num_users} users"
+            given = len(getattr(self, self._order_key))
+            _require(given == self.num_users, wanted, given)
+        for _, link in self.groups:
+            (link._check_pusch if self.waveform == "pusch" else link._check_ofdm)()
         return self
 
     def _check_relevance(self) -> None:

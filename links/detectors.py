@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from sionna.phy import mapping, ofdm
+from sionna.phy import ofdm
 
 from .config import LinkConfig
 from .framework import Tensor, framework
@@ -23,7 +23,7 @@ class Detector(NamedTuple):
     demap: Callable[[Tensor, Tensor], Tensor] | None
 
 
-def _ours(receiver: ReceiverConfig, grid: Any, streams: Any, bits: int) -> Callable[..., Any]:
+def _ours(receiver: ReceiverConfig, grid: Any, streams: Any, bits: Any) -> Callable[..., Any]:
     fw = framework()
     block = fw.blocks().PJADMMEqualizer(grid, streams)
     block._configure(receiver.options(bits))
@@ -57,13 +57,12 @@ def _nonlinear(
     return lambda *inputs: (block(*inputs),)
 
 
-def detector(
-    receiver: ReceiverConfig, link: LinkConfig, grid: Any, streams: Any, bits: int
-) -> Detector:
+def detector(receiver: ReceiverConfig, link: LinkConfig, waveform: Any, streams: Any) -> Detector:
+    grid, bits = waveform.grid, waveform.num_bits_per_symbol
     if receiver.name in _LINEAR:
-        demap = mapping.Demapper(link.demapping, "qam", bits)
-        return Detector(_LINEAR[receiver.name](grid, streams), demap)
+        return Detector(
+            _LINEAR[receiver.name](grid, streams), waveform.demapper(link.demapping, True)
+        )
     if receiver.name in SIONNA:
         return Detector(_nonlinear(receiver, link, grid, streams, bits), None)
-    demap = framework().demapper(link.demapping, bits)
-    return Detector(_ours(receiver, grid, streams, bits), demap)
+    return Detector(_ours(receiver, grid, streams, bits), waveform.demapper(link.demapping, False))

@@ -4,9 +4,18 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 
 def nearest(word: str, valid: Iterable[str]) -> str:
@@ -43,6 +52,25 @@ def number(value: Any) -> Any:
         return float(top) / float(bottom) if slash else text
     except (ValueError, ZeroDivisionError):
         raise ValueError(f"must be a number or a fraction such as 1/2, got {value!r}") from None
+
+
+def each_user(kind: Any) -> BeforeValidator:
+    """Accepts one value of `kind`, or a list of them, also as text with commas."""
+    adapter = cache(lambda: TypeAdapter(kind))
+
+    def choose(value: Any) -> Any:
+        if isinstance(value, str) and "," in value:
+            value = value.strip("[] ").split(",")
+        many = isinstance(value, list | tuple)
+        try:
+            found = tuple(map(adapter().validate_python, value if many else [value]))
+        except ValidationError as error:
+            first = error.errors()[0]
+            reason = f"{first['msg'][0].lower()}{first['msg'][1:]}, got {first['input']!r}"
+            raise ValueError(first.get("ctx", {}).get("error", reason)) from None
+        return found if many and len(found) != 1 else found[0]
+
+    return BeforeValidator(choose)
 
 
 Number = Annotated[float, BeforeValidator(number)]

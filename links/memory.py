@@ -14,7 +14,7 @@ def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
     m, k = link.num_bs_antennas, link.num_streams
     res = link.num_cells * link.num_ofdm_symbols * link.num_subcarriers
     links = link.num_cells * m * k
-    bits = 8 if link.waveform == "pusch" else MODULATIONS[link.modulation]
+    bits = 8 if link.waveform == "pusch" else max(MODULATIONS[g.modulation] for _, g in link.groups)
     symbols = res * k // link.num_cells
     steps, taps = link.num_ofdm_symbols, link.lags[1] - link.lags[0] + 1
 

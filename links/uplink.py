@@ -16,6 +16,7 @@ from sionna.phy import config, mimo, utils  # noqa: E402
 
 from .channel import Channel  # noqa: E402
 from .detectors import detector  # noqa: E402
+from .mixed import Mixed  # noqa: E402
 from .waveforms import Ofdm, Pusch  # noqa: E402
 
 
@@ -58,7 +59,8 @@ class Uplink:
         self._fw = framework()
         self.device = self._fw.resolve(device)
         with self._settings():
-            self.waveform = (Pusch if self.link.waveform == "pusch" else Ofdm)(self.link)
+            kind = Pusch if self.link.waveform == "pusch" else Ofdm
+            self.waveform: Any = Mixed(kind, self.link) if self.link.mixed else kind(self.link)
             self.resource_grid = self.waveform.grid
             association = np.repeat(np.eye(self.link.num_cells, dtype=int), self.link.num_users, 1)
             self.stream_management = mimo.StreamManagement(association, self.link.streams_per_user)
@@ -66,7 +68,8 @@ class Uplink:
             self._estimator = self.waveform.estimator() if self.link.csi == "ls" else None
             self._decoders = {self.link.decoder: self._fw.as_deployed(self.waveform.decode)}
             self._zero = self._fw.tensor(np.zeros((), self.link.real_type), self.device)
-            rate = self.waveform.num_bits_per_symbol, self.waveform.coderate
+            bits = np.asarray(self.waveform.num_bits_per_symbol)  # Sionna wants one integer
+            rate = int(bits.max()), self.waveform.coderate * float(bits.mean() / bits.max())
             self._no_at_0_db = float(utils.ebnodb2no(0.0, *rate, self.resource_grid))
         self._receive = self.receiver(receiver)
 
@@ -103,9 +106,8 @@ class Uplink:
         """A new `Detector` for this link."""
         chosen = ReceiverConfig.model_validate(receiver)
         chosen.check_against(self.link)
-        grid, bits = self.resource_grid, self.waveform.num_bits_per_symbol
         with self._settings():
-            return detector(chosen, self.link, grid, self.stream_management, bits)
+            return detector(chosen, self.link, self.waveform, self.stream_management)
 
     def _decoder(self, name: str) -> Any:
         if name not in self._decoders:

@@ -1,6 +1,6 @@
 """The two waveforms, plain OFDM with 5G LDPC and 5G NR PUSCH: from bits to a grid, and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ def _chosen(block: Any, stock: bool) -> Any:
     return block if stock else framework().fastest(block)
 
 
-def _comb_pilots(link: LinkConfig) -> Any:
+def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> Any:
     """Sionna's Kronecker pattern, but for any number of subcarriers: stream i has every K-th."""
     streams, width, symbols = link.num_streams, link.num_subcarriers, list(link.pilots)
     if not symbols:
@@ -30,25 +30,38 @@ def _comb_pilots(link: LinkConfig) -> Any:
     size = np.sqrt(width / np.maximum(comb.sum(1, keepdims=True), 1)) * comb
     quarter = np.random.default_rng(0).integers(4, size=(streams, len(symbols), width))
     pilots = size[:, None] * np.exp(0.5j * np.pi * (quarter + 0.5))
-    return ofdm.PilotPattern(mask, pilots.reshape(*mask.shape[:2], -1))
+    return ofdm.PilotPattern(mask[list(users)], pilots.reshape(*mask.shape[:2], -1)[list(users)])
 
 
-class Ofdm:
+class _Waveform:
+    """Of the transmitters `users`, by default all. They share one constellation."""
+
+    num_bits_per_symbol: int
+
+    def demapper(self, method: str, stock: bool) -> Callable[[Tensor, Tensor], Tensor]:
+        if stock:
+            return mapping.Demapper(method, "qam", self.num_bits_per_symbol)
+        return framework().demapper(method, self.num_bits_per_symbol)
+
+
+class Ofdm(_Waveform):
     """Each stream carries its own codewords; a block is one codeword."""
 
-    def __init__(self, link: LinkConfig) -> None:
-        self._link = link
+    def __init__(self, link: LinkConfig, users: Sequence[int] | None = None) -> None:
+        self._link, users = link, users or range(link.num_tx)
+        self._streams = len(users), link.streams_per_user
         self.num_bits_per_symbol = MODULATIONS[link.modulation]
         self.grid = ofdm.ResourceGrid(
             link.num_ofdm_symbols,
             link.num_subcarriers,
             link.subcarrier_spacing,
-            link.num_tx,
-            link.streams_per_user,
+            *self._streams,
             link.prefix,
-            pilot_pattern=_comb_pilots(link),
+            pilot_pattern=_comb_pilots(link, users),
         )
         self._k, self._n, self._count = link.code
+        self._blocks = len(users) * link.streams_per_user * self._count
+        self.bits_per_block: float = self._k
         self._capacity = int(self.grid.num_data_symbols) * self.num_bits_per_symbol
         self.coderate = self._k * self._count / self._capacity
         self._source = mapping.BinarySource()
@@ -61,8 +74,8 @@ class Ofdm:
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
         """The grid [batch, num_tx, streams, symbols, subcarriers], and bits [batch, blocks, k]."""
         link = self._link
-        bits = self._source([batch, link.blocks_per_slot, self._k])
-        streams = batch, link.num_tx, link.streams_per_user
+        bits = self._source([batch, self._blocks, self._k])
+        streams = batch, *self._streams
         coded = reshape(self._encoder(bits) if link.coded else bits, *streams, -1)
         if spare := self._capacity - self._n * self._count:
             coded = framework().concat([coded, self._source([*streams, spare])], -1)
@@ -77,7 +90,7 @@ class Ofdm:
             block = _chosen(ldpc.LDPC5GDecoder, name == "sionna")(
                 self._encoder, cn_schedule=SCHEDULES[name], num_iter=link.decoder_iterations
             )
-        return partial(_decode_streams, block, self._n, self._count, link.blocks_per_slot)
+        return partial(_decode_streams, block, self._n, self._count, self._blocks)
 
 
 def _decode_streams(block: Any, n: int, count: int, blocks: int, llr: Tensor) -> Tensor:
@@ -89,20 +102,21 @@ def _decode_layers(block: Any, merge: Any, llr: Tensor) -> Tensor:
     return block(llr[..., 0, :] if llr.shape[-2] == 1 else merge(llr))[0]
 
 
-class Pusch:
+class Pusch(_Waveform):
     """Each user carries one transport block, which is a block."""
 
-    def __init__(self, link: LinkConfig) -> None:
+    def __init__(self, link: LinkConfig, users: Sequence[int] | None = None) -> None:
         self._link = link
         try:
-            users = [self._user(index) for index in range(link.num_tx)]
-            self._transmitter = nr.PUSCHTransmitter(users)
+            configs = [self._user(index) for index in users or range(link.num_tx)]
+            self._transmitter = nr.PUSCHTransmitter(configs)
         except (ValueError, AssertionError) as error:
             raise ValueError(
                 f"Sionna cannot build this PUSCH: {error} Try another mcs_index, or more "
                 "num_subcarriers or num_ofdm_symbols."
             ) from error
-        self._first = users[0]
+        self._first = configs[0]
+        self.bits_per_block: float = int(self._first.tb_size)
         self.grid = self._transmitter.resource_grid
         self.num_bits_per_symbol = int(self._first.tb.num_bits_per_symbol)
         self.coderate = int(self._first.tb_size) / int(self._first.num_coded_bits)

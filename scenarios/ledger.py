@@ -66,7 +66,7 @@ class Ledger:
             Point([Tally(np.zeros(len(self.edges) - 1, np.int64)) for _ in scenario.receivers])
             for _ in scenario.ebno_db
         ]
-        self.bits_per_block, self.snr_offset_db = 0, 0.0
+        self.bits_per_block, self.snr_offset_db = 0.0, 0.0
         self.counted = 0  # the first units, which are in the points
         self.waiting: dict[int, Unit] = {}  # later ones, until their turn
 

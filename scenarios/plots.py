@@ -77,8 +77,11 @@ def _title(runs: Mapping[str, Results]) -> str:
     if any(link != links[0] for link in links):
         return ""
     link = links[0]
-    coding = f"{link['modulation'].upper()}, rate {link['coderate']:.3g}"
-    coding = f"PUSCH MCS {link['mcs_index']}" if link["waveform"] == "pusch" else coding
+    modulation, mcs = (
+        "/".join(map(str, np.unique(link[key]))) for key in ("modulation", "mcs_index")
+    )
+    coding = f"{modulation.upper()}, rate {link['coderate']:.3g}"
+    coding = f"PUSCH MCS {mcs}" if link["waveform"] == "pusch" else coding
     channel = {"umi": "UMi", "uma": "UMa", "rma": "RMa", "rayleigh": "Rayleigh", "file": "File"}
     size = f"{link['num_bs_antennas']}x{link['num_users'] * link['streams_per_user']}"
     csi = "LS" if link["csi"] == "ls" else "perfect"

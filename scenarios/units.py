@@ -16,7 +16,7 @@ from ..receivers.stats import Stats
 from .errors import ScenarioError
 from .schema import Scenario
 
-SUMS = ("iterations", "unconverged", "fallback", "erased", "variance_ratio")
+SUMS = ("iterations", "unconverged", "fallback", "backed_off", "erased", "variance_ratio")
 Task = tuple[int, list[int]]  # a unit's index and its points
 
 
@@ -30,7 +30,7 @@ class Cell(TypedDict):
 
 class Unit(TypedDict):
     index: int
-    bits_per_block: int
+    bits_per_block: float  # the mean, if users differ
     snr_offset_db: float
     points: dict[str, list[Cell]]  # by the point's index; a cell for each receiver
 
@@ -73,6 +73,7 @@ class Worker:
             stats = Stats(to_numpy(got.status))
             means["iterations"] = stats.iterations.mean()
             means["unconverged"] = (~stats.converged).mean()
+            means["backed_off"] = stats.backed_off.mean()
             means["fallback"], means["erased"] = stats.fallback.mean(), stats.erased.mean()
         return Cell(
             blocks=(wrong > 0).sum(1).tolist(),
@@ -108,7 +109,7 @@ class Worker:
             slots = [limit - index * self._size for limit in self._limits]
             return Unit(
                 index=index,
-                bits_per_block=int(draw.bits.shape[-1]),
+                bits_per_block=self.uplink.waveform.bits_per_block,
                 snr_offset_db=self.uplink.snr_db(0.0),
                 points=dict(zip(map(str, points), self._cells(draw, slots, points), strict=True)),
             )

@@ -173,3 +173,28 @@ def test_each_decoder_serves_a_link_or_one_receiver(link):
         for own in ({}, {"decoder": "flooding"}, {"decoder": "sionna"})
     )
     assert layered < flooding == stock
+
+
+@pytest.mark.parametrize(
+    "keys, bits",
+    [
+        ({"modulation": ["qpsk", "64-QAM", "qpsk"], "num_cells": 2}, (2, 6, 2) * 2),
+        ({"waveform": "pusch", "mcs_index": [20, 5, 20], "csi": "ls"}, (6, 2, 6)),
+    ],
+)
+def test_users_may_differ_in_modulation(keys, bits):
+    link = Uplink({"channel": "rayleigh", "num_bs_antennas": 16, "num_users": 3, **keys})
+    draw = link.draw(2, seed=1)
+    assert link.waveform.num_bits_per_symbol == bits
+    data = draw.x[:, :, 0, 0].abs().square().mul(100).round()
+    assert [len(data[:, i].unique()) > 1 for i in range(len(bits))] == [b > 2 for b in bits]
+    # Half of the information bits are ones; the zeros that fill short blocks do not count.
+    sent = 2 * link.link.blocks_per_slot * link.waveform.bits_per_block
+    assert float(draw.bits.sum()) == pytest.approx(sent / 2, abs=2 * sent**0.5)
+    y, no = link.observe(draw, 20.0)
+    for receiver in ("pjadmm", "ep-fast", "lmmse"):
+        assert torch.equal(link.receiver(receiver)(y, draw.h, no).bits, draw.bits)
+    with pytest.raises(ValueError, match="one modulation for all users"):
+        link.receiver("ep")
+    with pytest.raises(ValueError, match="one for each of a cell's 2 users; got 3"):
+        Uplink({**keys, "num_users": 2})
