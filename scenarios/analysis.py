@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..links.config import SCHEDULES
-from .intervals import Binned, Bootstrap, interval_of_sums, summarise
-from .ledger import Ledger
+from .intervals import Binned, Bootstrap, interval_of_sums, paired_difference, summarise
+from .ledger import Ledger, Point
 from .schema import Scenario
 from .units import SUMS
 
@@ -29,10 +29,23 @@ def reference(scenario: Scenario, receiver: int = 0) -> int | None:
     return min(ranked)[-1] if ranked else None
 
 
+def _excess(ledger: Ledger, point: Point, receiver: int) -> Row:
+    """BLER less that of the reference, on the slots that both saw, and its paired interval."""
+    base = reference(ledger.scenario, receiver)
+    found: Any = None, None, None
+    if base is not None and base != receiver:
+        own, theirs = point.tallies[receiver], point.tallies[base]
+        sizes = np.diff(np.minimum(ledger.edges, min(own.slots, theirs.slots)))
+        found = paired_difference(
+            own.binned - theirs.binned, sizes, ledger.scenario.link.blocks_per_slot
+        )
+    return dict(zip(("excess", "excess_low", "excess_high"), found, strict=True))
+
+
 def point_rows(ledger: Ledger) -> list[Row]:
     scenario, rows = ledger.scenario, []
     blocks = scenario.link.blocks_per_slot
-    bits = blocks * ledger.bits_per_block
+    bits = round(blocks * ledger.bits_per_block)
     for i, label in enumerate(scenario.labels):
         for ebno_db, point in zip(scenario.ebno_db, ledger.points, strict=True):
             tally = point.tallies[i]
@@ -48,6 +61,7 @@ def point_rows(ledger: Ledger) -> list[Row]:
             ):
                 row[f"{name}_low"], row[f"{name}_high"] = interval_of_sums(slots, *sums)
             row |= {"bound_only": not tally.blocks, "slots": slots}
+            row |= _excess(ledger, point, i)
             row["snr_db"] = ebno_db + ledger.snr_offset_db
             rows.append(row | dict.fromkeys(SUMS) | tally.means())
     return rows

@@ -61,6 +61,21 @@ def interval_of_sums(
     return float(low), float(high)
 
 
+def paired_difference(errors: np.ndarray, sizes: np.ndarray, trials_per_slot: int) -> Estimate:
+    """A difference of two rates, from that of their errors in bins of `sizes` slots.
+
+    Student's interval, with one more discordant block so that it never has no width.
+    """
+    errors, sizes = errors[sizes > 0], sizes[sizes > 0]
+    bins, trials = len(sizes), sizes.sum() * trials_per_slot
+    value = float(errors.sum() / trials) if bins else None
+    if bins < 2 or value is None:
+        return Estimate(value, None, None)
+    squares = np.sum((errors - value * sizes * trials_per_slot) ** 2) * bins / (bins - 1)
+    half = float(special.stdtrit(bins - 1, 1 - _TAIL) * np.sqrt(squares + 1) / trials)
+    return Estimate(value, max(value - half, -1.0), min(value + half, 1.0))
+
+
 def _crossing(ebno_db: np.ndarray, rates: np.ndarray, target: float) -> np.ndarray:
     """Where each row of rates [R, points] first falls to the target, linearly in log BLER."""
     below = rates <= target

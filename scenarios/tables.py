@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..links.timing import STAGES
+from ..receivers.stats import MANY
 from .contention import ADVICE, note
 
 Row = dict[str, Any]
@@ -45,6 +46,11 @@ def rate(row: Row, name: str, interval: bool = True) -> str:
     if row["bound_only"]:
         return f"< {high:.1e}"
     return f"{row[name]:.2e}" + (f" [{low:.1e}, {high:.1e}]" if interval else "")
+
+
+def is_worse(row: Row) -> bool:
+    """Whether a point's BLER is above its reference's, beyond the paired interval."""
+    return bool((row.get("excess_low") or 0) > 0)
 
 
 def decibels(row: Row, name: str) -> str:
@@ -134,8 +140,15 @@ def show(results: Any, out: Console) -> None:
         rows = results.curve(label)
         if share := max(row["erased"] or 0 for row in rows):
             out.print(f"{label} erased streams in up to {share:.1%} of the REs.")
+        if (share := max(row.get("backed_off") or 0 for row in rows)) > MANY:
+            out.print(
+                f"The data contradicted the prior of {label} in up to {share:.0%} of the REs, "
+                "where it backed off towards LMMSE; a noisy or stale channel estimate does that."
+            )
+        if worse := [f"{row['ebno_db']:g}" for row in rows if is_worse(row)]:
+            out.print(f"{label} is behind LMMSE beyond the interval at {', '.join(worse)} dB.")
         share = max(row["unconverged"] or 0 for row in rows)
-        if receiver["name"] == "pjadmm" and share > 0.1 and not receiver["fallback"]:
+        if receiver["name"] == "pjadmm" and share > MANY and not receiver["fallback"]:
             out.print(
                 f"{label} left up to {share:.0%} of the REs unconverged; "
                 "fallback = true or a larger max_iter helps."

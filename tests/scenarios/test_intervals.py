@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pjadmm.scenarios.intervals import Bootstrap, rate_interval, summarise
+from pjadmm.scenarios.intervals import Bootstrap, paired_difference, rate_interval, summarise
 
 
 @pytest.mark.parametrize("spread", [0.5, 5, 1000], ids=["clustered", "mild", "independent"])
@@ -63,3 +63,13 @@ def test_the_threshold_of_a_long_run_covers_the_truth(slots):
         level = summarise(bootstrap.crossings([0, 1], errors, 1, 0.1), slots)
         covered.append(level.low <= truth <= level.high)
     assert 0.92 <= np.mean(covered) < 0.99
+
+
+def test_the_paired_difference_covers_the_truth():
+    """Errors cluster in slots, and ours are nine tenths of theirs. 1000 runs scatter by 0.7 %."""
+    rng, covered = np.random.default_rng(0), 0
+    for _ in range(1000):
+        theirs = rng.binomial(16, rng.beta(1, 4, 100))
+        found = paired_difference(-rng.binomial(theirs, 0.1), np.ones(100, int), 16)
+        covered += found.low <= -0.02 <= found.high
+    assert 930 <= covered <= 985
