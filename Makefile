@@ -36,7 +36,7 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	mkdir -p build/mypy/pjadmm
 	for part in receivers links scenarios; do ln -sfn ../../../$$part build/mypy/pjadmm/$$part; done
-	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/train.py
+	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/*.py
 
 .venv/installed: requirements/sionna2.txt pyproject.toml
 	$(PYTHON) -m venv $(@D)

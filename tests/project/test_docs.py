@@ -60,3 +60,12 @@ def test_the_training_example_learns(capsys):
     np.testing.assert_allclose(
         options.schedule()[:, 1::2], np.transpose(list(learned.values())) * [0.15, 1]
     )
+
+
+def test_the_script_of_the_fitted_constants_varies_one():
+    script = runpy.run_path(str(ROOT / "examples" / "fit_constants.py"))
+    assert all(hasattr(script["constants"], name) for name in script["FITTED"])
+    script["sweep"].__globals__["CHANNELS"] = (("rayleigh", 4, 4, (0.03,)),)
+    rows = script["sweep"]("OVERSHOOT")
+    assert [row[0] for row in rows] == [1, 2, 4] and rows[0][2] < rows[1][2] < rows[2][2]
+    assert all(loss < 1 for _, loss, *_ in rows)
