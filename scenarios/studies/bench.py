@@ -121,7 +121,7 @@ def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float
         )
         row: Row = {"size": size, "name": name, "us_per_re": 1e6 * batch / work.num_res}
         row["re_per_s"] = work.num_res / batch
-        row["ratio_to"] = TO_LLRS if name in (TO_LLRS, "sionna ep") else next(iter(named))
+        row["ratio_to"] = TO_LLRS if name.endswith(("to LLRs", "sionna ep")) else next(iter(named))
         row["ratio"] = batch / float(np.median(took[row["ratio_to"], "batch"]))
         row |= {f"slot_p{p}_ms": 1e3 * float(np.percentile(slot, p)) for p in (50, 99)}
         row["samples"], row["peak_bytes"] = len(slot), peak_bytes(calls[name, "batch"], device)

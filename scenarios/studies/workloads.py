@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ...links.framework import Tensor, framework
 
 Equalizer = Callable[..., Any]
-TO_LLRS = "pjadmm, constellation, to LLRs"  # the like of Sionna's EP, which demaps too
+TO_LLRS = "ep-fast, to LLRs"  # the like of Sionna's EP, which demaps too
 
 
 class Case(NamedTuple):
@@ -108,4 +108,7 @@ def contenders(work: Workload, compile_lmmse: bool) -> dict[str, Equalizer]:
     if compile_lmmse:
         fw.lib.compiler.reset()
         named["sionna lmmse, compiled"] = fw.lib.compile(work.named("lmmse"), dynamic=False)
-    return named | {TO_LLRS: work.detector(prior="constellation"), "sionna ep": work.named("ep")}
+    named[TO_LLRS] = work.detector(fallback="always")
+    named["pjadmm, to LLRs"] = work.detector()
+    named["pjadmm, constellation, to LLRs"] = work.detector(prior="constellation")
+    return named | {"sionna ep": work.named("ep")}
