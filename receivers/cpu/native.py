@@ -6,20 +6,24 @@ the next free workspace, the next piece of work, then one report per workspace.
 
 import ctypes
 import hashlib
+import pickle
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
-from numba import cfunc, from_dtype, types
+from llvmlite import binding
+from numba import cfunc, config, from_dtype, types
 
 from .simd import FEATURES
 
 FLUSH_DENORMALS = 0x8040  # bits of MXCSR; long products underflow, which is slow on x86
 REAL = {4: np.float32, 8: np.float64}
 
+_ATTEMPTS = 3
 _local = threading.local()
 
 
@@ -40,15 +44,21 @@ def compile_kernel(work: Callable[..., None], job: type, variant: Any, *sources:
     """
     folders = {Path(work.__code__.co_filename).parent, Path(__file__).parent}
     files = [*sorted(file for folder in folders for file in folder.glob("*.py")), *sources]
-    digest = hashlib.sha256(f"{variant} {FEATURES} {numba.__version__}".encode())
+    cpu = config.CPU_NAME or binding.get_host_cpu_name()
+    facts = variant, cpu, FEATURES, numba.__version__, llvmlite.__version__, np.__version__
+    digest = hashlib.sha256(repr(facts).encode())
     for file in filter(Path.exists, files):
         digest.update(file.read_bytes())
-    work.__qualname__ = f"work_{digest.hexdigest()[:16]}"
     signature = types.void(types.CPointer(from_dtype(np.dtype(job))))
-    try:
-        return Kernel(cfunc(signature, cache=True, error_model="numpy")(work))
-    except (RuntimeError, OSError):  # nowhere to write the cache
-        return Kernel(cfunc(signature, error_model="numpy")(work))
+    for attempt in range(_ATTEMPTS):
+        work.__qualname__ = f"work_{digest.hexdigest()[:16]}_{attempt}"
+        try:
+            return Kernel(cfunc(signature, cache=True, error_model="numpy")(work))
+        except (EOFError, pickle.UnpicklingError):  # cut short by a crash; take the next name
+            continue
+        except (RuntimeError, OSError):  # nowhere to write the cache
+            break
+    return Kernel(cfunc(signature, error_model="numpy")(work))
 
 
 def _scratch(size: int) -> int:

@@ -1,5 +1,8 @@
 """What is particular to the CPU kernel: tiles, threads, sharing, memory and its own functions."""
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -87,3 +90,33 @@ def test_elementary_functions(real):
     wide = x.astype(np.longdouble)
     wanted = np.transpose([np.exp(-wide), np.expm1(-wide), np.log(wide)]).astype(float)
     np.testing.assert_allclose([evaluate(v) for v in x], wanted, rtol=8 * np.finfo(real).eps)
+
+
+DEMAP = """
+import resource, sys, numpy as np
+from pjadmm.receivers.cpu import demap
+if limit := int(sys.argv[1]):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+for real in sys.argv[2:]:
+    x, no, llr = np.array([0.5, -1], real), np.ones(1, real), np.zeros(2, real)
+    job = demap.Job(x.ctypes.data, no.ctypes.data, llr.ctypes.data, 1, 2)
+    demap.demap_all(job, x.itemsize, 1, None)
+    assert np.allclose(llr, -(8**0.5) * x), llr
+    print(demap.compiled(x.itemsize).cache_hits)
+"""
+
+
+def test_a_full_disk_another_cpu_and_torn_files_leave_the_cache_harmless(tmp_path):
+    def hits(limit, *reals, **variables):
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), **variables}
+        command = [sys.executable, "-c", DEMAP, str(limit), *reals]
+        return list(map(int, subprocess.check_output(command, env=environment).split()))
+
+    assert hits(0, "float64") == [0]
+    assert hits(4000, "float32") == [0]  # its index fits, and its code does not
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2 and len(list(tmp_path.rglob("*.nbc"))) == 1
+    assert hits(0, "float64", NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") == [0]
+    assert hits(0, "float32", "float64") == [0, 1]
+    for file in tmp_path.rglob("*.nbc"):
+        file.write_bytes(file.read_bytes()[:1000])
+    assert [hits(0, "float32"), hits(0, "float32")] == [[0], [1]]
