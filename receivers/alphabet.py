@@ -39,6 +39,8 @@ def plain(name: str, value: Any, kind: type) -> Any:
     if isinstance(value, list | tuple) and len(value):
         items = tuple(plain(name, item, kind) for item in value)
         return items[0] if len(flat(items)) == 1 else items
+    if kind is Integral and isinstance(value, float) and value.is_integer():
+        return int(value)
     if isinstance(value, bool) or not isinstance(value, kind):
         wanted = "an integer" if kind is Integral else "a string"
         raise TypeError(

@@ -1,5 +1,6 @@
 """Which Sionna is installed, found without importing it."""
 
+import sys
 from functools import cache
 from importlib import metadata
 
@@ -19,6 +20,21 @@ def sionna_major() -> int | None:
     """2 for Torch, 1 for TensorFlow with Keras 3, 0 for TensorFlow with Keras 2."""
     version = sionna_version()
     return None if version is None else int(version.split(".")[0])
+
+
+def global_precision() -> str:
+    """Sionna's `config.precision`, if the program uses a Sionna that has one."""
+    config = getattr(sys.modules.get("sionna.phy"), "config", None)
+    return str(getattr(config, "precision", "single"))
+
+
+def part_name(block: object, kind: type) -> str:
+    """The attribute in which one of Sionna's blocks keeps a part, whatever it is called now."""
+    parts = {**vars(block), **dict(getattr(block, "named_children", dict)())}
+    for name, part in parts.items():
+        if isinstance(part, kind):
+            return name
+    raise ValueError(f"this Sionna's {type(block).__name__} has no {kind.__name__}")
 
 
 def wrong_framework(extra: str) -> ImportError:

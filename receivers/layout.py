@@ -41,11 +41,11 @@ class Layout:
         data = ~self.mask[:, :, self.symbols].reshape(num_streams, -1)
         # Per receiver: its interferers, then its own streams.
         self.columns = np.argsort(wanted, axis=1, kind="stable")
-        if not wanted.any(0).all() or wanted.sum() != num_streams or np.ptp(wanted.sum(1)):
+        if np.any(wanted.sum(0) != 1):
             raise ValueError(
-                "stream_management must give each stream to exactly one receiver, and each "
-                f"receiver as many as the others; the streams have {wanted.sum(0).tolist()} "
-                "receivers. A stream that no receiver detects needs a lower num_streams_per_tx."
+                "stream_management must give each stream to exactly one receiver, but its streams "
+                f"have {wanted.sum(0).tolist()} receivers. A transmitter's streams are shared out "
+                "among its receivers, so num_streams_per_tx must be a multiple of their number."
             )
         self.num_own = int(wanted[0].sum())
         self.num_interferers = num_streams - self.num_own

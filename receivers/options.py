@@ -17,6 +17,7 @@ PRIORS = ("box", "gaussian", "constellation")
 STARTS = ("auto", "series", "zero")
 DIRECT = ("lmmse-fast", "ep-fast")  # methods that factor the Gram matrix of every RE
 BACKENDS = ("auto", "tensor", "numba", "triton")
+_IGNORED = ("name", "dtype")  # left from TensorFlow; the blocks of Sionna 2 pass over them too
 _PER_STREAM = ("num_bits_per_symbol", "constellation_type")
 Schedule = float | Sequence[float] | None
 
@@ -177,6 +178,7 @@ def parse_options(
 ) -> Options:
     """Check what the user passed, and fill in the defaults."""
     known = list(Tuning.__annotations__)
+    tuning = {name: value for name, value in tuning.items() if name not in _IGNORED}
     for name in tuning:
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
@@ -228,19 +230,19 @@ def detector_options(
         bits = _integer(
             "num_bits_per_symbol", plain("num_bits_per_symbol", num_bits_per_symbol, Integral)
         )
-    elif hasattr(constellation, "_constellation_type"):  # public only from Sionna 1 on
-        kind, bits = constellation._constellation_type, constellation.num_bits_per_symbol
-        if num_bits_per_symbol not in (None, bits):
-            raise ValueError(
-                f"num_bits_per_symbol must be the constellation's, {bits}; "
-                f"got {num_bits_per_symbol}"
-            )
-        if kind == "qam" and not hasattr(constellation, "constellation_type"):
-            # Sionna 0.19 also calls a trainable or unnormalised constellation "qam".
-            kind = "custom" if constellation.trainable or not constellation.normalize else kind
+    elif hasattr(constellation, "num_bits_per_symbol"):  # as in Sionna, it overrules the others
+        bits, kind = (
+            constellation.num_bits_per_symbol,
+            getattr(constellation, "constellation_type", None),
+        )
+        if kind is None:  # Sionna 0.19 also calls a trainable or unnormalised one "qam" or "pam"
+            fixed = constellation.normalize and not constellation.trainable
+            kind = getattr(constellation, "_constellation_type", "custom") if fixed else "custom"
     else:
         raise TypeError(
             f"constellation must be a Sionna Constellation, got {type(constellation).__name__}"
         )
-    unboxed = kind == "pam" and code_of(int(bits), kind) is None
+    if kind == "qam" and bits % 2:
+        raise ValueError(f"square QAM needs an even num_bits_per_symbol, got {bits}; BPSK is 'pam'")
+    unboxed = code_of(int(bits), kind) is None
     return parse_options(bits, tuning, "custom" if unboxed else kind)

@@ -1,5 +1,6 @@
 """What the last call did on each resource element, and the warnings that follow from it."""
 
+import sys
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +9,20 @@ import numpy as np
 
 from .constants import BACKED_OFF, CONVERGED, FELL_BACK, HAS_ERASURE, ITERATION
 
+_LIBRARIES = ("pjadmm", "torch", "sionna", "keras", "tensorflow", "pydantic", "contextlib")
 MANY = 0.1  # share of the REs that deserves a warning
 
 
 class PJADMMWarning(RuntimeWarning):
     """Erasures, a contradicted prior, many unconverged REs, or a backend that was passed over."""
+
+
+def warn(message: str, category: type[Warning] = PJADMMWarning) -> None:
+    """Point at the first caller outside this package and the frameworks."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,7 @@ class Reporter:
     def warn(self, kind: str, message: str) -> None:
         if kind not in self._given:
             self._given.add(kind)
-            warnings.warn(f"{message} This is said once.", PJADMMWarning, stacklevel=2)
+            warn(f"{message} This is said once.")
 
     def review(self, status: np.ndarray, expect_convergence: bool) -> None:
         """Warn of what the status words of one call show."""

@@ -46,14 +46,24 @@ def split_keywords(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, 
 
 
 def as_tensor(name: str, x: Any, is_complex: bool) -> Tensor:
-    """Check an input's dtype. Python numbers keep all their digits."""
-    if not (tf.is_tensor(x) or type(x).__name__ == "KerasTensor"):
+    """An input as a complex or a real tensor. Python numbers keep all their digits.
+
+    As in Sionna, a signal may be real, and of a complex variance the real part counts.
+    """
+    symbolic = type(x).__name__ == "KerasTensor"
+    if not (tf.is_tensor(x) or symbolic):
         x = np.asarray(x)
     kind = np.dtype(getattr(x.dtype, "as_numpy_dtype", x.dtype))
-    if kind.kind not in ("c" if is_complex else "fiu"):
-        wanted = "a complex64 or complex128 tensor" if is_complex else "a real number or tensor"
-        raise TypeError(f"{name} must be {wanted}, got {kind}")
-    return tf.constant(x) if isinstance(x, np.ndarray) else x
+    if kind.kind not in "fiuc" or (symbolic and is_complex != (kind.kind == "c")):
+        wanted = f"{'complex' if is_complex else 'real'} " if symbolic else ""
+        raise TypeError(f"{name} must be a tensor of {wanted}numbers, got {kind}")
+    x = tf.constant(x) if isinstance(x, np.ndarray) else x
+    if is_complex == (kind.kind == "c"):
+        return x
+    if not is_complex:
+        return tf.math.real(x)
+    real = tf.cast(x, tf.float64 if kind == np.float64 else tf.float32)
+    return tf.complex(real, tf.zeros_like(real))
 
 
 def checked_variance(name: str, x: Tensor, dtype: Any) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..generation import global_precision
 from ..options import one_of, parse_options
 from ..shapes import check_system, noise_padding, one_noise
 from ..tensor.frontend import decorrelate
@@ -31,6 +32,13 @@ def _merge_batch(*inputs: tuple[Tensor, int]) -> tuple[Tensor, list[Tensor]]:
             rest, stride = rest // batch[-axis], stride * size
         merged.append(tf.gather(tf.reshape(x, [stride, *x.shape[-own:]]), entry))
     return batch, merged
+
+
+def _is_covariance(noise: Any, h: Any) -> bool:
+    """Whether the third entry of a list is s. A real one is if it has the shape of one."""
+    shape, full = (tuple(getattr(x, "shape", ())) for x in (noise, h))
+    square = len(shape) == len(full) > 1 and shape[-2:] == (full[-2], full[-2])
+    return square or "complex" in str(getattr(noise, "dtype", ""))
 
 
 def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -61,7 +69,8 @@ class PJADMM(Base):
 
     Args:
         num_bits_per_symbol: of the unit-energy square QAM. Without it the prior is "gaussian".
-        precision, dtype: either sets the precision; by default it is that of the inputs.
+        precision, dtype: either sets the precision; by default it is the highest of the inputs'
+            and Sionna's `config.precision`.
         keywords: the options of the Torch module, and Keras's `name` and `trainable`.
     """
 
@@ -93,7 +102,7 @@ class PJADMM(Base):
             if not isinstance(y, list | tuple) or len(y) not in (2, 3):
                 raise TypeError("pass (y, h, s), ([y, h, s]) or (y, h, no=...); h is missing")
             y, h, *third = y
-            if third and "complex" in str(getattr(third[0], "dtype", "")):
+            if third and _is_covariance(third[0], h):
                 s = third[0]
             elif third:
                 no = third[0]
@@ -109,7 +118,9 @@ class PJADMM(Base):
     def _equalize(
         self, y: Tensor, h: Tensor, noise: Tensor, precision: str | None
     ) -> tuple[Tensor, Tensor]:
-        dtype = tf.complex128 if tf.complex128 in (y.dtype, h.dtype) else tf.complex64
+        dtype = (
+            tf.complex128 if tf.complex128 in (y.dtype, h.dtype) else COMPLEX[global_precision()]
+        )
         if precision := precision or self.precision:
             dtype = COMPLEX[one_of("precision", precision, tuple(COMPLEX))]
         covariance = noise.shape.as_list() if noise.dtype.is_complex else None

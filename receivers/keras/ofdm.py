@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..generation import sionna_major, wrong_framework
+from ..generation import global_precision, sionna_major, wrong_framework
 from ..layout import Layout
 from ..options import Options, detector_options, parse_options
 from ..plan import Plan
@@ -14,10 +14,6 @@ from ..tensor.fit import pooled
 from ..tensor.ops import Tensor
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
 from .ops import OPS
-
-
-def _default_precision() -> str:
-    return str(import_module("sionna.phy").config.precision) if sionna_major() == 1 else "single"
 
 
 class _GridLayer(Base):
@@ -28,7 +24,7 @@ class _GridLayer(Base):
     ) -> None:
         if sionna_major() not in (0, 1):
             raise wrong_framework("keras")
-        super().__init__(options, precision or _default_precision(), **keywords)
+        super().__init__(options, precision or global_precision(), **keywords)
         self._layout = grid if isinstance(grid, Layout) else Layout.of(grid, streams)
         options.plan(self._layout.output_shape[:2])  # checks per-stream options now
 
@@ -187,7 +183,9 @@ class PJADMMDetector(_GridLayer):
         super().__init__(resource_grid, stream_management, options, precision, **own)
         mapping, place = _mapping(str(self.precision))
         if constellation is None:
-            constellation = mapping.Constellation(constellation_type, num_bits_per_symbol, **place)
+            constellation = mapping.Constellation(
+                constellation_type, options.num_bits_per_symbol, **place
+            )
         place |= {"constellation": constellation, "hard_out": hard_out}
         self._arguments = output, demapping_method, hard_out
         self._constellation = constellation

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..generation import sionna_major, wrong_framework
+from ..generation import part_name, sionna_major, wrong_framework
 from ..ldpc import graph, kernel
 from ..options import one_of
 from .direct import Direct
@@ -194,9 +194,10 @@ class TBDecoder(Direct, nr.TBDecoder):
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
         code = encoder.ldpc_encoder
         if cn_schedule == "layered":  # for the calls that Sionna serves
-            self._decoder = ldpc.LDPC5GDecoder(
+            layered = ldpc.LDPC5GDecoder(
                 code, cn_update, vn_update, cn_schedule, num_iter=num_bp_iter, **place
             )
+            setattr(self, part_name(self, ldpc.LDPC5GDecoder), layered)
         self._fused, self._iterations = None, num_bp_iter
         self._users, self._padding = encoder.num_tx, encoder.k_padding
         if _is_sum_product(cn_update, vn_update) and num_bp_iter:

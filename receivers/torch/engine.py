@@ -44,7 +44,7 @@ class Engine:
         self.repeatable: Any = None  # the last `GridCall`, if small
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "repeatable": None}
+        return {**self.__dict__, "repeatable": None, "status": None, "_tables": {}}
 
     def grid_call(self, layout: Layout, *inputs: Tensor, demapping: Any = None) -> Any:
         from .fused_grid import GridCall
@@ -85,7 +85,7 @@ class Engine:
     def schedule(self, like: Tensor, factors: tuple[Tensor, ...]) -> Tensor:
         """[max_iter, 4] for the real `like`; `factors` are the learned log_rho and log_tau."""
         key = like.device, like.dtype
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or is_transformed():  # their tensors must not be kept
             table = self.table.to(*key)
         elif (table := self._tables.get(key)) is None:  # type: ignore[assignment]
             with torch.inference_mode(False):
@@ -143,12 +143,18 @@ class Engine:
 
 
 def is_transformed() -> bool:
-    """Whether `torch.func`, tracing or forward differentiation must see every operation."""
-    return bool(
-        torch._C._are_functorch_transforms_active()
-        or torch._C._get_tracing_state()
-        or torch.autograd.forward_ad._current_level >= 0
-    )
+    """Whether `torch.func`, tracing or forward differentiation must see every operation.
+
+    Torch tells that by private names only. If one is gone, the tensor path is always safe.
+    """
+    try:
+        return bool(
+            torch._C._are_functorch_transforms_active()
+            or torch.jit.is_tracing()
+            or torch.autograd.forward_ad._current_level >= 0
+        )
+    except AttributeError:
+        return True
 
 
 def _in_memory(*tensors: Tensor) -> bool:

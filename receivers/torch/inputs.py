@@ -13,32 +13,38 @@ from ..shapes import negative_variance
 COMPLEX = {"single": torch.complex64, "double": torch.complex128}
 
 
-def complex_input(name: str, x: Any) -> Tensor:
-    if isinstance(x, np.ndarray):
-        x = torch.from_numpy(x.copy())
-    if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):
-        got = x.dtype if isinstance(x, Tensor) else type(x).__name__
-        raise TypeError(f"{name} must be a complex64 or complex128 tensor, got {got}")
+def _numeric(name: str, x: Any) -> Tensor:
+    if not isinstance(x, Tensor):
+        if (array := np.array(x)).dtype.kind in "fiuc":
+            return torch.from_numpy(array)
+        raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(x).__name__}")
+    if x.dtype == torch.bool:
+        raise TypeError(f"{name} must be a tensor of numbers, got {x.dtype}")
     return x
 
 
+def complex_input(name: str, x: Any) -> Tensor:
+    """Real numbers are taken as complex ones, as Sionna takes them."""
+    x = _numeric(name, x)
+    if x.dtype in (torch.complex64, torch.complex128):
+        return x
+    return x.to(torch.complex128 if x.dtype == torch.float64 else torch.complex64)
+
+
 def variance_input(name: str, x: Any, like: Tensor) -> Tensor:
-    """A real tensor of the precision and device of the complex `like`."""
+    """A real tensor of the precision and device of the complex `like`.
+
+    Of a complex variance the real part counts, as in the Cholesky factor of Sionna's covariance.
+    """
     dtype = torch.float32 if like.dtype == torch.complex64 else torch.float64
-    if not isinstance(x, Tensor):
-        if isinstance(x, Real):
-            if x < 0:
-                raise negative_variance(name, float(x))
-            return torch.full((), float(x), dtype=dtype, device=like.device)
-        x = np.array(x)
-        if x.dtype.kind not in "fiu":
-            raise TypeError(f"{name} must be a real number or tensor, got {x.dtype}")
-        x = torch.from_numpy(x)
+    if isinstance(x, Real):
+        if x < 0:
+            raise negative_variance(name, float(x))
+        return torch.full((), float(x), dtype=dtype, device=like.device)
+    x = _numeric(name, x)
     if x.dtype == dtype and x.device == like.device:
         return x
-    if x.is_complex() or x.dtype == torch.bool:
-        raise TypeError(f"{name} must be a real number or tensor, got {x.dtype}")
-    return x.to(like.device, dtype)
+    return x.real.to(like.device, dtype)
 
 
 def resolved(x: Tensor) -> Tensor:

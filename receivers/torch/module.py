@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from ..generation import global_precision
 from ..options import Tuning, one_of, parse_options
 from ..shapes import check_system, noise_padding, one_noise
 from ..tensor.frontend import decorrelate
@@ -49,7 +50,8 @@ class PJADMM(Tunable):
             h: [..., M, K], complex.
             s: [..., M, M], noise covariance. Give this or `no`.
             whiten_interference: accepted as by Sionna; the noise is always whitened.
-            precision: "single" or "double"; by default that of y and h.
+            precision: "single" or "double"; by default the highest of y, h and Sionna's
+                `config.precision`.
             no: noise variance: a scalar, [M], or the first dimensions of [..., M].
 
         Returns:
@@ -58,7 +60,9 @@ class PJADMM(Tunable):
         """
         one_noise(s, no)
         y, h = complex_input("y", y), complex_input("h", h)
-        dtype = torch.promote_types(y.dtype, h.dtype)
+        dtype = torch.promote_types(
+            torch.promote_types(y.dtype, h.dtype), COMPLEX[global_precision()]
+        )
         if precision is not None:
             dtype = COMPLEX[one_of("precision", precision, tuple(COMPLEX))]
         s = None if s is None else complex_input("s", s)

@@ -24,6 +24,8 @@ from sionna.phy.mapping import Constellation, SymbolDemapper
 
 from .demapper import Demapper
 
+_SIONNAS = ("_resource_grid.", "_stream_management.", "_removed_nulled_scs.", "_detector.")
+
 
 class _GridBlock(Tunable, Block):
     """Equalizes the data symbols of a resource grid."""
@@ -56,6 +58,17 @@ class _GridBlock(Tunable, Block):
     def _configure(self, options: Options, device: str | None = None) -> None:
         super()._configure(options, device)
         self._plans = self._layout.plans(self._engine.plan)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Also take the state of the block of Sionna's that this one has replaced."""
+        theirs = [key for key in state if key.startswith(tuple(prefix + name for name in _SIONNAS))]
+        for key in theirs:
+            value = state.pop(key)
+            if key.startswith(f"{prefix}_detector._demapper."):  # a trained constellation
+                state[key.replace(f"{prefix}_detector.", prefix, 1)] = value
+        for name, parameter in self.named_parameters(recurse=False) if theirs else ():
+            state.setdefault(prefix + name, parameter.detach())
+        super()._load_from_state_dict(state, prefix, *rest)
 
     # `_equalize` converts the inputs, after checking them; `Block` would do it before.
     __call__ = torch.nn.Module.__call__
@@ -236,7 +249,7 @@ class PJADMMDetector(_GridBlock):
         place = {"precision": self.precision, "device": self.device}
         points = Constellation.check_or_create(
             constellation_type=constellation_type,
-            num_bits_per_symbol=num_bits_per_symbol,
+            num_bits_per_symbol=options.num_bits_per_symbol,
             constellation=constellation,
             **place,
         )

@@ -1,6 +1,5 @@
 """When the Triton kernel may run, and its results in the tensor form's terms."""
 
-import warnings
 from functools import cache
 from importlib.util import find_spec
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from ..options import BackendError, parse_options
 from ..plan import Plan
-from ..stats import PJADMMWarning
+from ..stats import warn
 from ..tensor import solver
 from ..tensor.frontend import System, gram_system
 from .compiled import triton_solve
@@ -73,8 +72,7 @@ def _check_once(streams: int, dtype: torch.dtype, device: torch.device) -> bool:
     except Exception as error:  # any fault of the compiler or the driver
         reason = f"it failed with {type(error).__name__}: {error}"
     if reason:
-        message = f"PJADMM uses the tensor path in place of the Triton kernel: {reason}."
-        warnings.warn(message, PJADMMWarning, stacklevel=2)
+        warn(f"PJADMM uses the tensor path in place of the Triton kernel: {reason}.")
     return reason is None
 
 

@@ -153,7 +153,7 @@ def test_erasures_and_degenerate_inputs():
 def test_wrong_input():
     p, layer = rayleigh(2, 4, 2, 0.1), PJADMM()
     for call, error, message in (
-        (lambda: layer(p.y.real, p.h, no=1), TypeError, "y must be a complex64"),
+        (lambda: layer(p.y.real > 0, p.h, no=1), TypeError, "y must be a tensor of numbers"),
         (lambda: layer(p.y[:, 1:], p.h, no=1), ValueError, "M = 4 as in h"),
         (lambda: layer(p.y, p.h, no=-1), ValueError, "no is a variance"),
         (lambda: layer(p.y, p.h), TypeError, "got neither"),

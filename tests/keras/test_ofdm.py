@@ -123,6 +123,27 @@ def test_pilots_on_data_and_an_order_for_each_user_also_after_saving():
     np.testing.assert_allclose(graph(*map(tf.constant, inputs)), (x_hat, no_eff), rtol=1e-6)
 
 
+def test_it_takes_what_sionna_takes_and_gives_the_same_dtype(monkeypatch):
+    rg, sm, (y, h, err_var, no) = setup("plain", single=True)
+    blocks = PJADMMEqualizer(rg, sm), ofdm.LMMSEEqualizer(rg, sm)
+    cases = [[call(b, y, h, tf.cast(err_var, h.dtype), tf.cast(no, h.dtype)) for b in blocks]]
+    y, h, s = y[:, 0, :, 0, 0], h[:, 0, :, :, 0, 0, 0], tf.eye(6, batch_shape=[2])
+    for precision in () if OLD else ("single", "double"):
+        monkeypatch.setattr(phy.config, "precision", precision)
+        for inputs in ((y, h, s), (tf.math.real(y), tf.math.real(h), s)):
+            cases += [
+                [f, mimo.lmmse_equalizer(*inputs)] for f in (PJADMM()(*inputs), PJADMM()(inputs))
+            ]
+    for ours, theirs in cases:
+        assert [x.dtype for x in ours] == [x.dtype for x in theirs]
+        np.testing.assert_allclose(ours, theirs, rtol=0.05)  # the series' variances
+
+
+def test_a_stream_that_no_receiver_detects_is_refused():
+    with pytest.raises(ValueError, match="each stream to exactly one receiver"):
+        PJADMMEqualizer(ofdm.ResourceGrid(2, 4, 30e3), mimo.StreamManagement(np.ones((2, 1)), 1))
+
+
 def test_wrong_inputs():
     rg, sm, (y, h, err_var, no) = setup("plain")
     layer = PJADMMEqualizer(rg, sm)

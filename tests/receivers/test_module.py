@@ -107,7 +107,7 @@ def test_a_used_module_copies_and_pickles():
     "options, error, message",
     [
         ({"num_bits_per_symbol": 3}, ValueError, "square QAM.*got 3"),
-        ({"num_bits_per_symbol": 4.0}, TypeError, "num_bits_per_symbol must be an integer"),
+        ({"num_bits_per_symbol": 4.5}, TypeError, "num_bits_per_symbol must be an integer"),
         ({"prior": "box"}, ValueError, "num_bits_per_symbol must be.*got None"),
         ({"prior": "boxes"}, ValueError, "prior must be one of 'box'.*got 'boxes'"),
         ({"max_iter": 0}, ValueError, "max_iter must be at least 1, got 0"),
@@ -129,8 +129,8 @@ def test_wrong_options(options, error, message):
 @pytest.mark.parametrize(
     "change, error, message",
     [
-        ({"y": torch.ones(5, 8)}, TypeError, "y must be a complex64.*got torch.float32"),
-        ({"h": [1j]}, TypeError, "h must be a complex64.*got list"),
+        ({"y": torch.ones(5, 8) > 0}, TypeError, "y must be a tensor of numbers, got torch.bool"),
+        ({"h": None}, TypeError, "h must be a tensor.*got NoneType"),
         ({"y": torch.ones(5, 7) + 0j}, ValueError, r"M = 8 as in h, got \[5, 7\]"),
         ({"y": torch.ones(4, 8) + 0j}, ValueError, r"batch dimensions of y, \[4\]"),
         ({"h": torch.ones(8, 0) + 0j}, ValueError, "M, K >= 1"),
@@ -138,7 +138,7 @@ def test_wrong_options(options, error, message):
         ({"no": -0.5}, ValueError, "no is a variance and must be >= 0, got -0.5"),
         ({"no": torch.tensor([1, 1, -2.0, 1, 1])}, ValueError, "no is a variance.*got -2"),
         ({"no": torch.ones(3)}, ValueError, r"no must be a scalar.*got shape \[3\]"),
-        ({"no": 1j}, TypeError, "no must be a real"),
+        ({"no": "1"}, TypeError, "no must be a tensor.*got str"),
         ({"no": None}, TypeError, "got neither"),
         ({"s": torch.eye(8) + 0j}, TypeError, "got both"),
         ({"s": torch.eye(7) + 0j, "no": None}, ValueError, r"s must have shape.*got \[7, 7\]"),

@@ -150,7 +150,7 @@ def test_an_empty_batch_an_erasure_and_small_chunks(backend, monkeypatch):
     "index, change, error, message",
     [
         (0, lambda y: y[..., 1:], ValueError, r"y must have shape.*got \[2, 1, 6, 5, 11\]"),
-        (0, lambda y: y.real, TypeError, "y must be a complex"),
+        (0, lambda y: y.real > 0, TypeError, "y must be a tensor of numbers"),
         (1, lambda h: h[:, :, :, 1:], ValueError, "h_hat must have shape.*StreamManagement"),
         (1, lambda h: h[:, :, 1:], ValueError, "h_hat must have shape"),
         (2, lambda _: torch.ones(5), ValueError, r"err_var must broadcast.*got \[5\]"),
