@@ -1,11 +1,12 @@
 """What describes a link, and the sizes that follow from it. It imports no framework."""
 
 import math
+import re
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from .fields import Count, Number, Positive, Section, Whole, each_user, spelled
+from .fields import Count, Number, Positive, Section, Whole, each_user, measured, spelled
 
 SYSTEM_LEVEL = ("umi", "uma", "rma")
 CDL, TDL = (tuple(f"{kind}-{letter}" for letter in "abcde") for kind in ("cdl", "tdl"))
@@ -16,6 +17,11 @@ _QAM = {"4qam": "qpsk", "qam4": "qpsk"} | {
 }
 _DMRS_PORTS = {(1, 1): 4, (2, 1): 6, (1, 2): 8, (2, 2): 12}  # by type and length
 SCHEDULES = {"flooding": "flooding", "layered": "layered", "sionna": "flooding"}  # by decoder
+_HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+_SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
+_DELAYS = {"s": 1.0, "ns": 1e-9, "us": 1e-6, "ms": 1e-3}
+AXES = ("draw", "antenna", "user", "stream", "symbol", "subcarrier", "part")  # of a channel file
+_PLURALS = {f"{name}s": name for name in AXES}
 _FIRST_LAG, _LONGEST_DELAY = -6, 3e-6  # of the time-domain channel, as in Sionna
 
 
@@ -24,9 +30,11 @@ class LinkConfig(Section):
 
     channel: Annotated[str, spelled([*THREE_GPP, "rayleigh", "file"], {"iid": "rayleigh"})] = "umi"
     channel_file: str | None = None
-    carrier_frequency: Annotated[Number, Field(ge=0.5e9, le=100e9)] = 3.5e9
-    speed: Annotated[Number, Field(ge=0, le=1000)] = 0.0
-    delay_spread: Annotated[Positive, Field(le=1e-4)] = 100e-9
+    channel_variable: str | None = None
+    channel_axes: tuple[Annotated[str, spelled([*AXES, "1"], _PLURALS)], ...] | None = None
+    carrier_frequency: Annotated[float, measured(_HERTZ, 0.5e9, 100e9)] = 3.5e9
+    speed: Annotated[float, measured(_SPEEDS, 0, 1000)] = 0.0
+    delay_spread: Annotated[float, Field(gt=0), measured(_DELAYS, 0, 1e-4)] = 100e-9
     correlation: Annotated[Number, Field(ge=0, le=0.999)] = 0.0
     power_control: bool | None = None
 
@@ -36,13 +44,13 @@ class LinkConfig(Section):
     num_users: Count = 16
     streams_per_user: Annotated[Count, Field(le=4)] = 1
     num_cells: Count = 1
-    interference_db: Annotated[Number, Field(ge=-100, le=100)] = -10.0
+    interference_db: Annotated[float, measured({"dB": 1.0}, -100, 100)] = -10.0
 
     waveform: Annotated[str, spelled(["ofdm", "pusch"])] = "ofdm"
     domain: Annotated[str, spelled(["freq", "time"], {"frequency": "freq"})] = "freq"
     num_subcarriers: Annotated[Count, Field(le=4096)] = 48
     num_ofdm_symbols: Annotated[Count, Field(le=1024)] = 14
-    subcarrier_spacing: Annotated[Number, Field(ge=1e3, le=1e7)] = 30e3
+    subcarrier_spacing: Annotated[float, measured(_HERTZ, 1e3, 1e7)] = 30e3
     cyclic_prefix_length: Whole | None = None
     pilot_symbols: tuple[Whole, ...] | None = None
     modulation: Annotated[Any, each_user(Annotated[str, spelled(MODULATIONS, _QAM)])] = "16qam"
@@ -54,12 +62,17 @@ class LinkConfig(Section):
     dmrs_length: Annotated[Count, Field(le=2)] | None = None
     dmrs_additional_position: Annotated[Whole, Field(le=3)] = 1
 
-    csi: Annotated[str, spelled(["perfect", "ls"])] = "perfect"
+    csi: Annotated[str, spelled(["perfect", "ls", "lmmse"])] = "perfect"
     interpolation: Annotated[str, spelled(["nn", "lin"], {"linear": "lin"})] = "nn"
     demapping: Annotated[str, spelled(["app", "maxlog"])] = "app"
     decoder: Annotated[str, spelled(SCHEDULES)] = "flooding"
     decoder_iterations: Count = 20
     precision: Annotated[str, spelled(["single", "double"])] = "single"
+
+    @field_validator("channel_axes", mode="before")
+    @classmethod
+    def _words(cls, value: Any) -> Any:
+        return re.findall(r"\w+", value) if isinstance(value, str) else value
 
     @property
     def num_tx(self) -> int:
@@ -188,7 +201,11 @@ class LinkConfig(Section):
         """Refuse a key that would be ignored."""
         spatial, pusch = self.channel in SYSTEM_LEVEL + CDL, self.waveform == "pusch"
         for keys, applies, needs in (
-            ("channel_file", self.channel == "file", 'channel = "file"'),
+            (
+                "channel_file channel_variable channel_axes",
+                self.channel == "file",
+                'channel = "file"',
+            ),
             ("speed", self.channel in THREE_GPP, "a 3GPP channel"),
             ("delay_spread", self.channel in CDL + TDL, "a CDL or TDL channel"),
             ("correlation", self.channel in ("rayleigh", *TDL), "a Rayleigh or TDL channel"),
@@ -216,6 +233,8 @@ class LinkConfig(Section):
             self.num_bs_antennas,
         )
         if self.channel == "file":
+            named = [name for name in self.channel_axes or () if name != "1"]
+            _require(len(set(named)) == len(named), "each of channel_axes once", named)
             _require(bool(self.channel_file), 'channel_file with channel = "file"', "none")
             _require(self.domain == "freq", 'domain = "freq" for a channel file', self.domain)
             _require(self.num_cells == 1, "num_cells = 1 for a channel file", self.num_cells)
@@ -230,9 +249,9 @@ class LinkConfig(Section):
         _require(len(pilots) < symbols and all(p < symbols for p in pilots), wanted, pilots)
         wanted = "cyclic_prefix_length of at most num_subcarriers"
         _require(self.prefix <= self.num_subcarriers, wanted, self.prefix)
-        if self.csi == "ls":
-            _require(bool(pilots), 'pilot_symbols for csi = "ls"', "none")
-            wanted = f'num_subcarriers of at least the {self.num_streams} streams for csi = "ls"'
+        if self.csi != "perfect":
+            _require(bool(pilots), f'pilot_symbols for csi = "{self.csi}"', "none")
+            wanted = f"num_subcarriers of at least the {self.num_streams} streams to estimate"
             _require(self.num_subcarriers >= self.num_streams, wanted, self.num_subcarriers)
         if self.coded:
             wanted = "a coderate from 1/5 to 0.94, or 1 for no code"
@@ -252,9 +271,9 @@ class LinkConfig(Section):
         _require((self.mcs_table, self.mcs_index) != (2, 28), "mcs_index up to 27 in table 2", 28)
         wanted = "5 symbols or more, and dmrs_additional_position below 2, for dmrs_length = 2"
         _require(self._long or self.dmrs_length != 2, wanted, f"{symbols} symbols")
-        if self.csi == "ls":
+        if self.csi != "perfect":
             wanted = (
-                f'at most {self.dmrs[2]} streams for csi = "ls", one per DMRS port (NR has up to '
+                f"at most {self.dmrs[2]} streams to estimate, one per DMRS port (NR has up to "
                 '12, with type 2, length 2 and 5 symbols or more); csi = "perfect" takes any number'
             )
             _require(self.num_streams <= self.dmrs[2], wanted, self.num_streams)

@@ -1,6 +1,7 @@
 """Configuration fields that take values as people write them, and name what they refuse."""
 
 import difflib
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -52,6 +53,35 @@ def number(value: Any) -> Any:
         return float(top) / float(bottom) if slash else text
     except (ValueError, ZeroDivisionError):
         raise ValueError(f"must be a number or a fraction such as 1/2, got {value!r}") from None
+
+
+def measured(
+    units: Mapping[str, float], low: float = 0.0, high: float = math.inf
+) -> BeforeValidator:
+    """Accepts a number in the first of `units`, or text such as "3.5 GHz", from `low` to `high`."""
+    base, sizes = next(iter(units)), {name.lower(): size for name, size in units.items()}
+
+    def convert(value: Any) -> Any:
+        given, bare = value, True
+        text = unicodedata.normalize("NFKC", value) if isinstance(value, str) else ""
+        if match := re.fullmatch(r"(.*[\d.])\s*([^\W\d][^\d\s]*)\s*", text):
+            unit = match[2].lower().replace("\N{GREEK SMALL LETTER MU}", "u")
+            if unit not in sizes:
+                raise ValueError(f"takes the units {', '.join(units)}; got {given!r}")
+            value, bare = match[1], False
+        try:
+            value = float(number(value))
+        except (TypeError, ValueError):
+            raise ValueError(f"must be a number, or one with a unit; got {given!r}") from None
+        value = value if bare else float(f"{value * sizes[unit]:.15g}")
+        if not (value < low or value > high):
+            return value
+        fitting = [name for name, size in units.items() if bare and low <= value * size <= high]
+        hint = f'; did you mean "{value:g} {fitting[0]}"?' if fitting else ""
+        span = f"from {low:g} to {high:g}" if high < math.inf else f"at least {low:g}"
+        raise ValueError(f"is in {base}, and must be {span}; got {given!r}{hint}")
+
+    return BeforeValidator(convert)
 
 
 def each_user(kind: Any) -> BeforeValidator:

@@ -15,9 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u2013\u00a0", "\"\"''-- ")
-_BARE_RATIO = re.compile(
-    r"^(\s*[\w.]+\s*=\s*)([-+\d.]+(?:\s*[/:]\s*[-+\d.]+)+)(?=\s*(#.*)?$)", re.M
-)
+_RATIO, _UNIT = r"(?:\s*[/:]\s*[-+\d.]+)+", r"(?:e[-+]?\d+)? ?(?!e[-+]?\d)[^\W\d_][^\s\d#]*"
+# A fraction, a range, or a number with its unit, whose quotes were left out
+_BARE = re.compile(rf"^(\s*[\w.]+\s*=\s*)([-+\d.]+(?:{_RATIO}|{_UNIT}))(?=\s*(#.*)?$)", re.M)
 
 
 def _decode(raw: bytes, name: str) -> tuple[str, bool]:
@@ -42,7 +42,7 @@ def parse(raw: bytes, name: str) -> dict[str, Any]:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         try:
-            data = tomllib.loads(_BARE_RATIO.sub(r'\1"\2"', text.translate(_TYPOGRAPHY)))
+            data = tomllib.loads(_BARE.sub(r'\1"\2"', text.translate(_TYPOGRAPHY)))
         except tomllib.TOMLDecodeError:
             place, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
             shown = f"\n  {lines[int(place[1]) - 1].strip()[:100]!r}" if place else ""
