@@ -29,6 +29,18 @@ def _resolve(device: str, count: int, framework: str) -> str:
     return f"cuda:{int(match[1] or 0)}"
 
 
+@contextmanager
+def _reseeded(config: Any, seed: int) -> Iterator[None]:
+    before, numpy, python = config.seed, config.np_rng.bit_generator.state, config.py_rng.getstate()
+    config.seed = seed
+    try:
+        yield
+    finally:
+        config.seed = before
+        config.np_rng.bit_generator.state = numpy
+        config.py_rng.setstate(python)
+
+
 class Torch:
     """Sionna 2."""
 
@@ -83,6 +95,18 @@ class Torch:
             yield
         finally:
             self.lib.set_num_threads(before)
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[None]:
+        """Draw from this seed for a while; then the user's generators go on where they were."""
+        config = self.phy.config
+        states = {
+            device: config.torch_rng(device).get_state() for device in config.available_devices
+        }
+        with self.lib.random.fork_rng(range(self.num_gpus())), _reseeded(config, seed):
+            yield
+        for device, state in states.items():
+            config.torch_rng(device).set_state(state)
 
     def threads(self) -> int:
         return int(self.lib.get_num_threads())
@@ -156,6 +180,13 @@ class TensorFlow:
     def one_thread(self) -> Iterator[None]:
         """TensorFlow's threads are fixed when it starts, so all processes use the same."""
         yield
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[None]:
+        state = self.lib.identity(self.phy.config.tf_rng.state)
+        with _reseeded(self.phy.config, seed):
+            yield
+        self.phy.config.tf_rng.reset(state)
 
     def threads(self) -> int:
         return int(

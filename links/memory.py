@@ -21,6 +21,8 @@ def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
     needs = [3 * res * m * k, 3 * symbols * 2**bits]  # in complex numbers
     if link.coded:
         needs.append(5 * _EDGES_PER_BIT * symbols * bits)
+    if link.csi == "lmmse":  # a filter matrix for each antenna, stream and symbol or subcarrier
+        needs.append(6 * res * m * k * max(link.num_subcarriers, link.num_ofdm_symbols))
     if link.domain == "time":
         steps = link.num_ofdm_symbols * (link.num_subcarriers + taps) + taps
         needs.append(links * steps * taps * (_PATHS if link.speed else 3))

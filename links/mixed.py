@@ -38,7 +38,7 @@ class Mixed:
         self._parts = [kind(own, users) for users, own in groups]
         self._places = np.argsort(np.concatenate(self._users)).tolist()
         whole = kind(groups[0][1])  # the pilots do not depend on the modulation
-        self.grid, self.estimator = whole.grid, whole.estimator
+        self.grid, self.estimator, self.dmrs = whole.grid, whole.estimator, whole.dmrs
 
         each = [part for part, users in zip(self._parts, self._users, strict=True) for _ in users]
         self.num_bits_per_symbol = tuple(each[i].num_bits_per_symbol for i in self._places)

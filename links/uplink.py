@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..receivers.stats import warn
 from .config import LinkConfig
 from .framework import Tensor, framework
 from .receiver_config import SIONNA, ReceiverConfig
@@ -15,6 +16,7 @@ framework()  # explains a wrong Sionna before the imports below fail
 from sionna.phy import config, mimo, utils  # noqa: E402
 
 from .channel import Channel  # noqa: E402
+from .covariance import lmmse_estimator, measure  # noqa: E402
 from .detectors import detector  # noqa: E402
 from .mixed import Mixed  # noqa: E402
 from .waveforms import Ofdm, Pusch  # noqa: E402
@@ -38,6 +40,18 @@ class Reception(NamedTuple):
     x_hat: Tensor = None  # from an equalizer
     no_eff: Tensor = None
     status: Tensor = None  # from one of ours; see `Stats`
+
+
+_BUILT = (  # the attributes that `Uplink.__init__` sets
+    *("link", "device", "waveform", "resource_grid", "stream_management", "_fw", "_channel"),
+    *("_estimator", "_decoders", "_zero", "_no_at_0_db", "_default", "_receive"),
+)
+
+
+def _rebuilt(kind: type["Uplink"], *arguments: Any) -> "Uplink":
+    copy = kind.__new__(kind)
+    Uplink.__init__(copy, *arguments)
+    return copy
 
 
 class Uplink:
@@ -66,12 +80,33 @@ class Uplink:
             self.stream_management = mimo.StreamManagement(association, self.link.streams_per_user)
             self._channel = Channel(self.link, self.resource_grid)
             self._estimator = self.waveform.estimator() if self.link.csi == "ls" else None
+            if self.link.csi == "lmmse":
+                covariances = measure(self.link, self._channel, self.waveform)
+                self._estimator = lmmse_estimator(
+                    self.resource_grid, covariances, self.waveform.dmrs
+                )
             self._decoders = {self.link.decoder: self._fw.as_deployed(self.waveform.decode)}
             self._zero = self._fw.tensor(np.zeros((), self.link.real_type), self.device)
             bits = np.asarray(self.waveform.num_bits_per_symbol)  # Sionna wants one integer
             rate = int(bits.max()), self.waveform.coderate * float(bits.mean() / bits.max())
             self._no_at_0_db = float(utils.ebnodb2no(0.0, *rate, self.resource_grid))
-        self._receive = self.receiver(receiver)
+        self._default = ReceiverConfig.model_validate(receiver)
+        self._receive = self.receiver(self._default)
+        self._check_prefix()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built anew, since its chains are closures. Attributes added later are kept."""
+        added = {name: value for name, value in vars(self).items() if name not in _BUILT}
+        return _rebuilt, (type(self), self.link, self._default, self.device), added
+
+    def _check_prefix(self) -> None:
+        prefix, (first, last) = int(self.resource_grid.cyclic_prefix_length), self.link.lags
+        if self.link.domain == "time" and prefix < last - first:
+            warn(
+                f"The cyclic prefix has {prefix} samples, but the channel spans {last - first}. "
+                "Symbols leak into each other, so every receiver can have an error floor.",
+                UserWarning,
+            )
 
     def _settings(self) -> Any:
         return self._fw.on(self.device, self.link.precision)
@@ -125,7 +160,7 @@ class Uplink:
         equalize = self._fw.as_deployed(equalize, chosen.name not in SIONNA)
         demap = demap and self._fw.as_deployed(demap)
         decode, estimator = self._decoder(chosen.decoder_on(self.link)), self._estimator
-        if estimator is not None and chosen.is_stock(self.link):
+        if self.link.csi == "ls" and chosen.is_stock(self.link):
             with self._settings():
                 estimator = self.waveform.estimator(stock=True)
 

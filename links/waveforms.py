@@ -9,6 +9,7 @@ from sionna.phy import mapping, nr, ofdm
 from sionna.phy.fec import ldpc
 from sionna.phy.utils import hard_decisions
 
+from ..receivers.generation import part_name
 from .config import MODULATIONS, SCHEDULES, LinkConfig
 from .framework import Tensor, framework, reshape
 
@@ -37,6 +38,7 @@ class _Waveform:
     """Of the transmitters `users`, by default all. They share one constellation."""
 
     num_bits_per_symbol: int
+    dmrs: tuple[int, ...] = ()  # what the estimators of PUSCH take
 
     def demapper(self, method: str, stock: bool) -> Callable[[Tensor, Tensor], Tensor]:
         if stock:
@@ -117,11 +119,17 @@ class Pusch(_Waveform):
             ) from error
         self._first = configs[0]
         self.bits_per_block: float = int(self._first.tb_size)
+        # A short slot has fewer DMRS positions than were asked for.
+        dmrs, symbols = self._first.dmrs, len(self._first.dmrs_symbol_indices)
+        self.dmrs = dmrs.length, symbols // dmrs.length - 1, dmrs.num_cdm_groups_without_data
         self.grid = self._transmitter.resource_grid
         self.num_bits_per_symbol = int(self._first.tb.num_bits_per_symbol)
         self.coderate = int(self._first.tb_size) / int(self._first.num_coded_bits)
-        self._merge = nr.LayerDemapper(self._transmitter._layer_mapper, self.num_bits_per_symbol)
+        self._merge = nr.LayerDemapper(self._part(nr.LayerMapper), self.num_bits_per_symbol)
         self.decode = self.decoder(link.decoder)
+
+    def _part(self, kind: type) -> Any:
+        return getattr(self._transmitter, part_name(self._transmitter, kind))
 
     def _user(self, index: int) -> Any:
         link, user = self._link, nr.PUSCHConfig()
@@ -146,19 +154,18 @@ class Pusch(_Waveform):
         return grid, bits
 
     def estimator(self, stock: bool = False) -> Any:
-        dmrs = self._first.dmrs
-        settings = dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data
         block = _chosen(nr.PUSCHLSChannelEstimator, stock)
-        return block(self.grid, *settings, self._link.interpolation)
+        return block(self.grid, *self.dmrs, self._link.interpolation)
 
     def decoder(self, name: str) -> Decoder:
-        encoder, iterations = self._transmitter._tb_encoder, self._link.decoder_iterations
+        encoder, iterations = self._part(nr.TBEncoder), self._link.decoder_iterations
         kind = _chosen(nr.TBDecoder, name == "sionna")
         if kind is not nr.TBDecoder:
             return partial(_decode_layers, kind(encoder, iterations, cn_schedule=name), self._merge)
         block = kind(encoder, iterations)
         if name == "layered":  # Sionna's has no argument for the schedule
-            block._decoder = ldpc.LDPC5GDecoder(
+            layered = ldpc.LDPC5GDecoder(
                 encoder.ldpc_encoder, cn_schedule=name, num_iter=iterations
             )
+            setattr(block, part_name(block, ldpc.LDPC5GDecoder), layered)
         return partial(_decode_layers, block, self._merge)

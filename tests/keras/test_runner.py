@@ -56,6 +56,7 @@ else:
                 "num_cells": 2,
                 "speed": 1,
             },
+            {"csi": "lmmse", "modulation": ["qpsk", "16qam"], "num_bs_antennas": 4},
         ],
     )
     def test_links_decode_without_noise(link):

@@ -1,3 +1,9 @@
+import copy
+import itertools
+import pickle
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -5,9 +11,10 @@ from sionna.phy import config
 from sionna.phy.utils import ebnodb2no, sim_ber
 from tiny import LINK
 
-from pjadmm.links import LinkConfig, Uplink
-from pjadmm.links.config import THREE_GPP
+from pjadmm.links import Uplink
+from pjadmm.links.config import THREE_GPP, LinkConfig
 from pjadmm.links.receiver_config import BASELINES, SIONNA
+from pjadmm.links.waveforms import Pusch
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 SMALL = {**LINK, "num_bs_antennas": 16}
@@ -198,3 +205,69 @@ def test_users_may_differ_in_modulation(keys, bits):
         link.receiver("ep")
     with pytest.raises(ValueError, match="one for each of a cell's 2 users; got 3"):
         Uplink({**keys, "num_users": 2})
+
+
+def test_pusch_estimates_on_every_slot_length_and_dmrs():
+    """Those that differ in their DMRS symbols, type or length; all ports are in use."""
+    seen = set()
+    for symbols, kind, length, extra in itertools.product(range(2, 15), (1, 2), (1, 2), range(4)):
+        keys = {"waveform": "pusch", "channel": "rayleigh", "csi": "ls", "num_subcarriers": 12}
+        keys |= {"dmrs_type": kind, "dmrs_length": length, "dmrs_additional_position": extra}
+        keys |= {"num_ofdm_symbols": symbols, "num_users": 2 * (kind + 1) * length}
+        try:
+            link = LinkConfig(**keys, num_bs_antennas=2)
+        except ValueError:
+            assert length == 2
+            continue
+        user = Pusch._user(SimpleNamespace(_link=link), 0)
+        form = kind, length, extra, len(user.dmrs_symbol_indices)
+        if form in seen:
+            continue
+        seen.add(form)
+        uplink = Uplink(link, "lmmse")
+        draw = uplink.draw(1, seed=1)
+        y, no = uplink.observe(draw, 60.0)
+        for estimator in (uplink.waveform.estimator(), uplink.waveform.estimator(stock=True)):
+            assert (estimator(y, no)[0] - draw.h).abs().max() < 0.01, keys
+    assert len(seen) > 20
+
+
+@pytest.mark.parametrize(
+    "keys", [{"channel": "umi", "speed": 10}, {"channel": "tdl-a", "waveform": "pusch"}]
+)
+def test_lmmse_estimation_beats_ls_and_leaves_the_users_generators_alone(keys):
+    keys = {"num_bs_antennas": 4, "num_users": 2, "num_subcarriers": 24, **keys}
+    plain, errors = Uplink({**keys, "csi": "ls"}), []
+    config.seed = 3
+    wanted = plain.draw(1), plain.draw(20)
+    config.seed = 3
+    plain.draw(1)
+    link = Uplink({**keys, "csi": "lmmse"})
+    draw = link.draw(20)
+    assert torch.equal(draw.signal, wanted[1].signal) and torch.equal(draw.noise, wanted[1].noise)
+    y, no = link.observe(draw, 0.0)
+    for each in (plain, link):
+        h_hat, err_var = each.estimate(y, draw.h, no)
+        errors.append((h_hat - draw.h).abs().square().mean())
+    assert errors[1] < 0.5 * errors[0] and 0.3 < errors[1] / err_var.mean() < 3
+    assert torch.equal(copy.deepcopy(link).estimate(y, draw.h, no)[0], h_hat)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_link_can_be_copied(clone):
+    link = Uplink(LINK, {"name": "pjadmm", "max_iter": 2})
+    link.note, results = "mine", []
+    for each in (link, again := clone(link)):
+        config.seed = 1
+        results.append(each(4, -3.0))
+    torch.testing.assert_close(*results)
+    assert again.note == "mine" and again.resource_grid is not link.resource_grid
+
+
+def test_a_short_prefix_is_warned_of():
+    keys = {**LINK, "channel": "tdl-a", "domain": "time", "num_subcarriers": 24}
+    with pytest.warns(UserWarning, match="has 2 samples, but the channel spans 15"):
+        Uplink({**keys, "cyclic_prefix_length": 2})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The cyclic prefix")
+        Uplink(keys)
