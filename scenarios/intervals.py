@@ -136,3 +136,26 @@ def summarise(samples: np.ndarray, slots: int) -> Estimate:
     low = np.quantile(np.where(unknown, -np.inf, replicates), tail, method="lower")
     high = np.quantile(np.where(unknown, np.inf, replicates), 1 - tail, method="higher")
     return Estimate(float(value), *(float(x) if np.isfinite(x) else None for x in (low, high)))
+
+
+def widened(
+    level: Estimate, ebno_db: Sequence[float], sums: Sequence[Sequence[int]], target: float
+) -> Estimate:
+    """Make a crossing's interval hold the crossings of each point's own bounds.
+
+    Reweighting cannot make up a bad slot that was never drawn. So the upper bounds count one more
+    slot, three times as bad as that of a typical error. `sums` are as for `interval_of_sums`.
+    """
+    bounds = []
+    for slots, errors, squares, blocks in sums:
+        bad = min(3 * squares // max(errors, 1), blocks)
+        upper = interval_of_sums(slots + 1, errors + bad, squares + bad**2, blocks)[1]
+        bounds.append(
+            (max(interval_of_sums(slots, errors, squares, blocks)[0], target / 1e3), upper)
+        )
+    low, high = _crossing(np.asarray(ebno_db), np.transpose(bounds), target)
+    return Estimate(
+        level.value,
+        None if level.low is None or low == -np.inf else float(min(level.low, low)),
+        None if level.high is None or high == np.inf else float(max(level.high, high)),
+    )

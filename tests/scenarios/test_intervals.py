@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pjadmm.scenarios.intervals import Bootstrap, paired_difference, rate_interval, summarise
+from pjadmm.scenarios.intervals import (
+    Bootstrap,
+    paired_difference,
+    rate_interval,
+    summarise,
+    widened,
+)
 
 
 @pytest.mark.parametrize("spread", [0.5, 5, 1000], ids=["clustered", "mild", "independent"])
@@ -73,3 +79,23 @@ def test_the_paired_difference_covers_the_truth():
         found = paired_difference(-rng.binomial(theirs, 0.1), np.ones(100, int), 16)
         covered += found.low <= -0.02 <= found.high
     assert 930 <= covered <= 985
+
+
+@pytest.mark.parametrize(
+    "blocks, shared", [(1, 0), (4, 0.5), (16, 0), (16, 0.5), (16, 0.9), (16, 1)]
+)
+def test_the_threshold_is_covered_at_16_slots(blocks, shared):
+    """Each block needs a log-normal Eb/N0, a `shared` part of it set by its slot.
+
+    Without `widened` the last case covers about 80 %. At 1000 trials, 95 % scatters by 0.7 %.
+    """
+    rng, points, bootstrap = np.random.default_rng(3), np.arange(-4.0, 12), Bootstrap(16)
+    truth, covered = 3 * np.exp(0.4 * stats.norm.ppf(0.9)), 0
+    for _ in range(1000):
+        own, common = rng.normal(size=(16, blocks)), rng.normal(size=(16, 1))
+        needs = 3 * np.exp(0.4 * (shared**0.5 * common + (1 - shared) ** 0.5 * own))
+        errors = [(needs > point).sum(1) for point in points]
+        level = summarise(bootstrap.crossings(points, errors, blocks, 0.1), 16)
+        level = widened(level, points, [(16, e.sum(), e @ e, blocks) for e in errors], 0.1)
+        covered += (level.low or -np.inf) <= truth <= (level.high or np.inf)
+    assert covered >= 950
