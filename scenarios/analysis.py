@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..links.config import SCHEDULES
-from .intervals import Binned, Bootstrap, interval_of_sums, paired_difference, summarise
+from .intervals import Binned, Bootstrap, interval_of_sums, paired_difference, summarise, widened
 from .ledger import Ledger, Point
 from .schema import Scenario
 from .units import SUMS
@@ -47,7 +47,7 @@ def point_rows(ledger: Ledger) -> list[Row]:
     blocks = scenario.link.blocks_per_slot
     bits = round(blocks * ledger.bits_per_block)
     for i, label in enumerate(scenario.labels):
-        for ebno_db, point in zip(scenario.ebno_db, ledger.points, strict=True):
+        for ebno_db, point in zip(ledger.ebno_db, ledger.points, strict=True):
             tally = point.tallies[i]
             if not (slots := tally.slots):
                 continue
@@ -62,7 +62,7 @@ def point_rows(ledger: Ledger) -> list[Row]:
                 row[f"{name}_low"], row[f"{name}_high"] = interval_of_sums(slots, *sums)
             row |= {"bound_only": not tally.blocks, "slots": slots}
             row |= _excess(ledger, point, i)
-            row["snr_db"] = ebno_db + ledger.snr_offset_db
+            row["snr_db"] = round(ebno_db + ledger.snr_offset_db, 12)
             rows.append(row | dict.fromkeys(SUMS) | tally.means())
     return rows
 
@@ -82,24 +82,32 @@ def _side_by_side(ledger: Ledger, receiver: int, base: int) -> Row:
 def summary_rows(ledger: Ledger) -> list[Row]:
     """Each receiver's Eb/N0 at the target BLER, and its gain over its reference."""
     scenario, points, limits = ledger.scenario, ledger.points, ledger.scenario.slot_limits
-    if not points[0].slots:
+    if not all(tally.slots for point in points for tally in point.tallies):
         return []
-    bootstrap = Bootstrap(max(point.slots for point in points), limits)
+    bootstrap, ebno_db = (
+        Bootstrap(max(point.slots for point in points), ledger.cuts),
+        ledger.ebno_db,
+    )
+    blocks, target = scenario.link.blocks_per_slot, scenario.target_bler
 
     @cache
     def crossing(receiver: int, limit: int) -> tuple[np.ndarray, int]:
         """On at most `limit` slots; and the slots of the point before it, which has the fewer."""
         tallies = [point.tallies[receiver] for point in points]
         errors = [Binned(tally.binned, min(tally.slots, limit)) for tally in tallies]
-        blocks, target = scenario.link.blocks_per_slot, scenario.target_bler
-        found = bootstrap.crossings(scenario.ebno_db, errors, blocks, target)
-        return found, errors[max(int(np.searchsorted(scenario.ebno_db, found[0])) - 1, 0)].slots
+        found = bootstrap.crossings(ebno_db, errors, blocks, target)
+        return found, errors[max(int(np.searchsorted(ebno_db, found[0])) - 1, 0)].slots
 
     rows = []
     for i, label in enumerate(scenario.labels):
         own, base = crossing(i, limits[i]), reference(scenario, i)
         row: Row = {"receiver": label}
-        row |= zip(("ebno_db", "ebno_low", "ebno_high"), summarise(*own), strict=True)
+        tallies = (point.tallies[i] for point in points)
+        sums = [(t.slots, t.blocks, t.block_squares, blocks) for t in tallies]
+        level = widened(summarise(*own), ebno_db, sums, target)
+        row |= zip(("ebno_db", "ebno_low", "ebno_high"), level, strict=True)
+        in_snr = (None if x is None else x + ledger.snr_offset_db for x in level)
+        row |= zip(("snr_db", "snr_low", "snr_high"), in_snr, strict=True)
         row["off_grid"] = {np.inf: "above", -np.inf: "below"}.get(own[0][0])
         gain: Any = None, None, None
         if base is not None and i != base:  # on the slots that both saw, so that it is paired

@@ -2,11 +2,13 @@
 
 import sys
 import warnings
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from ..receivers.generation import sionna_version
 from .errors import ScenarioError
 
 app = typer.Typer(
@@ -23,7 +25,26 @@ Workers = Annotated[
     int | None, typer.Option(min=1, help="Start a local Dask cluster of this size.")
 ]
 Scheduler = Annotated[str | None, typer.Option(help="Join the Dask scheduler at this address.")]
+Fresh = Annotated[
+    bool, typer.Option("--fresh", help="Set the folder's results aside, and count again.")
+]
 Depth = Annotated[float, typer.Option(min=1e-3, max=1e4, help="Multiply the number of samples.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pjadmm {metadata.version('pjadmm')}, with Sionna {sionna_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def _overrides(settings: list[str]) -> dict[str, Any]:
@@ -47,6 +68,7 @@ def run(
     device: Device = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    fresh: Fresh = False,
 ) -> None:
     """Run a scenario, or carry on with an interrupted one."""
     from .loading import load
@@ -56,7 +78,13 @@ def run(
 
     folder = out or Path("results") / Path(scenario).stem
     results = runner.run(
-        chosen, folder, device=device, workers=workers, scheduler=scheduler, verbose=True
+        chosen,
+        folder,
+        device=device,
+        workers=workers,
+        scheduler=scheduler,
+        verbose=True,
+        fresh=fresh,
     )
     tables.show(results, tables.console())
     if not results.complete:
@@ -89,7 +117,7 @@ def plot(
     ] = None,
 ) -> None:
     """Redraw a run's plots, or overlay several runs."""
-    from . import plots
+    from . import plots, tables
     from .results import Results
 
     loaded = [Results.load(path) for path in runs]
@@ -99,6 +127,9 @@ def plot(
     names = [folder.resolve().name for folder in folders]
     names = names if len(set(names)) == len(names) else [str(path) for path in runs]
     plots.plot(dict(zip(names, loaded, strict=True)), out or folders[0])
+    for name, results in zip(names, loaded, strict=True):
+        if changes := results.versions.get("changes"):
+            print(f"{name}: {tables.staleness(changes)}")
     print(f"Plots are in {out or folders[0]}")
 
 
@@ -110,11 +141,12 @@ def paper(
     device: Device = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    fresh: Fresh = False,
 ) -> None:
     """Rerun the experiments of the PJADMM paper."""
     from .studies import paper
 
-    where = {"device": device, "workers": workers, "scheduler": scheduler}
+    where = {"device": device, "workers": workers, "scheduler": scheduler, "fresh": fresh}
     paper.main(out or Path("results/paper"), 30.0 if full else depth, **where)
 
 
@@ -126,11 +158,12 @@ def gains(
     device: Device = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    fresh: Fresh = False,
 ) -> None:
     """Tabulate the gain over LMMSE on a spread of links."""
     from .studies import gains
 
-    where = {"device": device, "workers": workers, "scheduler": scheduler}
+    where = {"device": device, "workers": workers, "scheduler": scheduler, "fresh": fresh}
     gains.main(out or Path("results/gains"), case, depth, **where)
 
 

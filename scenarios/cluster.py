@@ -10,7 +10,7 @@ from typing import Any
 from ..links.framework import framework
 from .errors import ScenarioError
 from .schema import Scenario
-from .units import Task, Unit, run_unit
+from .units import Task, Unit, identity, run_unit
 
 try:
     import distributed
@@ -71,7 +71,7 @@ def run_units(
 
     Dask reruns the unit of a worker that dies.
     """
-    shared = scenario.model_dump_json(), device, framework().name
+    shared = scenario.model_dump_json(), device, identity()
     running: set[Any] = set()
     try:
         while True:

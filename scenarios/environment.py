@@ -1,9 +1,10 @@
 """The software and hardware behind a result."""
 
+import inspect
 import os
 import platform
 from contextlib import suppress
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,19 @@ from ..links.framework import framework
 from ..receivers.generation import sionna_version
 
 
+def _tr38901() -> str:
+    """The version of the channel models' tables. Before Sionna 2.1 there was no choice."""
+    model = import_module("sionna.phy.channel.tr38901").UMi
+    choice = inspect.signature(model.__init__).parameters.get("spec_version")
+    return "16.1" if choice is None else str(choice.default)
+
+
 def versions() -> dict[str, str | None]:
     fw = framework()
     return {
         "python": platform.python_version(),
         "sionna": sionna_version(),
+        "tr38901": _tr38901(),
         fw.name: str(fw.lib.__version__),
         **{name: metadata.version(name) for name in ("pjadmm", "numba", "numpy")},
     }

@@ -34,7 +34,7 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
 
     with warnings.catch_warnings(), framework().on(uplink.device, link.precision):
         warnings.simplefilter("ignore", PJADMMWarning)
-        batch = worker.draw(0)
+        batch = worker.draw(0, scenario.slots_per_unit)
         slots = [batch.slot(i) for i in range(len(batch.bits))]
         turn(batch)
         full = np.median(turns([batch], min(settings.repeats, 5), settings.max_seconds / 4, 1), 0)

@@ -4,16 +4,16 @@ It keeps sums, and block errors in bins that widen, so its size grows with the l
 """
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .intervals import bin_edges
 from .schema import Scenario
-from .units import Cell, Unit
+from .units import Cell, Task, Unit
 
-_SCALARS = ("counted", "bits_per_block", "snr_offset_db")
+_SCALARS = ("counted", "bits_per_block", "snr_offset_db", "stages", "cuts")
 
 
 @dataclass
@@ -50,7 +50,7 @@ class Point:
     """A point counts units 0, 1, 2, ... until its rule is met, and ignores any later ones."""
 
     tallies: list[Tally]  # by receiver
-    units: int = 0
+    units: int = 0  # that it has slots of
     finished: bool = False
 
     @property
@@ -59,16 +59,44 @@ class Point:
 
 
 class Ledger:
+    """The counts of a scenario.
+
+    Attributes:
+        stages: the first unit, its first slot, and the size of the units from there on. Extending
+            a scenario adds a stage, so that the units already counted keep their draws.
+        cuts: slots at which some receiver stops, or once did.
+    """
+
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._limits = scenario, scenario.slot_limits
-        self.edges = bin_edges(scenario.max_slots, self._limits)
-        self.points = [
-            Point([Tally(np.zeros(len(self.edges) - 1, np.int64)) for _ in scenario.receivers])
-            for _ in scenario.ebno_db
-        ]
+        self.stages, self.cuts = [[0, 0, scenario.slots_per_unit]], sorted(set(self._limits))
+        self.edges = bin_edges(scenario.max_slots, self.cuts)
+        self.points = [Point([self._tally() for _ in scenario.receivers]) for _ in scenario.points]
         self.bits_per_block, self.snr_offset_db = 0.0, 0.0
         self.counted = 0  # the first units, which are in the points
         self.waiting: dict[int, Unit] = {}  # later ones, until their turn
+
+    def _tally(self) -> Tally:
+        return Tally(np.zeros(len(self.edges) - 1, np.int64))
+
+    @property
+    def ebno_db(self) -> list[float]:
+        return self.scenario.as_ebno_db(self.snr_offset_db)
+
+    def first_slot(self, index: int) -> int:
+        """Of a unit; at most the end of the run."""
+        first, slot, size = max(stage for stage in self.stages if stage[0] <= index)
+        return min(slot + (index - first) * size, self.scenario.max_slots)
+
+    def task(self, index: int) -> Task:
+        """The slots of a unit that the open points lack."""
+        start, end, spans = self.first_slot(index), self.first_slot(index + 1), {}
+        for i in self.open_points:
+            pairs = zip(self.points[i].tallies, self._limits, strict=True)
+            wanted = [[max(t.slots, start) - start, min(limit, end) - start] for t, limit in pairs]
+            if any(first < last for first, last in wanted):
+                spans[str(i)] = wanted
+        return index, end - start, spans
 
     def add(self, unit: Unit) -> None:
         if unit["index"] < self.counted:
@@ -78,11 +106,41 @@ class Ledger:
         while (ready := self.waiting.pop(self.counted, None)) is not None:
             self.counted += 1
             for index in self.open_points:
-                point = self.points[index]
-                for tally, cell in zip(point.tallies, ready["points"][str(index)], strict=True):
-                    tally.count(cell, self.edges)
-                point.units += 1
-                point.finished = self._slots_needed(point) <= point.slots
+                if cells := ready["points"].get(str(index)):
+                    point = self.points[index]
+                    for tally, cell in zip(point.tallies, cells, strict=True):
+                        tally.count(cell, self.edges)
+                    point.units = max(point.units, self.counted)
+                    point.finished = self._is_finished(point)
+
+    def _is_finished(self, point: Point) -> bool:
+        pairs = zip(point.tallies, self._limits, strict=True)
+        level = all(tally.slots >= min(point.slots, limit) for tally, limit in pairs)
+        return level and self._slots_needed(point) <= point.slots
+
+    def extend(self, old: "Ledger") -> None:
+        """Take over the counts of a scenario that has fewer points, receivers or blocks."""
+        self.bits_per_block, self.snr_offset_db = old.bits_per_block, old.snr_offset_db
+        units = max(point.units for point in old.points)
+        self.stages = [stage for stage in old.stages if stage[0] < units]
+        self.stages.append([units, old.first_slot(units), self.scenario.slots_per_unit])
+        self.cuts = sorted({*self.cuts, *old.cuts, old.scenario.max_slots})
+        self.edges = bin_edges(self.scenario.max_slots, self.cuts)
+
+        def rebinned(tally: Tally) -> Tally:
+            """A new cut can split a bin of a long run; its errors are then shared out."""
+            total = np.concatenate([[0], np.cumsum(tally.binned)])
+            edges, first = np.unique(np.minimum(old.edges, tally.slots), return_index=True)
+            binned = np.diff(np.rint(np.interp(self.edges, edges, total[first])))
+            return replace(tally, binned=binned.astype(np.int64))
+
+        kept = dict(zip(old.scenario.points, old.points, strict=True))
+        for value, point in zip(self.scenario.points, self.points, strict=True):
+            before = kept.get(value, Point([]))
+            tallies = dict(zip(old.scenario.labels, map(rebinned, before.tallies), strict=False))
+            point.tallies = [tallies.get(label) or self._tally() for label in self.scenario.labels]
+            point.units, point.finished = before.units, self._is_finished(point)
+        self.counted = next((i for i in range(units) if self.task(i)[2]), units)
 
     def _slots_needed(self, point: Point) -> float:
         """In all, at the error rates so far. A point that has this many is finished."""
@@ -97,10 +155,14 @@ class Ledger:
         return [i for i, point in enumerate(self.points) if not point.finished]
 
     def progress(self) -> tuple[int, int]:
-        """Units counted, and units likely still needed, both summed over the points."""
-        size, unfinished = self.scenario.slots_per_unit, [p for p in self.points if not p.finished]
-        left = sum(max(math.ceil(self._slots_needed(p) / size) - p.units, 1) for p in unfinished)
-        return sum(point.units for point in self.points), left
+        """Slots counted, and slots likely still needed, summed over points and receivers."""
+        done = left = 0
+        for point in self.points:
+            needed = 0 if point.finished else max(self._slots_needed(point), point.slots + 1)
+            for tally, limit in zip(point.tallies, self._limits, strict=True):
+                done += tally.slots
+                left += max(math.ceil(min(needed, limit)) - tally.slots, 0)
+        return done, left
 
     def state(self) -> dict[str, Any]:
         """All that the counted units gave, ready for JSON."""
@@ -110,6 +172,10 @@ class Ledger:
         return {**{name: getattr(self, name) for name in _SCALARS}, "points": points}
 
     def restore(self, state: dict[str, Any]) -> None:
+        for name in _SCALARS:
+            setattr(self, name, state.get(name, getattr(self, name)))
+        self.edges = bin_edges(self.scenario.max_slots, self.cuts)
+
         def tally(binned: list[int], **sums: Any) -> Tally:
             spare = [0] * (len(self.edges) - 1 - len(binned))
             return Tally(np.array(binned + spare, np.int64), **sums)
@@ -118,5 +184,3 @@ class Ledger:
             Point(**{**point, "tallies": [tally(**each) for each in point["tallies"]]})
             for point in state["points"]
         ]
-        for name in _SCALARS:
-            setattr(self, name, state[name])

@@ -15,6 +15,7 @@ from .schema import DEFAULT_RECEIVERS, Scenario
 from .text import parse
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+_AXES = ("ebno_db", "snr_db")
 
 
 def _assign(data: Any, key: str, value: Any) -> None:
@@ -76,6 +77,8 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
         if isinstance(link, dict) and isinstance(link.get("channel_file"), str):
             link["channel_file"] = str(path.parent / Path(link["channel_file"]).expanduser())
     for key, value in (overrides or {}).items():
+        if key in _AXES:  # one replaces the other
+            data = {name: item for name, item in data.items() if name.lower() not in _AXES}
         _assign(data, key, copy.deepcopy(value))  # a later key may set a part of it
     try:
         scenario = Scenario.model_validate(data)

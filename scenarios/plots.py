@@ -15,6 +15,7 @@ from ..links.timing import STAGES
 from .contention import note
 from .results import Results, Row
 from .store import write_whole
+from .tables import AXES, axis_of
 
 _MARKERS, _LINES = "os^Dp*Xh<>", ("-", "--", ":", "-.")
 
@@ -84,20 +85,25 @@ def _title(runs: Mapping[str, Results]) -> str:
     coding = f"PUSCH MCS {mcs}" if link["waveform"] == "pusch" else coding
     channel = {"umi": "UMi", "uma": "UMa", "rma": "RMa", "rayleigh": "Rayleigh", "file": "File"}
     size = f"{link['num_bs_antennas']}x{link['num_users'] * link['streams_per_user']}"
-    csi = "LS" if link["csi"] == "ls" else "perfect"
+    csi = link["csi"] if link["csi"] == "perfect" else link["csi"].upper()
     return f"{channel.get(link['channel'], link['channel'].upper())} {size}, {coding}, {csi} CSI"
 
 
 def _rates(axes: Any, runs: Mapping[str, Results], name: str) -> None:
+    axis = axis_of(next(iter(runs.values())).scenario)
     for run, label, shown, look in _series(runs):
         rows = run.curve(label)
-        draw_rates(axes, [row["ebno_db"] for row in rows], rows, name, shown, look)
+        draw_rates(axes, [row[axis] for row in rows], rows, name, shown, look)
     if any(row["bound_only"] for run in runs.values() for row in run.points):
         axes.plot([], [], "v", color="gray", markerfacecolor="none", label="no errors: upper bound")
     if name == "bler":
         for run in runs.values():
             axes.axhline(run.scenario["target_bler"], color="gray", linewidth=0.8, linestyle=":")
-    axes.set(xlabel="Eb/N0 (dB)", ylabel=f"{name.upper()}, with 95 % interval", title=_title(runs))
+    axes.set(
+        xlabel=f"{AXES[axis]} (dB)",
+        ylabel=f"{name.upper()}, with 95 % interval",
+        title=_title(runs),
+    )
     axes.legend(fontsize="small")
 
 

@@ -50,7 +50,7 @@ class Progress:
             )
         points = self._ledger.points
         return (
-            f"{done / (done + left):4.0%} done, {max(p.slots for p in points)} slots, "
+            f"{done / max(done + left, 1):4.0%} done, {max(p.slots for p in points)} slots, "
             f"{sum(p.finished for p in points)} of {len(points)} points finished, "
             f"time left {remaining}"
         )
@@ -64,6 +64,11 @@ class Progress:
         self._shown = now
         status = self._status(now) + ("" if workers else "; waiting for a worker")
         if self._live:
-            self._live.update(Group(Text(status), error_rates(point_rows(self._ledger), False)))
+            self._live.update(
+                Group(
+                    Text(status),
+                    error_rates(point_rows(self._ledger), False, self._ledger.scenario.axis),
+                )
+            )
         else:
             self._console.print(status)

@@ -13,16 +13,18 @@ from typing import Any
 from rich.console import Console
 
 from ..links.framework import DeviceError, framework
-from . import environment, helpers, latency, tables
+from ..receivers.stats import warn
+from . import environment, helpers, latency, provenance, tables
 from .analysis import point_rows, summary_rows
 from .errors import ScenarioError
+from .extension import counts_alike
 from .ledger import Ledger
 from .loading import Source, load
 from .plots import plot
 from .progress import Progress
 from .results import Results
 from .schema import Scenario
-from .store import Store, locked
+from .store import Store, WriteError, locked, start_afresh
 from .units import Task, Worker
 
 
@@ -40,9 +42,9 @@ def writing_to(folder: Path) -> Iterator[None]:
     try:
         with locked(folder):
             yield
-    except OSError as error:
+    except WriteError as error:
         raise ScenarioError(
-            f"cannot write to {folder}: {error.strerror or error}. Finished units are kept; once "
+            f"cannot write to {error.filename}: {error.strerror}. Finished units are kept; once "
             "that is put right, the same command carries on."
         ) from error
 
@@ -58,15 +60,14 @@ def _count(
     scenario = ledger.scenario
     deadline = time.monotonic() + (scenario.stop.max_seconds or math.inf)
     waiting = set(ledger.waiting)
-    missing = (i for i in range(ledger.counted, scenario.num_units) if i not in waiting)
+    missing = (i for i in itertools.count(ledger.counted) if i not in waiting)
     started = itertools.count()
 
     def next_task() -> Task | None:
-        points = ledger.open_points
-        if not points or (next(started) and time.monotonic() > deadline):
+        if not ledger.open_points or (next(started) and time.monotonic() > deadline):
             return None
-        index = next(missing, None)
-        return None if index is None else (index, points)
+        index = next(missing)
+        return ledger.task(index) if ledger.first_slot(index) < scenario.max_slots else None
 
     with ExitStack() as stack:
         client = None
@@ -90,13 +91,13 @@ def _count(
             progress.update(client is None or unit is not None or bool(client.nthreads()))
 
 
-def _results(ledger: Ledger, device: str) -> Results:
+def _results(ledger: Ledger, device: str, changes: list[str]) -> Results:
     scenario = ledger.scenario
     return Results(
         complete=not ledger.open_points,
         framework=framework().name,
         scenario=scenario.model_dump(mode="json") | {"batch_size": scenario.slots_per_unit},
-        versions=environment.versions(),
+        versions={**environment.versions(), "source": provenance.fingerprint(), "changes": changes},
         hardware=environment.hardware(device),
         points=point_rows(ledger),
         summary=summary_rows(ledger),
@@ -104,22 +105,34 @@ def _results(ledger: Ledger, device: str) -> Results:
     )
 
 
-def _operating_point(scenario: Scenario, results: Results) -> float:
+def _operating_point(points: list[float], results: Results) -> float:
     """The point nearest to where the first receiver reaches the target."""
-    row, points = results.summary[0], scenario.ebno_db
+    row = results.summary[0]
     if row["ebno_db"] is None:
         return points[-1 if row["off_grid"] == "above" else 0]
     return min(points, key=lambda point: abs(point - row["ebno_db"]))
 
 
-def _finished_before(folder: Path, scenario: Scenario) -> Results | None:
-    with suppress(ScenarioError):
+def _timed_before(folder: Path, scenario: Scenario) -> Results | None:
+    with suppress(ScenarioError, ValueError):
         old = Results.load(folder)
         timed = old.scenario["latency"] == scenario.latency.model_dump()
         timed = timed and not any(row.get("disturbed") for row in old.latency)
+        timed = timed and counts_alike(Scenario.model_validate(old.scenario), scenario, False)
         if old.complete and timed and (old.latency or not scenario.latency.repeats):
             return old
     return None
+
+
+def _announce(ledger: Ledger, store: Store, console: Console | None) -> None:
+    scenario = ledger.scenario
+    if console:
+        points = ", ".join(f"{point:g}" for point in scenario.points)
+        console.print(f"{tables.AXES[scenario.axis]}: {points} dB")
+        if slots := max(point.slots for point in ledger.points):
+            console.print(f"Carrying on from up to {slots} slots a point in {store.folder}.")
+    if store.changes:
+        warn(f"{store.folder}: {tables.staleness(store.changes)}", UserWarning)
 
 
 def run(
@@ -132,6 +145,7 @@ def run(
     scheduler: str | None = None,
     verbose: bool = False,
     plots: bool = True,
+    fresh: bool = False,
 ) -> Results:
     """Run a scenario into the folder `out`, or carry on with what it holds.
 
@@ -142,6 +156,7 @@ def run(
         scheduler: address of a Dask scheduler, in place of `workers`.
         verbose: print progress.
         plots: draw the plots.
+        fresh: move the folder's results into a folder inside it, and count from the start.
     """
     chosen, folder = load(scenario, overrides), Path(out).expanduser()
     if workers is not None and (workers < 1 or scheduler):
@@ -156,35 +171,33 @@ def run(
         )
         place = str(device) if remote_gpu else pick_device(device, bool(workers))
         here = "cpu" if remote_gpu else place
-        store, ledger = Store(folder, chosen, framework().name, place), Ledger(chosen)
-        store.replay(ledger)
-        if console and (finished := ledger.counted + len(ledger.waiting)):
-            console.print(f"Carrying on from {finished} finished units in {folder}.")
-        worker = cache(lambda: Worker(chosen, here))
+        if fresh and (aside := start_afresh(folder)) and console:
+            console.print(f"The earlier results are now in {aside}.")
+        store = Store(folder, chosen, framework().name, place)
+        ledger, worker = store.replay(), cache(lambda: Worker(chosen, here))
+        _announce(ledger, store, console)
 
-        results = None if ledger.open_points else _finished_before(folder, chosen)
-        if results is None:
-            cluster = (workers, scheduler, place) if workers or scheduler else None
-            try:
-                if ledger.open_points:
-                    _count(ledger, store, worker, cluster, console)
-            except BaseException:
-                # Ctrl-C can land between writing a unit and counting it. The journal is right.
-                ledger = Ledger(chosen)
-                store.replay(ledger)
-                raise
-            finally:
-                results = _results(ledger, here)
-                if results.points:
-                    results.save(folder)
-            if not results.points:
-                raise ScenarioError(
-                    "no unit finished within stop.max_seconds; is a worker running?"
-                )
-            if chosen.latency.repeats and not remote_gpu:
-                if console:
-                    console.print("Timing the receivers.")
-                results.latency = latency.measure(worker(), _operating_point(chosen, results))
+        earlier = None if ledger.open_points else _timed_before(folder, chosen)
+        cluster = (workers, scheduler, place) if workers or scheduler else None
+        try:
+            if ledger.open_points:
+                _count(ledger, store, worker, cluster, console)
+        except BaseException:
+            # Ctrl-C can land between writing a unit and counting it. The journal is right.
+            if store.claimed and (part := _results(store.replay(), here, store.changes)).points:
+                with suppress(WriteError):  # the first fault is the one to report
+                    part.save(folder)
+            raise
+        results = _results(ledger, here, store.changes)
+        if not results.points:
+            raise ScenarioError("no unit finished within stop.max_seconds; is a worker running?")
+        if earlier:
+            results.latency, results.hardware = earlier.latency, earlier.hardware
+        elif chosen.latency.repeats and results.summary and not remote_gpu:
+            results.save(folder)
+            if console:
+                console.print("Timing the receivers.")
+            results.latency = latency.measure(worker(), _operating_point(ledger.ebno_db, results))
         results.save(folder)
         if plots:
             plot(results, folder)

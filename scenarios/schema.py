@@ -8,14 +8,17 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from ..links.config import LinkConfig
-from ..links.fields import Count, Number, Positive, Section, Whole, number
+from ..links.fields import Count, Positive, Section, Whole, measured, number
 from ..links.memory import slot_bytes
 from ..links.receiver_config import ReceiverConfig
+from ..receivers.stats import warn
 
 FORMAT = 1
 DEFAULT_RECEIVERS = ("pjadmm", "lmmse")
 _MAX_POINTS = 200
 _GIB = 2**30
+Seconds = Annotated[float, Field(gt=0), measured({"s": 1.0, "min": 60.0, "h": 3600.0})]
+Decibels = Annotated[float, measured({"dB": 1.0}, -300, 300)]
 
 
 def _expand(start: float, step: float, stop: float) -> list[float]:
@@ -44,10 +47,18 @@ def _points(value: Any) -> Any:
         start, step, stop = (float(number(part)) for part in parts)
     except (ValueError, TypeError):
         raise ValueError(f'a range is "start:step:stop", got {value!r}') from None
-    # "-10:-4:2" makes sense only as start:stop:step.
-    senseless = step == 0 or (stop - start) / step < 1
-    if isinstance(value, str) and senseless and stop and (step - start) / stop >= 1:
-        step, stop = stop, step
+    # "-10:-4:2" makes sense only as start:stop:step, and "-10:4:2" both ways.
+    sensible = step != 0 and (stop - start) / step >= 1
+    if isinstance(value, str) and stop and step != stop and (step - start) / stop >= 1:
+        if not sensible:
+            return _expand(start, stop, step)
+        if len(re.split(r":|\.\.", value)) == 3:
+            shown = ", ".join(f"{point:g}" for point in _expand(start, step, stop))
+            warn(
+                f"{value!r} is read as start:step:stop, giving {shown}; for steps of {stop:g} up "
+                f"to {step:g}, write {{ start = {start:g}, stop = {step:g}, step = {stop:g} }}",
+                UserWarning,
+            )
     return _expand(start, step, stop)
 
 
@@ -57,14 +68,14 @@ class Stop(Section):
     block_errors: Count = 100
     max_blocks: Count = 2000
     min_slots: Count = 8
-    max_seconds: Positive | None = None
+    max_seconds: Seconds | None = None
 
 
 class Latency(Section):
     """How long to time the receivers; 0 repeats turns it off."""
 
     repeats: Whole = 100
-    max_seconds: Positive = 30.0
+    max_seconds: Seconds = 30.0
 
 
 class Scenario(Section):
@@ -73,7 +84,8 @@ class Scenario(Section):
     format: Count = FORMAT
     description: str = ""
     seed: Whole = 1
-    ebno_db: tuple[Annotated[Number, Field(ge=-300, le=300)], ...] = (-10.0, -8.0, -6.0, -4.0)
+    ebno_db: tuple[Decibels, ...] = (-10.0, -8.0, -6.0, -4.0)  # empty if `snr_db` is given
+    snr_db: tuple[Decibels, ...] = ()
     receivers: tuple[ReceiverConfig, ...] = Field(DEFAULT_RECEIVERS, validate_default=True)
     target_bler: Annotated[Positive, Field(lt=1)] = 0.1
     memory_gib: Positive = 4.0
@@ -88,18 +100,21 @@ class Scenario(Section):
         version = data.get("format") if isinstance(data, Mapping) else None
         if isinstance(version, int) and version > FORMAT:
             raise ValueError(f"this file has format {version}; upgrade pjadmm to read it")
-        return data
+        keys = (
+            {str(key).lower().replace("-", "_") for key in data}
+            if isinstance(data, Mapping)
+            else ()
+        )
+        return {**data, "ebno_db": ()} if "snr_db" in keys and "ebno_db" not in keys else data
 
-    @field_validator("ebno_db", mode="before")
+    @field_validator("ebno_db", "snr_db", mode="before")
     @classmethod
     def _range(cls, value: Any) -> Any:
         return _points(value)
 
-    @field_validator("ebno_db")
+    @field_validator("ebno_db", "snr_db")
     @classmethod
     def _ascending(cls, points: tuple[float, ...]) -> tuple[float, ...]:
-        if not 0 < len(points) <= _MAX_POINTS:
-            raise ValueError(f"takes 1 to {_MAX_POINTS} points, got {len(points)}")
         return tuple(sorted(set(points)))
 
     @field_validator("receivers", mode="before")
@@ -111,6 +126,10 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.ebno_db and self.snr_db:
+            raise ValueError("give ebno_db or snr_db, not both")
+        if not 0 < len(self.points) <= _MAX_POINTS:
+            raise ValueError(f"{self.axis} takes 1 to {_MAX_POINTS} points, got {len(self.points)}")
         if not self.receivers:
             raise ValueError("receivers must name at least one receiver")
         labels = self.labels
@@ -125,6 +144,18 @@ class Scenario(Section):
                 "raise that, or use fewer subcarriers, symbols, antennas or users"
             )
         return self
+
+    @property
+    def axis(self) -> str:
+        return "snr_db" if self.snr_db else "ebno_db"
+
+    @property
+    def points(self) -> tuple[float, ...]:
+        return self.snr_db or self.ebno_db
+
+    def as_ebno_db(self, snr_offset_db: float) -> list[float]:
+        """The points, given the SNR at an Eb/N0 of 0 dB."""
+        return [point - snr_offset_db for point in self.snr_db] or list(self.ebno_db)
 
     @property
     def labels(self) -> list[str]:

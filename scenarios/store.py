@@ -1,16 +1,19 @@
 """An output folder: its lock, whose it is, and the journal of finished units."""
 
 import hashlib
+import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from . import provenance
 from .errors import ScenarioError
+from .extension import conflict, counts_alike
 from .ledger import Ledger
 from .schema import FORMAT, Scenario
 from .units import Unit
@@ -24,17 +27,47 @@ def _line(record: Any) -> bytes:
     return json.dumps(record, separators=(",", ":")).encode() + b"\n"
 
 
+class WriteError(OSError):
+    """A file of the results that could not be written."""
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(error.errno, error.strerror or str(error), str(path)) from error
+
+
 def write_whole(path: Path, content: str | bytes) -> None:
     """Replace a file in one step, so that a fault leaves the old one."""
     draft = path.with_name(f".{path.name}.draft")
-    try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with _writing(path):
+        try:
+            with draft.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def set_aside(folder: Path, patterns: Sequence[str]) -> Path | None:
+    """Move the files that match into a new folder inside, and return that, if there are any."""
+    if not (files := [path for pattern in patterns for path in sorted(folder.glob(pattern))]):
+        return None
+    aside = next(p for n in itertools.count(1) if not (p := folder / f"earlier-{n}").exists())
+    with _writing(aside):
+        aside.mkdir()
+        for path in files:
+            path.rename(aside / path.name)
+    return aside
+
+
+def start_afresh(folder: Path) -> Path | None:
+    """Set aside a run. Its owner's file goes last, so a folder is never left with stray counts."""
+    return set_aside(folder, (*_OURS, _OWNER)) if (folder / _OWNER).exists() else None
 
 
 @contextmanager
@@ -42,93 +75,119 @@ def locked(folder: Path) -> Iterator[None]:
     """Hold the folder. The system frees the lock of a process that is killed."""
     if folder.exists() and not folder.is_dir():
         raise ScenarioError(f"--out must be a folder, but {folder} is a file")
-    folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise ScenarioError(
-            f"{folder} is in use by a live run; wait, or choose another --out"
-        ) from None
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise ScenarioError(
+                f"{folder} is in use by a live run; wait, or choose another --out"
+            ) from None
     try:
         yield
     finally:
         lock.release()
 
 
-def _facts(owner: dict[str, Any]) -> dict[str, Any]:
-    """What decides the counts, by dotted key. Time limits and the file's place do not."""
-    scenario = Scenario.model_validate(owner["scenario"]).model_dump(mode="json")
-    facts = {key: owner[key] for key in ("framework", "device", "channel_sha256")}
-    for key, value in scenario.items():
-        facts |= (
-            {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
-        )
-    free = ("format", "description", "stop.max_seconds", "link.channel_file", "latency.")
-    return {key: value for key, value in facts.items() if not key.startswith(free)}
-
-
 class Store:
-    """Use it inside `locked`."""
+    """Use it inside `locked`.
+
+    Attributes:
+        changes: how the code behind the counts so far differs from this code.
+        claimed: whether this run has written to the folder.
+    """
 
     def __init__(self, folder: Path, scenario: Scenario, framework: str, device: str) -> None:
-        self.folder, self._journal = folder, folder / _JOURNAL
+        self.folder, self._journal, self._scenario = folder, folder / _JOURNAL, scenario
         self._longest, digest = _LONG_JOURNAL, None
         if scenario.link.channel_file:
             with open(scenario.link.channel_file, "rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()
-        self._owner = {
+        self._owner: dict[str, Any] = {
             "format": FORMAT,
             "framework": framework,
             "device": device.partition(":")[0],
             "channel_sha256": digest,
             "scenario": scenario.model_dump(mode="json"),
         }
+        self.claimed = self._extended = False
+        self._stored, earlier = scenario, list[Any]()
         if (folder / _OWNER).exists():
-            self._compare()
+            self._stored, earlier = self._read_owner()
         elif found := [path.name for pattern in _OURS for path in folder.glob(pattern)]:
             raise ScenarioError(
                 f"{folder} holds {found[0]} of something else; choose another --out"
             )
+        self.changes, now = provenance.changes(earlier), provenance.current()
+        self._owner["code"] = earlier if now in earlier else [*earlier, now]
 
-    def _compare(self) -> None:
+    def _refuse(self, difference: str) -> None:
+        raise ScenarioError(
+            f"{self.folder} holds another scenario ({difference}); choose another --out, or pass "
+            "--fresh to set its results aside"
+        )
+
+    def _read_owner(self) -> tuple[Scenario, list[Any]]:
         try:
-            theirs = _facts(json.loads((self.folder / _OWNER).read_bytes()))
+            theirs = json.loads((self.folder / _OWNER).read_bytes())
+            for key in ("framework", "device", "channel_sha256"):
+                if theirs[key] != self._owner[key]:
+                    self._refuse(f"{key} differs: {theirs[key]} there, {self._owner[key]} here")
+            return Scenario.model_validate(theirs["scenario"]), theirs.get("code", [None])
+        except ScenarioError:
+            raise
         except (ValueError, KeyError, TypeError):
             raise ScenarioError(
                 f"{self.folder / _OWNER} is damaged, or from a newer pjadmm; choose another --out"
             ) from None
-        for key, value in _facts(self._owner).items():
-            if theirs[key] != value:
-                change = "" if key == "receivers" else f": {theirs[key]} there, {value} here"
-                raise ScenarioError(
-                    f"{self.folder} holds another scenario ({key} differs{change}); "
-                    "choose another --out"
-                )
 
-    def replay(self, ledger: Ledger) -> None:
-        """Count the journal's whole lines. A torn one is passed over, and its unit is run again."""
-        if not self._journal.exists():
-            return
-        with self._journal.open("rb") as file:
-            for line in file:
-                try:
-                    record = json.loads(line)
-                except ValueError:
-                    continue
-                if isinstance(record, dict) and "ledger" in record:
-                    ledger.restore(record["ledger"])
-                elif isinstance(record, dict) and record.keys() >= Unit.__required_keys__:
-                    ledger.add(record)  # type: ignore[arg-type]
+    def _read_journal(self) -> Ledger:
+        """Its whole lines. A torn one is passed over, and its unit is run again."""
+        ledger = Ledger(self._stored)
+        for line in self._journal.read_bytes().splitlines() if self._journal.exists() else ():
+            try:
+                record = json.loads(line)
+            except ValueError:
+                continue
+            if isinstance(record, dict) and "ledger" in record:
+                ledger = Ledger(Scenario.model_validate(record.get("scenario", self._stored)))
+                ledger.restore(record["ledger"])
+            elif isinstance(record, dict) and record.keys() >= Unit.__required_keys__:
+                ledger.add(record)  # type: ignore[arg-type]
+        return ledger
+
+    def replay(self) -> Ledger:
+        """The counts so far, which may be those of a smaller scenario."""
+        old, ledger = self._read_journal(), Ledger(self._scenario)
+        if difference := conflict(old.scenario, self._scenario):
+            self._refuse(difference)
+        self._extended = not counts_alike(old.scenario, self._scenario)
+        if self._extended:
+            ledger.extend(old)
+        else:
+            ledger.restore(old.state())
+            ledger.waiting = old.waiting
+        return ledger
+
+    def _fold(self, ledger: Ledger) -> None:
+        """Replace the journal by the ledger's sums, and the scenario that they belong to."""
+        first = {"ledger": ledger.state(), "scenario": self._owner["scenario"]}
+        lines = b"".join(map(_line, [first, *ledger.waiting.values()]))
+        write_whole(self._journal, lines)
+        self._longest = _LONG_JOURNAL + 2 * len(lines)
 
     def record(self, unit: Unit, ledger: Ledger) -> None:
-        """Write a unit down and count it. A long journal is then replaced by the ledger's sums.
+        """Write a unit down and count it. A long journal is then folded.
 
-        The first unit claims the folder, so a run that fails at once leaves it free.
+        The first unit claims the folder, so a run that fails at once leaves it as it was.
         """
-        if not (self.folder / _OWNER).exists():
+        if not self.claimed:
+            if self._extended:
+                self._fold(ledger)
             write_whole(self.folder / _OWNER, json.dumps(self._owner, indent=1))
-        with self._journal.open("a+b") as file:
+            self.claimed = True
+        with _writing(self._journal), self._journal.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
             start = b"" if file.read(1) in (b"", b"\n") else b"\n"
             file.write(start + _line(unit))
@@ -137,6 +196,4 @@ class Store:
             size = file.tell()
         ledger.add(unit)
         if size > self._longest:
-            lines = b"".join(map(_line, [{"ledger": ledger.state()}, *ledger.waiting.values()]))
-            write_whole(self._journal, lines)
-            self._longest = _LONG_JOURNAL + 2 * len(lines)
+            self._fold(ledger)

@@ -13,6 +13,7 @@ from ..receivers.stats import MANY
 from .contention import ADVICE, note
 
 Row = dict[str, Any]
+AXES = {"ebno_db": "Eb/N0", "snr_db": "SNR"}
 
 
 def console() -> Console:
@@ -48,16 +49,28 @@ def rate(row: Row, name: str, interval: bool = True) -> str:
     return f"{row[name]:.2e}" + (f" [{low:.1e}, {high:.1e}]" if interval else "")
 
 
+def axis_of(scenario: Row) -> str:
+    """The key of a result's points that its scenario was written in."""
+    return "snr_db" if scenario.get("snr_db") else "ebno_db"
+
+
+def staleness(changes: Sequence[str]) -> str:
+    return (
+        f"Some of these counts were made by other code: {'; '.join(changes)}. "
+        "--fresh sets them aside and counts again."
+    )
+
+
 def is_worse(row: Row) -> bool:
     """Whether a point's BLER is above its reference's, beyond the paired interval."""
     return bool((row.get("excess_low") or 0) > 0)
 
 
 def decibels(row: Row, name: str) -> str:
-    """An `ebno` or a `gain` of the summary, with its interval."""
+    """An `ebno`, an `snr` or a `gain` of the summary, with its interval."""
     value, low, high = (row[f"{name}_{part}"] for part in ("db", "low", "high"))
     if value is None:
-        return f"{row['off_grid']} the grid" if name == "ebno" else "-"
+        return f"{row['off_grid']} the grid" if name != "gain" else "-"
     ends = ", ".join("?" if end is None else f"{end:+.2f}" for end in (low, high))
     return f"{value:+.2f} [{ends}]"
 
@@ -67,14 +80,14 @@ def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"
 
 
-def error_rates(points: list[Row], intervals: bool = True) -> Table:
+def error_rates(points: list[Row], intervals: bool = True, axis: str = "ebno_db") -> Table:
     return table(
         "Error rates, with 95 % intervals" if intervals else "Error rates so far",
-        ("receiver", "Eb/N0 dB", "errors/blocks", "BLER", "BER", "iter."),
+        ("receiver", f"{AXES[axis]} dB", "errors/blocks", "BLER", "BER", "iter."),
         (
             (
                 row["receiver"],
-                f"{row['ebno_db']:g}",
+                f"{row[axis]:g}",
                 f"{row['block_errors']}/{row['blocks']}",
                 rate(row, "bler", intervals),
                 rate(row, "ber", intervals),
@@ -85,7 +98,7 @@ def error_rates(points: list[Row], intervals: bool = True) -> Table:
     )
 
 
-def headline(summary: list[Row], target: float) -> Table:
+def headline(summary: list[Row], target: float, axis: str = "ebno_db") -> Table:
     """Receivers with different decoding schedules have different references, which a row names."""
     references = {row["reference"] for row in summary}
     shared = len(references) == 1
@@ -95,9 +108,9 @@ def headline(summary: list[Row], target: float) -> Table:
         return decibels(row, "gain") + (f" over {row['reference']}" if named else "")
 
     return table(
-        f"Eb/N0 at {100 * target:g} % BLER, in dB, with 95 % intervals",
-        ("receiver", "Eb/N0", f"gain over {references.pop() or 'LMMSE'}" if shared else "gain"),
-        ((row["receiver"], decibels(row, "ebno"), gain(row)) for row in summary),
+        f"{AXES[axis]} at {100 * target:g} % BLER, in dB, with 95 % intervals",
+        ("receiver", AXES[axis], f"gain over {references.pop() or 'LMMSE'}" if shared else "gain"),
+        ((row["receiver"], decibels(row, axis.removesuffix("_db")), gain(row)) for row in summary),
     )
 
 
@@ -123,9 +136,11 @@ def latencies(rows: list[Row]) -> Table:
 
 def show(results: Any, out: Console) -> None:
     """Print all of a run's results."""
+    axis = axis_of(results.scenario)
     if results.points:
-        out.print(error_rates(results.points))
-        out.print(headline(results.summary, results.scenario["target_bler"]))
+        out.print(error_rates(results.points, axis=axis))
+    if results.summary:
+        out.print(headline(results.summary, results.scenario["target_bler"], axis))
     for row in results.summary:
         if "shared_blocks" in row:
             out.print(
@@ -136,7 +151,8 @@ def show(results: Any, out: Console) -> None:
         out.print(latencies(results.latency))
         if note(results.latency[0]):
             out.print(ADVICE)
-    for receiver, label in zip(results.scenario["receivers"], results.labels, strict=False):
+    described = results.scenario["receivers"] if results.summary else []  # then each has rows
+    for receiver, label in zip(described, results.labels, strict=False):
         rows = results.curve(label)
         if share := max(row["erased"] or 0 for row in rows):
             out.print(f"{label} erased streams in up to {share:.1%} of the REs.")
@@ -145,7 +161,7 @@ def show(results: Any, out: Console) -> None:
                 f"The data contradicted the prior of {label} in up to {share:.0%} of the REs, "
                 "where it backed off towards LMMSE; a noisy or stale channel estimate does that."
             )
-        if worse := [f"{row['ebno_db']:g}" for row in rows if is_worse(row)]:
+        if worse := [f"{row[axis]:g}" for row in rows if is_worse(row)]:
             out.print(f"{label} is behind LMMSE beyond the interval at {', '.join(worse)} dB.")
         share = max(row["unconverged"] or 0 for row in rows)
         if receiver["name"] == "pjadmm" and share > MANY and not receiver["fallback"]:
@@ -153,3 +169,5 @@ def show(results: Any, out: Console) -> None:
                 f"{label} left up to {share:.0%} of the REs unconverged; "
                 "fallback = true or a larger max_iter helps."
             )
+    if changes := results.versions.get("changes"):
+        out.print(staleness(changes))

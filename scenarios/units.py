@@ -11,17 +11,20 @@ import numpy as np
 
 from ..links.framework import framework
 from ..receivers import PJADMMWarning
+from ..receivers.generation import sionna_version
 from ..receivers.options import BackendError
 from ..receivers.stats import Stats
+from . import provenance
 from .errors import ScenarioError
 from .schema import Scenario
 
 SUMS = ("iterations", "unconverged", "fallback", "backed_off", "erased", "variance_ratio")
-Task = tuple[int, list[int]]  # a unit's index and its points
+# A unit's index and size, and by point each receiver's first and last slot but one in it
+Task = tuple[int, int, dict[str, list[list[int]]]]
 
 
 class Cell(TypedDict):
-    """One receiver at one point. It has no slots past the receiver's own `max_blocks`."""
+    """One receiver at one point. It has only the slots that the task asked for."""
 
     blocks: list[int]  # block errors of each slot
     bits: list[int]  # bit errors of each slot
@@ -48,12 +51,10 @@ class Worker:
         except (ValueError, AssertionError) as error:
             raise ScenarioError(str(error)) from error
         self._data = framework().numpy(self.uplink.resource_grid.pilot_pattern.mask) == 0
-        self._size, self._limits = scenario.slots_per_unit, scenario.slot_limits
+        self._ebno_db = scenario.as_ebno_db(self.uplink.snr_db(0.0))
 
-    def draw(self, index: int) -> Any:
-        scenario = self.scenario
-        size = min(self._size, scenario.max_slots - index * self._size)
-        seed = np.random.SeedSequence([scenario.seed, index]).generate_state(1)[0]
+    def draw(self, index: int, size: int) -> Any:
+        seed = np.random.SeedSequence([self.scenario.seed, index]).generate_state(1)[0]
         return self.uplink.draw(size, int(seed))
 
     def _cell(self, receiver: int, inputs: list[Any], bits: np.ndarray, sent: np.ndarray) -> Cell:
@@ -81,37 +82,39 @@ class Worker:
             means={key: float(value) for key, value in means.items() if math.isfinite(value)},
         )
 
-    def _cells(self, draw: Any, slots: list[int], points: list[int]) -> Iterator[list[Cell]]:
-        """Each point's cells. A receiver takes its first `slots`; all share one estimate."""
+    def _cells(self, draw: Any, spans: dict[str, list[list[int]]]) -> Iterator[list[Cell]]:
+        """Each point's cells. Its receivers share one estimate."""
         fw, link, size = framework(), self.scenario.link, len(draw.bits)
         bits, h = fw.numpy(draw.bits), draw.h
         sent = fw.numpy(draw.x)[:, self._data].reshape(size, *self._data.shape[:2], -1)
         if fw.name == "torch" and link.stands_still:  # so that a kernel reads one symbol's channel
             h = fw.broadcast_to(h[..., :1, :], h.shape)
-        for point in points:
-            y, no = self.uplink.observe(draw, self.scenario.ebno_db[point])
+        for point, wanted in spans.items():
+            y, no = self.uplink.observe(draw, self._ebno_db[int(point)])
             inputs, cells = [y, *self.uplink.estimate(y, h, no), no], []
-            for receiver, count in enumerate(slots):
-                if count <= 0:
+            for receiver, (first, end) in enumerate(wanted):
+                if end <= first:
                     cells.append(Cell(blocks=[], bits=[], means={}))
                     continue
-                own = [x[:count] if count < size and x.ndim else x for x in inputs]
-                cells.append(self._cell(receiver, own, bits[:count], sent[:count]))
+                part = slice(first, end)
+                own = [
+                    x[part] if end - first < size and x.ndim and len(x) > 1 else x for x in inputs
+                ]
+                cells.append(self._cell(receiver, own, bits[part], sent[part]))
             yield cells
 
-    def run(self, index: int, points: list[int]) -> Unit:
+    def run(self, index: int, size: int, spans: dict[str, list[list[int]]]) -> Unit:
         """All is computed on one thread, so that counts do not depend on the cores."""
         fw = framework()
         place = fw.on(self.uplink.device, self.scenario.link.precision)
         with fw.one_thread(), place, warnings.catch_warnings():
             warnings.simplefilter("ignore", PJADMMWarning)  # the results carry these shares
-            draw = self.draw(index)
-            slots = [limit - index * self._size for limit in self._limits]
+            cells = self._cells(self.draw(index, size), spans) if spans else ()
             return Unit(
                 index=index,
                 bits_per_block=self.uplink.waveform.bits_per_block,
                 snr_offset_db=self.uplink.snr_db(0.0),
-                points=dict(zip(map(str, points), self._cells(draw, slots, points), strict=True)),
+                points=dict(zip(spans, cells, strict=True)),
             )
 
 
@@ -123,9 +126,14 @@ def _worker(scenario: str, device: str) -> Worker:
     return Worker(Scenario.model_validate_json(scenario), device)
 
 
-def run_unit(scenario: str, device: str, expected: str, index: int, points: list[int]) -> Unit:
-    """Run a unit on a cluster's worker, given the scenario as JSON and the framework's name."""
+def identity() -> str:
+    """What must agree between a run and its workers."""
+    return f"pjadmm {provenance.fingerprint()} with Sionna {sionna_version()} on {framework().name}"
+
+
+def run_unit(scenario: str, device: str, expected: str, *task: Any) -> Unit:
+    """Run a unit on a cluster's worker, given the scenario as JSON and the caller's `identity`."""
     with _one_at_a_time:
-        if framework().name != expected:
-            raise ScenarioError(f"a worker has Sionna on {framework().name}, not on {expected}")
-        return _worker(scenario, device).run(index, points)
+        if identity() != expected:
+            raise ScenarioError(f"a worker has {identity()}, but this run has {expected}")
+        return _worker(scenario, device).run(*task)

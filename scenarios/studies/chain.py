@@ -14,6 +14,7 @@ from ...links.timing import time_stages
 from ...receivers import PJADMMDetector
 from ...receivers.layout import Layout
 from ..contention import Watch
+from ..ledger import Ledger
 from ..loading import load
 from ..units import Worker
 from .stopwatch import in_turns, medians
@@ -118,7 +119,8 @@ def scenario_cost(quick: bool, device: str, rounds: int) -> Row:
     changes = {"ebno_db": "-10:1:-3", "receivers": ["pjadmm", "lmmse-fast"], "batch_size": 3}
     scenario = load("demo", changes | {f"link.{k}": v for k, v in _SMALL.items() if quick})
     worker, watch = Worker(scenario, device), Watch()
-    calls = {"draw": partial(worker.draw, 0), "run": partial(worker.run, 0, list(range(8)))}
+    task = Ledger(scenario).task(0)
+    calls = {"draw": partial(worker.draw, *task[:2]), "run": partial(worker.run, *task)}
     with framework().one_thread():
         draw, run = medians(calls, device, 3 * rounds, 0.0, watch).values()
     each = 1e3 / scenario.slots_per_unit

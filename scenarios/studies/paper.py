@@ -10,7 +10,7 @@ from ..contention import note
 from ..plots import draw_rates, picture, style
 from ..results import Results, Row, as_csv
 from ..runner import run, writing_to
-from ..store import write_whole
+from ..store import set_aside, write_whole
 
 ANTENNAS = 128
 SNR_DB = 12.0
@@ -206,6 +206,8 @@ def _plot(folder: Path, measured: dict[Size, Runs]) -> None:
 def main(folder: Path, depth: float, **where: Any) -> list[Row]:
     console, measured = tables.console(), {}
     with writing_to(folder):
+        if where.get("fresh"):
+            set_aside(folder, ["table.*", "ber_*.p*"])
         for size in SIZES:
             console.print(f"{size.users} users")
             measured[size] = _measure(size, folder, depth, where)
@@ -221,5 +223,7 @@ def main(folder: Path, depth: float, **where: Any) -> list[Row]:
         write_whole(folder / "table.md", f"{tables.markdown(header, lines)}\n{_NOTE}\n")
         _plot(folder, measured)
     console.print(tables.table("The paper's experiments and Table I", header, lines))
+    if changes := {c for runs in measured.values() for r in runs for c in r.versions["changes"]}:
+        console.print(tables.staleness(sorted(changes)))
     console.print(f"{_NOTE}\nTables and plots are in {folder}")
     return rows

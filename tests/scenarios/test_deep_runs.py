@@ -16,7 +16,7 @@ from tiny import SCENARIO, counts
 from pjadmm.links import Uplink
 from pjadmm.scenarios import ScenarioError, contention, helpers, load, run, store, tables
 from pjadmm.scenarios.analysis import point_rows, summary_rows
-from pjadmm.scenarios.intervals import Bootstrap, rate_interval, summarise
+from pjadmm.scenarios.intervals import Bootstrap, rate_interval, summarise, widened
 from pjadmm.scenarios.ledger import Ledger
 from pjadmm.scenarios.units import Worker
 
@@ -88,9 +88,9 @@ def test_a_unit_estimates_once_a_point_and_counts_as_a_receiver_alone_would(link
     worker, calls = Worker(scenario, "cpu"), []
     if estimator := worker.uplink._estimator:
         estimator.register_forward_hook(lambda *_: calls.append(1))
-    unit = worker.run(1, [0, 1])
-    assert len(calls) == (2 if estimator else 0)
-    alone, draw = Uplink(scenario.link), worker.draw(1)
+    unit = worker.run(*Ledger(scenario).task(1))
+    assert len(calls) == (3 if estimator else 0)
+    alone, draw = Uplink(scenario.link), worker.draw(1, 4)
     y, no = alone.observe(draw, scenario.ebno_db[0])
     for name, cell in zip(scenario.labels, unit["points"]["0"], strict=True):
         wrong = alone.receiver(name)(y, draw.h, no).bits != draw.bits
@@ -101,13 +101,13 @@ def test_a_helper_gives_the_same_units_and_may_die(monkeypatch):
     monkeypatch.setattr(helpers, "_PATIENCE", 0)
     worker = Worker(load(SCENARIO, {"link.channel": "umi", "stop.max_blocks": 10**6}), "cpu")
     before, own, given, units = set(psutil.Process().children()), [], [], {}
-    run_here = worker.run
+    run_here, task = worker.run, Ledger(worker.scenario).task
     worker.run = lambda *task: (own.append(task[0]), time.sleep(0.2), run_here(*task))[-1]
     limit, deadline = [10**5], time.monotonic() + 240
 
     def next_task():
         assert time.monotonic() < deadline
-        return (given.append(len(given)), (given[-1], [0, 1]))[1] if len(given) < limit[0] else None
+        return (given.append(len(given)), task(given[-1]))[1] if len(given) < limit[0] else None
 
     for unit in filter(None, helpers.run_units(worker, 1, next_task)):
         units[unit["index"]] = unit
@@ -117,7 +117,7 @@ def test_a_helper_gives_the_same_units_and_may_die(monkeypatch):
             limit[0] = len(given) + 2
     assert sorted(units) == given and set(psutil.Process().children()) == before
     for index in sorted(set(units) - set(own))[:3]:
-        assert units[index] == run_here(index, [0, 1])
+        assert units[index] == run_here(*task(index))
 
 
 def test_a_folded_journal_carries_on_to_the_same_results(tmp_path, monkeypatch):
@@ -150,12 +150,13 @@ def test_ten_million_blocks_take_little_memory_and_disk_and_give_the_same_interv
     tracemalloc.stop()
     assert kept < 2**19 and (tmp_path / "units.jsonl").stat().st_size < 2**21
 
-    journal.replay(again := Ledger(scenario))
+    again = journal.replay()
     row, slots = point_rows(again)[1], errors.reshape(2, -1)
     assert (row["blocks"], row["block_errors"]) == (10**7, slots[1].sum())
     assert (row["bler_low"], row["bler_high"]) == rate_interval(slots[1], 16)
     wanted = summarise(Bootstrap(625000).crossings([0, 1], slots, 16, 0.1), 625000)
     (summary,) = summary_rows(again)
+    wanted = widened(wanted, [0, 1], [(len(e), int(e.sum()), int(e @ e), 16) for e in slots], 0.1)
     assert [summary[f"ebno_{end}"] for end in ("db", "low", "high")] == list(wanted)
     assert wanted.low < np.log(2) / np.log(20) < wanted.high < wanted.low + 0.002
 

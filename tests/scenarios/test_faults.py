@@ -67,15 +67,18 @@ def test_a_time_limit_stops_and_a_torn_journal_resumes(tmp_path, wanted):
 def test_a_full_disk_loses_only_the_unit_in_flight(tmp_path, wanted):
     """A file-size limit makes the journal's write fail part-way, as a full disk does."""
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (12000, limits[1]))
     try:
-        with pytest.raises(ScenarioError, match=r"cannot write.*same command carries on"):
+        with pytest.raises(
+            ScenarioError,
+            match=r"cannot write to .*(units.jsonl|scenario.json).*same command carries on",
+        ):
             go(tmp_path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     kept = journal(tmp_path)
     assert (
-        len(kept) == 4000 and counts(go(tmp_path)) == wanted and journal(tmp_path).startswith(kept)
+        len(kept) == 12000 and counts(go(tmp_path)) == wanted and journal(tmp_path).startswith(kept)
     )
 
 

@@ -1,6 +1,7 @@
 import codecs
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -191,3 +192,35 @@ def test_plot_refuses_what_is_no_result(tmp_path):
 def test_overrides_are_left_as_they_were_given():
     overrides = {"stop": {"block_errors": 5}, "stop.max_blocks": 7}
     assert load({}, overrides).stop.max_blocks == 7 and overrides["stop"] == {"block_errors": 5}
+
+
+def test_values_take_units(tmp_path):
+    keys = 'carrier_frequency = 3.6 GHz\nsubcarrier_spacing = 15kHz\nspeed = "36 km/h"\n'
+    text = TOML.replace('"umi"', f'"tdl-a"\n{keys}delay_spread = "0.3 \u00b5s"')
+    link = loaded(tmp_path, text).link
+    assert (link.carrier_frequency, link.subcarrier_spacing) == (3.6e9, 15e3)
+    assert (link.speed, link.delay_spread) == (10, 300e-9)
+    assert load(SCENARIO, {"stop.max_seconds": "1.5 h"}).stop.max_seconds == 5400
+
+
+@pytest.mark.parametrize(
+    "key, value, message",
+    [
+        ("carrier_frequency", 3.5, 'is in Hz.*did you mean "3.5 GHz"'),
+        ("subcarrier_spacing", 30, 'did you mean "30 kHz"'),
+        ("delay_spread", 100, 'did you mean "100 ns"'),
+        ("speed", "3 GHz", "takes the units m/s, km/h"),
+    ],
+)
+def test_a_missing_or_wrong_unit_is_named(key, value, message):
+    with pytest.raises(ScenarioError, match=message):
+        load({"link": {"channel": "cdl-a", key: value}})
+
+
+def test_a_range_that_reads_two_ways_is_warned_of():
+    with pytest.warns(UserWarning, match=r"read as start:step:stop, giving -10, -6, -2, 2;"):
+        assert load({"ebno_db": "-10:4:2"}).ebno_db == (-10, -6, -2, 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert load({"ebno_db": "-10:0:5"}).ebno_db == load({"ebno_db": "-10:5:0"}).ebno_db
+        assert all(load(name) for name in packaged())

@@ -1,0 +1,55 @@
+"""Which code made a count, and how that differs from the code that runs now."""
+
+import hashlib
+import json
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from .. import links, receivers
+from . import environment
+
+Code = dict[str, dict[str, Any]]  # "source": a digest by file; "versions": by library
+_SHOWN = 4
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:12]
+
+
+@cache
+def source() -> dict[str, str]:
+    """The files that decide a count. Tables, plots and intervals are made anew from the counts."""
+    files = {"scenarios/units.py": Path(__file__).with_name("units.py")}
+    for package in (receivers, links):
+        root = Path(package.__path__[0])
+        files |= {f"{root.name}/{f.relative_to(root).as_posix()}": f for f in root.rglob("*.py")}
+    return {
+        name: _digest(files[name].read_bytes().replace(b"\r\n", b"\n")) for name in sorted(files)
+    }
+
+
+def fingerprint() -> str:
+    return _digest(json.dumps(source()).encode())
+
+
+def current() -> Code:
+    return {"source": source(), "versions": environment.versions()}
+
+
+def changes(earlier: list[Code | None]) -> list[str]:
+    """What differs between each of these and the current code. None recorded nothing."""
+    now, found = current(), []
+    for code in earlier:
+        if code is None:
+            found.append("an earlier pjadmm, which recorded no fingerprint")
+            continue
+        then = code["source"]
+        files = [n for n in sorted({*then, *now["source"]}) if then.get(n) != now["source"].get(n)]
+        if files:
+            more = f" and {len(files) - _SHOWN} more files" if len(files) > _SHOWN else ""
+            found.append(f"another {', '.join(files[:_SHOWN])}{more}")
+        for name, version in code["versions"].items():
+            if version != now["versions"].get(name):
+                found.append(f"{name} {version}, where this is {now['versions'].get(name)}")
+    return list(dict.fromkeys(found))
