@@ -16,6 +16,7 @@ from .plan import Plan
 PRIORS = ("box", "gaussian", "constellation")
 STARTS = ("auto", "series", "zero")
 DIRECT = ("lmmse-fast", "ep-fast")  # methods that factor the Gram matrix of every RE
+FUSED = ("pjadmm", *DIRECT)  # those that the CPU kernel has
 BACKENDS = ("auto", "tensor", "numba", "triton")
 _IGNORED = ("name", "dtype")  # left from TensorFlow; the blocks of Sionna 2 pass over them too
 _PER_STREAM = ("num_bits_per_symbol", "constellation_type")
@@ -133,6 +134,12 @@ class Options:
     def tuning(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Tuning.__annotations__}
 
+    def describe(self) -> str:
+        """For a block's `repr`."""
+        shown = ", ".join(f"{name}={value!r}" for name, value in self.keywords().items())
+        forfeits = "; without num_bits_per_symbol this is LMMSE, with no gain"
+        return shown + forfeits * (self.num_bits_per_symbol is None)
+
     def keywords(self) -> dict[str, Any]:
         """The arguments that rebuild these."""
         return {name: getattr(self, name) for name in _PER_STREAM} | self.tuning()
@@ -212,6 +219,11 @@ def parse_options(
             for each_kind in kinds:
                 replace(options, num_bits_per_symbol=each_bits, constellation_type=each_kind).plan()
     return options
+
+
+def tuning_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The `Tuning` among the `locals()` of a block's constructor."""
+    return {name: arguments[name] for name in Tuning.__annotations__}
 
 
 def detector_options(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import lsq_linear
 from scipy.special import softmax
 
 from pjadmm.receivers.reference import algorithm1, real_model
@@ -55,6 +56,24 @@ def lmmse(y, h, s):
     g = adjoint @ np.linalg.inv(h @ adjoint + s)
     gain = np.einsum("...km,...mk->...k", g, h).real
     return (g @ y[..., None])[..., 0] / gain, 1 / gain - 1
+
+
+def soft_output(y, h, no, bits=4):
+    """x_hat and no_eff of one RE at the optimum over the box, as docs/algorithm.md states them."""
+    y, h = (np.sqrt(2 / no) * a for a in real_model(y, h))
+    pam, a, eye = levels(bits), h.T @ h, np.eye(h.shape[1])
+    x = lsq_linear(np.vstack([h, eye]), np.r_[y, 0 * eye[0]], (pam[0], pam[-1]), "bvls").x
+    d, free = np.diag(a), np.abs(x) < pam[-1] - 1e-9
+    base = 1 / np.diag(np.linalg.inv(a + 2 * eye)) - 2
+    coupling = a**2 * (1 - eye)  # scaled to give LMMSE's noise rise for LMMSE's variances
+    coupling *= ((d / base - 1) / (coupling @ (1 / (base + 2))))[:, None]
+    precision = d / (1 + coupling @ (free / (base + 1)))
+    r = x + (h.T @ y - a @ x) / precision
+    belief = softmax(-precision[:, None] * (r[:, None] - pam) ** 2 / 2, 1)
+    clipped_wrongly = ~free * (belief * (pam - x[:, None]) ** 2).sum(1)
+    variance = 1 / precision + coupling @ clipped_wrongly / d
+    reach = pam[-1] + 2 * np.sqrt(variance)
+    return [1, 1j] @ np.clip(r, -reach, reach).reshape(2, -1), variance.reshape(2, -1).sum(0)
 
 
 def expectation_propagation(p, bits=4):

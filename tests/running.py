@@ -18,9 +18,7 @@ def module(backend="auto", bits=4, internal=None, **options):
     block = PJADMM(
         num_bits_per_symbol=bits, backend="tensor" if backend == "cuda" else backend, **options
     )
-    if internal:
-        block._configure(replace(block._engine.options, **internal))
-    return block
+    return PJADMM.from_options(replace(block._options, **internal)) if internal else block
 
 
 def device(backend):

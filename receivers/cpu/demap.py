@@ -34,6 +34,11 @@ def levels(bits: int) -> Levels:
     return Levels(table, table.ctypes.data)
 
 
+def fields(bits: int, maxlog: bool) -> dict[str, int]:
+    """What `demap` needs in a job."""
+    return {"bits": bits, "maxlog": maxlog, "levels": levels(bits).address}
+
+
 @inline
 def _lead(a: Vec, b: Vec, trust: Vec) -> Vec:
     return (a - b) * (a + b) * trust
@@ -107,7 +112,7 @@ def compiled(itemsize: int) -> Kernel:
     return compile_kernel(work, Job, itemsize)
 
 
-def demap_all(job: Job, itemsize: int, threads: int, team: Any) -> None:
+def demap_all(job: Job, itemsize: int, threads: int, team: int) -> None:
     """Run a job on contiguous x_hat and no_eff [count], and llr [count, bits]."""
     if job.count:
         job.levels, threads = levels(job.bits).address, min(threads, -(-job.count // _RUN))

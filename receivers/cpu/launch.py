@@ -8,11 +8,13 @@ import numpy as np
 from ..alphabet import parts
 from ..constants import BACKED_OFF, LIMITS
 from ..plan import Plan, misfit_limit
+from .arrays import Machine
 from .kernel import compiled
 from .native import REAL, run
 from .simd import BYTES
 from .workspace import AT_STATUS, OPERANDS, SAW_TROUBLE, SWITCHES, Job
 
+TABLE_BYTES = 8 * OPERANDS  # for each RE
 _AHEAD_BYTES = 2**18  # a larger tile would push the one in work out of L2
 
 
@@ -44,24 +46,22 @@ class Launch:
     Args:
         offsets: one array per row of the offset table; see `_tiles`.
         columns, err_columns: offsets of the streams in h (interferers first) and in err_var.
-        team: `GOMP_parallel` of the caller's OpenMP runtime, or None for Python threads.
         pool: neighbouring status words whose fit is judged together; 0 for none.
         fields: sizes and steps of the `Job`.
     """
 
     def __init__(
         self,
-        itemsize: int,
         offsets: Sequence[np.ndarray],
         columns: np.ndarray,
         err_columns: np.ndarray,
         plan: Plan,
-        threads: int,
-        team: Any,
-        pool: int = 0,
+        machine: Machine,
+        pool: int,
         **fields: float,
     ) -> None:
-        self._kernel, self._team = compiled(itemsize), team
+        itemsize, threads, self._team = machine
+        self._kernel = compiled(itemsize)
         table, length = _tiles(offsets, BYTES // itemsize, threads)
         rows = (columns[:, None] + np.arange(fields["antennas"]) * fields["h_step"]).ravel()
         rows = rows[::-1]  # against the order of reading, so the last pages are still in the TLB
@@ -89,18 +89,17 @@ class Launch:
         job.limit, job.ep_limit = misfit_limit(job.freedom), misfit_limit(2 * job.streams)
         job.lay_out()
 
-    def new_job(self) -> Job:
-        """A job that lacks only the addresses of its tensors."""
-        return Job.from_buffer_copy(self.job)
-
     def _run(self, job: Job) -> int:
         return run(self._kernel, job, self._threads, job.size * BYTES, self._team)
 
-    def __call__(self, job: Job) -> int:
-        """Run the job, without the GIL. Return the bits of the threads' reports.
+    def __call__(self, **fields: Any) -> int:
+        """Run without the GIL, given the `Job`'s addresses. Return the threads' reports.
 
         Pools that contradict the prior are solved again with a safer plan; see `tensor.fit`.
         """
+        job = Job.from_buffer_copy(self.job)
+        for name, value in fields.items():
+            setattr(job, name, value)
         if not self._pool:
             return self._run(job)
         plan, report, count = self._plan, 0, self._pool

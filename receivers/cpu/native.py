@@ -24,6 +24,7 @@ FLUSH_DENORMALS = 0x8040  # bits of MXCSR; long products underflow, which is slo
 REAL = {4: np.float32, 8: np.float64}
 
 _ATTEMPTS = 3
+_Parallel = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 _local = threading.local()
 
 
@@ -69,19 +70,19 @@ def _scratch(size: int) -> int:
     return int(_local.address)
 
 
-def run(kernel: Kernel, job: Any, threads: int, size: int, team: Any) -> int:
+def run(kernel: Kernel, job: Any, threads: int, size: int, team: int) -> int:
     """Run a job without the GIL. Return the bits of the threads' reports.
 
     Args:
         size: bytes of one workspace.
-        team: `GOMP_parallel` of the caller's OpenMP runtime, or None for Python threads.
+        team: as in `arrays.Machine`.
     """
     shared = (ctypes.c_int64 * (2 + threads))()
     job.shared, job.scratch = ctypes.addressof(shared), _scratch(threads * size)
     if threads == 1:
         kernel.call(ctypes.addressof(job))
-    elif team is not None:
-        team(kernel.address, ctypes.addressof(job), threads, 0)
+    elif team:
+        _Parallel(team)(kernel.address, ctypes.addressof(job), threads, 0)
     else:
         _on_python_threads(kernel.call, ctypes.addressof(job), threads)
     report = 0

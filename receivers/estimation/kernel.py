@@ -126,7 +126,7 @@ class Estimator:
         addresses = (table.ctypes.data for table in self._tables)
         self._job = Job(*addresses, streams, symbols, width, chunks, *steps, size)
 
-    def __call__(self, y: int, h_hat: int, antennas: int, threads: int, team: Any) -> bool:
+    def __call__(self, y: int, h_hat: int, antennas: int, threads: int, team: int) -> bool:
         """Fill h_hat [antennas, streams, symbols, width] from y [antennas, symbols, fft_size].
 
         Both are addresses of contiguous tensors. Return False if a pilot was NaN or Inf.

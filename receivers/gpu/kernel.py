@@ -28,12 +28,13 @@ def _update(
 ) -> tl.tuple:
     """One iteration of the real or the imaginary part; it first finishes the last one's lambda."""
     x, a, u, lam = state
+    weight, shift, _ = belief
     sigma, gap = rho + tau, residual - n * u
     c = 2 + sigma
     inertia = sigma / c * d
     lam = lam + last_rho * gap
     u = (lam + rho * gap + sigma * u) / c
-    x = (u + inertia * a + tau / 2 * x + belief[1] / n) / (inertia + tau / 2 + belief[0] / n)
+    x = (u + inertia * a + tau / 2 * x + shift / n) / (inertia + tau / 2 + weight / n)
     x = clip(x, limit)
     return x, (2 * x + sigma * a) / c, u, lam
 
@@ -90,6 +91,7 @@ def solve(
     zr = tl.load(z + re * 2 * streams + k, live, 0.0)
     zi = tl.load(z + (re * 2 + 1) * streams + k, live, 0.0)
     spectrum, start = analyse(m, d, (zr, zi), eye, live, horizon, series_tol, SERIES)
+    bound, base, _gain, _mass, _rate = spectrum
     levels = numbers + 4 + k + 0 * re
     alphabet = _part(levels, streams, live), _part(levels + 3 * streams, streams, live)
     limit = alphabet[0][2], alphabet[1][2]
@@ -99,16 +101,16 @@ def solve(
     xr, xi = clip(start[0], limit[0]), clip(start[1], limit[1])
     sr = xr, xr, xr * ridge / n, 2 * xr * ridge / n
     si = xi, xi, xi * ridge / n, 2 * xi * ridge / n
-    br, bi = (zero + ridge, zero, spectrum[1]), (zero + ridge, zero, spectrum[1])
+    br, bi = (zero + ridge, zero, base), (zero + ridge, zero, base)
     image = product(m, energy, xr, xi)
     er, ei = zr - image[0], zi - image[1]
-    count, done = tl.zeros_like(spectrum[0]), spectrum[0] < 0
+    count, done = tl.zeros_like(bound), bound < 0
     t, last_rho = tl.full([], 0, tl.int32), tl.zeros_like(tol)
     going = t < (0 if LINEAR else max_iter)
     while going:
         row = schedule + 4 * t
         rho = tl.load(row) + tl.load(row + 1) / n
-        tau = tl.load(row + 2) + tl.load(row + 3) * rho * (spectrum[0] - 1)
+        tau = tl.load(row + 2) + tl.load(row + 3) * rho * (bound - 1)
         sr = _update(sr, br, er, d, n, last_rho, rho, tau, limit[0])
         si = _update(si, bi, ei, d, n, last_rho, rho, tau, limit[1])
         image = product(m, energy, sr[1], si[1])
@@ -117,7 +119,7 @@ def solve(
         count = tl.where(done, count, count + 1)
         going = t < max_iter
         if t % CHECK_EVERY == 0:
-            if (tol > 0) & (t > LAST_REFRESH * DISCRETE):
+            if (tol > 0) & (t > (LAST_REFRESH if DISCRETE else 0)):
                 left = distance(br, sr[1], er, limit[0]) + distance(bi, si[1], ei, limit[1])
                 done = done | ~(total(left, live) / n >= tol)
                 going = going & (tl.min(done.to(tl.int32)) == 0)
@@ -141,7 +143,7 @@ def solve(
     _store(target + 2 * streams, streams, estimate, live)
     _store(target + 4 * streams, streams, variance, live)
     _store(target + 6 * streams, streams, start, live)
-    tl.store(target + 8 * streams, spectrum[1], live)
+    tl.store(target + 8 * streams, base, live)
     converged = done | (left / n < tl.where(tol > 0, tol, TOL))
     tl.store(facts + 3 * re, count, re < num_res)
     tl.store(facts + 3 * re + 1, converged.to(count.dtype), re < num_res)

@@ -26,7 +26,7 @@ def _settings(streams: int, plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]
         "K": padded,
         "SIDE": int(max((parts(code)[0].side for code in plan.codes), default=0)),
         "BOXED": plan.boxed,
-        "DISCRETE": int(plan.discrete),
+        "DISCRETE": plan.discrete,
         "SERIES": plan.series,
         "LINEAR": plan.linear,
     }

@@ -2,7 +2,7 @@
 
 A program holds R REs: vectors are [R, K], matrices [R, K, K], and a complex value is a pair.
 `m` is (real, imaginary) of the off-diagonal of A^T. A `part` holds the fields of `alphabet.Part`,
-and an `alphabet` those of the real and of the imaginary part.
+an `alphabet` the real and the imaginary `part`, and a `belief` the fields of `tensor.soft.Belief`.
 """
 
 import math
@@ -156,7 +156,7 @@ def refresh(
     wr, sr, vr = match_moments(br, x[0] + residual[0] / br[2], extra[0], alphabet[0], SIDE, SERIES)
     wi, si, vi = match_moments(bi, x[1] + residual[1] / bi[2], extra[1], alphabet[1], SIDE, SERIES)
     rise = spread(m, d, vr, vi)
-    base, gain = spectrum[1], spectrum[2]
+    _, base, gain, _, _ = spectrum
     pr = tl.maximum(2 / (1 / br[2] + (1 + gain * rise[0]) / d), base)
     pi = tl.maximum(2 / (1 / bi[2] + (1 + gain * rise[1]) / d), base)
     return (wr, sr, pr), (wi, si, pi)
@@ -199,7 +199,9 @@ def soft_output(
 ) -> tl.tuple:
     """The estimate, its variance, and each RE's sums of `left` and of excess."""
     br, bi = beliefs
-    pr, pi, gain = br[2], bi[2], spectrum[2]
+    _, _, pr = br
+    _, _, pi = bi
+    _, _, gain, _, _ = spectrum
     limit = alphabet[0][2], alphabet[1][2]
     if BOXED:
         vr = tl.where(tl.abs(x[0]) < limit[0], 1 / (pr + br[0]), 0.0)
@@ -212,13 +214,13 @@ def soft_output(
     extra = unfinished(m, d, spectrum, (pr, pi), (lr, li), count)
     vr, vi = 1 / pr + extra[0], 1 / pi + extra[1]
     if SIDE > 0:
-        er = _errors(x[0], rr, vr, alphabet[0], SIDE)
-        ei = _errors(x[1], ri, vi, alphabet[1], SIDE)
+        seen_r, clipped_r = _errors(x[0], rr, vr, alphabet[0], SIDE)
+        seen_i, clipped_i = _errors(x[1], ri, vi, alphabet[1], SIDE)
     if SIDE > 0 and not SERIES:
-        kept = tl.minimum(total(er[0] + ei[0], live) / total(vr + vi, live) * MARGIN, 1.0)
+        kept = tl.minimum(total(seen_r + seen_i, live) / total(vr + vi, live) * MARGIN, 1.0)
         vr, vi = 1 / pr + extra[0] * kept, 1 / pi + extra[1] * kept
     if BOXED:
-        rise = spread(m, d, er[1], ei[1])
+        rise = spread(m, d, clipped_r, clipped_i)
         vr, vi = vr + gain * rise[0] / d, vi + gain * rise[1] / d
         rr = clip(rr, limit[0] + tl.sqrt(vr) * OVERSHOOT)
         ri = clip(ri, limit[1] + tl.sqrt(vi) * OVERSHOOT)

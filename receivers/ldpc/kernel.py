@@ -3,7 +3,6 @@
 import ctypes
 import math
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import carray
@@ -129,7 +128,7 @@ def compiled(itemsize: int) -> Kernel:
     return compile_kernel(work, Job, itemsize)
 
 
-def decode(job: Job, itemsize: int, size: int, threads: int, team: Any) -> None:
+def decode(job: Job, itemsize: int, size: int, threads: int, team: int) -> None:
     """Run a job, whose table was made for `itemsize` and has `size` as its SIZE.
 
     All arrays are contiguous: `llr` is [rows, LENGTH] and `out` [rows, BLOCKS * OUTPUTS]. If the

@@ -1,28 +1,24 @@
 """Sionna's 5G decoders, with the fused CPU kernel for every call that it can serve."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..generation import part_name, sionna_major, wrong_framework
-from ..ldpc import graph, kernel
+from ..ldpc import framings, graph, kernel
+from ..ldpc.framings import SCHEDULES, Rule, check_length, is_sum_product
 from ..options import one_of
 from .direct import Direct
-from .engine import kernel_can_read
-from .fused import team
 from .inputs import resolved
+from .memory import kernel_can_read, team
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
 
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
-
-Rule = str | Callable[..., Any]
-SCHEDULES = ("flooding", "layered")
 
 
 def _outputs(llr: Tensor, sizes: list[int]) -> list[Tensor]:
@@ -66,16 +62,6 @@ class _Fused:
         run = _operator if torch.compiler.is_compiling() else _run
         llr = llr if llr.dtype == self._dtype else llr.to(self._dtype)
         return run(llr, self._table, self._sizes, num_iter, self._layered, hard_out, llr_max)
-
-
-def _is_sum_product(cn_update: Rule, vn_update: Rule) -> bool:
-    return cn_update in ("boxplus-phi", "boxplus") and vn_update == "sum"
-
-
-def _check_length(shape: Sequence[int], n: int) -> None:
-    if not shape or shape[-1] != n:
-        got = f"{shape[-1]}, in shape {list(shape)}" if shape else "a scalar"
-        raise ValueError(f"the last dimension of the LLRs must be the encoder's n = {n}; got {got}")
 
 
 class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
@@ -126,14 +112,12 @@ class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
         )
         self._fused, self._decides = None, hard_out
         special = v2c_callbacks or c2v_callbacks or return_state or harq_mode
-        if _is_sum_product(cn_update, vn_update) and isinstance(cn_schedule, str) and not special:
-            interleaved = encoder.num_bits_per_symbol is not None
-            places = encoder.out_int.cpu().numpy() if interleaved else np.arange(encoder.n)
-            framing = graph.Framing([encoder.n], places, encoder.k if return_infobits else None)
+        if is_sum_product(cn_update, vn_update) and isinstance(cn_schedule, str) and not special:
+            framing = framings.of_codeword(encoder, return_infobits)
             self._fused = _Fused(encoder, framing, self.dtype, cn_schedule)
 
     def build(self, input_shape: Sequence[int], **kwargs: Any) -> None:
-        _check_length(input_shape, self.encoder.n)
+        check_length(input_shape, self.encoder.n)
         super().build(input_shape, **kwargs)
 
     def call(self, llr_ch: Tensor, /, *, num_iter: int | None = None, **kwargs: Any) -> Any:
@@ -142,7 +126,7 @@ class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
         Returns:
             Bits or LLRs [..., k], or [..., n] without `return_infobits`.
         """
-        _check_length(llr_ch.shape, self.encoder.n)
+        check_length(llr_ch.shape, self.encoder.n)
         count = self.num_iter if num_iter is None else int(num_iter)
         limit = float("inf") if self.llr_max is None else self.llr_max
         if (
@@ -154,18 +138,6 @@ class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
         ):
             return super().call(llr_ch, num_iter=num_iter, **kwargs)
         return self._fused(llr_ch, count, min(limit, kernel.LARGEST_LLR), self._decides)[0]
-
-
-def _transport_framing(encoder: Any) -> graph.Framing:
-    lengths = [int(length) for length in encoder.cw_lengths if length]
-    sent = torch.argsort(encoder.output_perm_inv)[: encoder.n].cpu().numpy()
-    crc, signs = encoder.tb_crc_encoder, None
-    if encoder.scrambler is not None:
-        ones = torch.ones(1, encoder.num_tx, encoder.n, device=encoder.device)
-        signs = encoder.scrambler(ones, binary=False)[0].cpu().numpy()
-    syndromes = graph.crc_syndromes(crc.crc_pol, encoder.tb_size + crc.crc_length)
-    outputs = len(syndromes) // len(lengths)  # each codeword's own CRC is dropped
-    return graph.Framing(lengths, sent % encoder.ldpc_encoder.n, outputs, signs, syndromes)
 
 
 class TBDecoder(Direct, nr.TBDecoder):
@@ -200,15 +172,18 @@ class TBDecoder(Direct, nr.TBDecoder):
             setattr(self, part_name(self, ldpc.LDPC5GDecoder), layered)
         self._fused, self._iterations = None, num_bp_iter
         self._users, self._padding = encoder.num_tx, encoder.k_padding
-        if _is_sum_product(cn_update, vn_update) and num_bp_iter:
-            self._fused = _Fused(code, _transport_framing(encoder), self.dtype, cn_schedule)
+        if is_sum_product(cn_update, vn_update) and num_bp_iter:
+            ones = torch.ones(1, encoder.num_tx, encoder.n, device=encoder.device)
+            self._fused = _Fused(
+                code, framings.of_transport_block(encoder, ones), self.dtype, cn_schedule
+            )
 
     def build(self, input_shape: Sequence[int]) -> None:
-        _check_length(input_shape, self.n)
+        check_length(input_shape, self.n)
 
     def call(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Decode LLRs [..., num_tx, n] to bits [..., num_tx, k] and CRC status [..., num_tx]."""
-        _check_length(inputs.shape, self.n)
+        check_length(inputs.shape, self.n)
         if inputs.numel() % (self._users * self.n):
             raise ValueError(
                 f"the LLRs must have shape [..., num_tx, n] with the encoder's num_tx = "

@@ -10,8 +10,8 @@ from sionna.phy import mapping
 from torch import Tensor
 
 from .direct import Direct
-from .engine import fused, kernel_can_read
 from .inputs import resolved
+from .memory import kernel_can_read, team
 
 
 @cache
@@ -28,7 +28,7 @@ def _run(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
     x_hat, no_eff = resolved(x_hat).contiguous(), resolved(no_eff).contiguous()
     llr, kernel = _output(x_hat, no_eff, bits, maxlog), _kernel()
     job = kernel.Job(*map(Tensor.data_ptr, (x_hat, no_eff, llr)), x_hat.numel(), bits, maxlog)
-    kernel.demap_all(job, llr.element_size(), torch.get_num_threads(), fused().team())
+    kernel.demap_all(job, llr.element_size(), torch.get_num_threads(), team())
     return llr
 
 

@@ -12,9 +12,8 @@ from ..estimation.kernel import Estimator
 from ..estimation.weights import Spreading, stream_map
 from ..generation import sionna_major, wrong_framework
 from .direct import Direct
-from .engine import kernel_can_read
-from .fused import team
 from .inputs import resolved
+from .memory import kernel_can_read, team
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")

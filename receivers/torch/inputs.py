@@ -1,6 +1,7 @@
 """Checks of dtypes and values. Shapes are checked in `shapes` and `layout`."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -29,6 +30,13 @@ def complex_input(name: str, x: Any) -> Tensor:
     if x.dtype in (torch.complex64, torch.complex128):
         return x
     return x.to(torch.complex128 if x.dtype == torch.float64 else torch.complex64)
+
+
+@lru_cache(maxsize=64)
+def constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A number as a tensor that is kept, and so must not be changed."""
+    with torch.inference_mode(False):
+        return torch.full((), value, dtype=dtype, device=device)
 
 
 def variance_input(name: str, x: Any, like: Tensor) -> Tensor:

@@ -1,37 +1,77 @@
 """PJADMM for batches of MIMO systems. It needs Torch only."""
 
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from ..constants import MAX_ITER, TOL
 from ..generation import global_precision
-from ..options import Tuning, one_of, parse_options
+from ..manual import documented
+from ..options import Options, Schedule, one_of, parse_options, tuning_in
 from ..shapes import check_system, noise_padding, one_noise
 from ..tensor.frontend import decorrelate
-from .chunks import in_chunks, largest_chunk
-from .engine import Tunable, fused
-from .inputs import COMPLEX, check_variances, compact, complex_input, is_diagonal, variance_input
+from .backends import Call, Setup, choose
+from .engine import Tunable
+from .inputs import COMPLEX, check_variances, complex_input, is_diagonal, variance_input
 from .ops import TorchOps
 
 
+@documented
 class PJADMM(Tunable):
-    """Estimates x in y = h x + n; a replacement for `sionna.phy.mimo.lmmse_equalizer`.
+    """Equalizes a batch of MIMO systems; a replacement for `sionna.phy.mimo.lmmse_equalizer`.
+
+    {model}
 
     Args:
-        num_bits_per_symbol: of the unit-energy square QAM. Without it the prior is "gaussian".
-        tuning: `prior`, `max_iter`, `tol`, `rho`, `tau`, `fallback`, `backend` and `learn`.
+        {alphabet}
+        {tuning}
+
+    Inputs:
+        {systems}
+
+    Outputs:
+        x_hat, no_eff: [..., K].
+
+    Example:
+        >>> import torch
+        >>> h = torch.randn(100, 16, 4, dtype=torch.complex64)
+        >>> y = h.sum(-1) * (1 + 1j) / 2**0.5  # every stream sends the same QPSK symbol
+        >>> x_hat, no_eff = PJADMM(num_bits_per_symbol=2)(y, h, no=0.01)
+        >>> x_hat.shape
+        torch.Size([100, 4])
     """
 
     def __init__(
         self,
         *,
-        num_bits_per_symbol: Any = None,
-        constellation_type: Any = "qam",
-        **tuning: Unpack[Tuning],
+        num_bits_per_symbol: int | Sequence[int] | None = None,
+        constellation_type: str | Sequence[str] = "qam",
+        prior: str | None = None,
+        start: str = "auto",
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        rho: Schedule = None,
+        tau: Schedule = None,
+        fallback: bool | str = False,
+        backend: str = "auto",
+        learn: bool = False,
+        **others: Any,
     ) -> None:
+        options = parse_options(
+            num_bits_per_symbol, tuning_in(locals()) | others, constellation_type
+        )
         super().__init__()
-        self._configure(parse_options(num_bits_per_symbol, tuning, constellation_type))
+        self._set_up(Setup(options, options.plan()))
+
+    @classmethod
+    def from_options(cls, options: Options) -> Self:
+        """For the options that only a scenario's receivers have."""
+        block = cls.__new__(cls)
+        Tunable.__init__(block)
+        block._set_up(Setup(options, options.plan()))
+        return block
 
     def forward(
         self,
@@ -43,21 +83,21 @@ class PJADMM(Tunable):
         *,
         no: Any = None,
     ) -> tuple[Tensor, Tensor]:
-        """Equalize. Batch dimensions broadcast.
+        """Equalize.
 
         Args:
-            y: [..., M], complex.
-            h: [..., M, K], complex.
-            s: [..., M, M], noise covariance. Give this or `no`.
             whiten_interference: accepted as by Sionna; the noise is always whitened.
             precision: "single" or "double"; by default the highest of y, h and Sionna's
                 `config.precision`.
-            no: noise variance: a scalar, [M], or the first dimensions of [..., M].
-
-        Returns:
-            x_hat: [..., K], unbiased estimates.
-            no_eff: [..., K], their error variances.
         """
+        call = self._checked(y, h, s, no, precision)
+        result = choose(self._backends, call).solve_systems(call)
+        self._record(call, result)
+        return result.outputs[0], result.outputs[1]
+
+    def _checked(
+        self, y: Tensor, h: Tensor, s: Tensor | None, no: Any, precision: str | None
+    ) -> Call:
         one_noise(s, no)
         y, h = complex_input("y", y), complex_input("h", h)
         dtype = torch.promote_types(
@@ -70,43 +110,19 @@ class PJADMM(Tunable):
             if x is not None and x.device != y.device:
                 raise ValueError(f"{name} must be on y's device, {y.device}; got {x.device}")
         full = check_system(y.shape, h.shape, None if s is None else s.shape)
-        y, h, engine = y.to(dtype), h.to(dtype), self._engine
-        engine.options.check_streams(h.shape[-1])
+        y, h = y.to(dtype), h.to(dtype)
+        self._options.check_streams(h.shape[-1])
         if s is None:
             no = variance_input("no", no, y)
             no = no.reshape((*no.shape, *[1] * noise_padding(no.shape, full)))
         else:
             y, h, no = self._whiten(y, h, s.to(dtype))
-
-        batch, factors = list(torch.broadcast_shapes(full[:-1], no.shape[:-1])), self._factors()
-        y = y.expand(*batch, -1)
-        backend = engine.backend(h.shape[-1], y, h, no, *factors)
-        if backend == "numba" and not torch.compiler.is_compiling():
-            table = engine.kernel_schedule(factors)
-            x_hat, no_eff, status, report = fused().solve(y, h, no, table, engine.plan)
-            engine.record_kernel(status, report, no=no)
-            return x_hat, no_eff
-
-        if may_wait := engine.may_wait(y):
-            check_variances(no=no)
-        rank = len(batch)
-        h = compact(h[(None,) * (rank + 2 - h.dim())], range(rank))
-        no = compact(no)[(None,) * (rank + 1 - no.dim())]
-        # Split where the channel differs first, so that a shared one is formed once.
-        axes = [i for shared in (False, True) for i in range(rank) if (h.shape[i] == 1) == shared]
-        x_hat, no_eff, status, *_ = in_chunks(
-            engine.solver(backend, engine.plan, no, factors),
-            (y, h, no),
-            batch,
-            [] if backend == "numba" else axes,
-            largest_chunk(h, h.shape[-2], h.shape[-1]),
-        )
-        engine.record(status, may_wait)
-        return x_hat, no_eff
+        batch = torch.broadcast_shapes(full[:-1], no.shape[:-1])
+        return Call(y.expand(*batch, -1), h, no, self._factors())
 
     def _whiten(self, y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return y, h and no [..., M or 1] with uncorrelated noise."""
-        if self._engine.may_wait(s):
+        if self._backends["tensor"].may_wait(s):
             diagonal = s.diagonal(0, -2, -1).real
             check_variances(**{"the diagonal of s": diagonal})
             if not (s.requires_grad and torch.is_grad_enabled()) and is_diagonal(s):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from sionna.phy import ofdm
 
-from ...links import ReceiverConfig, Uplink
+from ...links import Uplink
 from ...links.framework import Tensor, framework
 from ...links.timing import time_stages
 from ...receivers import PJADMMDetector
@@ -53,8 +53,8 @@ def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
         trimmed = ofdm.ResourceGrid(len(data), *sizes)
         detect = ofdm.LinearDetector("lmmse", "bit", "app", trimmed, streams, "qam", bits)
     else:
-        detect = PJADMMDetector("bit", "app", grid, streams, "qam", bits)
-        detect._configure(ReceiverConfig(name=name).options(bits))
+        options: Any = {"prior": "gaussian", "fallback": "always"} if name == "lmmse-fast" else {}
+        detect = PJADMMDetector("bit", "app", grid, streams, "qam", bits, **options)
 
     def receive(y: Tensor, h: Tensor, no: Tensor, lap: Callable[[], None] = lambda: None) -> Tensor:
         inputs = [y, *(estimate(y, no) if estimate else (h, zero))]

@@ -22,8 +22,7 @@ Row = dict[str, Any]
 def kernel(work: Workload, rounds: int, seconds: float) -> Row:
     """The Gram stage against sgemm, and the gain from all threads."""
     block, threads = work.block(), torch.get_num_threads()
-    prepared = block._engine.grid_call(block._layout, *work.inputs)
-    stage = partial(prepared, *work.inputs, block._engine.table)
+    stage = partial(block._backends["numba"].solve_grid, block._call(*work.inputs))
     square = torch.ones(1536, 1536)
 
     def alone() -> None:
@@ -63,9 +62,9 @@ def mini_slot(repeats: int) -> Row:
     work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_ofdm_symbols=2, pilot_symbols=[0])
     block, launch, inside, whole = work.block(), Launch.__call__, [], []
 
-    def timed(self: Launch, job: Any) -> int:
+    def timed(self: Launch, **fields: Any) -> int:
         start = time.perf_counter()
-        report = launch(self, job)
+        report = launch(self, **fields)
         inside.append(time.perf_counter() - start)
         return report
 

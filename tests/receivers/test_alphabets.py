@@ -88,7 +88,10 @@ def test_the_detector_takes_its_box_from_the_constellation(kind, bits):
 def test_orders_come_per_user_or_per_stream_and_a_wrong_count_is_named():
     rg, sm = make_grid("guards", ofdm, mimo)
     forms = [2, 6], [2, 2, 6, 6], [[2, 2], [6, 6]], np.array([2, 6]), torch.tensor([[2, 2], [6, 6]])
-    plans = {PJADMMEqualizer(rg, sm, num_bits_per_symbol=form)._engine.plan for form in forms}
+    plans = {
+        PJADMMEqualizer(rg, sm, num_bits_per_symbol=form)._backends["tensor"].setup.plan
+        for form in forms
+    }
     assert [plan.codes for plan in plans] == [(2, 2, 6, 6)]
     with pytest.raises(ValueError, match="each of the 2 transmitters or each of the 4 streams"):
         PJADMMEqualizer(rg, sm, num_bits_per_symbol=[2, 4, 6])

@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from problems import expectation_propagation, gaussian, levels, literal, lmmse, rayleigh, transmit
+from problems import (
+    expectation_propagation,
+    gaussian,
+    levels,
+    literal,
+    lmmse,
+    rayleigh,
+    soft_output,
+    transmit,
+)
 from running import device, module, on_every_backend, solve
 from scipy.optimize import lsq_linear
 from sionna.phy.mimo import lmmse_equalizer
@@ -73,13 +82,28 @@ def test_soft_output_agrees_with_another_backend_in_double(backend, prior, start
     np.testing.assert_allclose(no_eff, variance, rtol=tolerance)
 
 
+def test_the_soft_output_is_that_of_the_manual(backend):
+    """The oracle takes the optimum from SciPy, and the precision from an inverse.
+
+    The series has that precision to 3 % here, which sets the tolerances.
+    """
+    p = rayleigh(12, 24, 6, 2.0)
+    x_hat, no_eff, stats = solve(backend, p, tol=1e-12)
+    wanted, variance = np.transpose(
+        [soft_output(y, h, p.no) for y, h in zip(p.y, p.h, strict=True)], (1, 0, 2)
+    )
+    assert not stats.backed_off.any()
+    np.testing.assert_allclose(no_eff, variance.real, rtol=0.03)
+    assert np.max(np.abs(x_hat - wanted) / np.sqrt(no_eff)) < 0.05
+    assert np.abs(no_eff / lmmse(p.y, p.h, p.no)[1] - 1).max() > 0.06  # so LMMSE's would fail
+
+
 def test_schedules_apply_per_iteration(backend):
     p, options = rayleigh(5, 12, 4, 0.3), {"max_iter": 6, "tol": 0}
     rho, tau = np.linspace(0.01, 0.03, 6), np.linspace(0.1, 0.05, 6)
     varied = solve(backend, p, rho=rho, tau=tau, **options)[0]
-    np.testing.assert_allclose(
-        varied, solve("tensor", p, rho=rho, tau=tau, **options)[0], atol=1e-10
-    )
+    other = "numba" if backend == "tensor" else "tensor"
+    np.testing.assert_allclose(varied, solve(other, p, rho=rho, tau=tau, **options)[0], atol=1e-10)
     assert np.abs(varied - solve(backend, p, rho=rho[0], tau=tau[0], **options)[0]).max() > 1e-3
 
 
@@ -169,7 +193,7 @@ def test_tuned_options_keep_the_papers_start(backend):
         given, auto = solve(backend, p, start=start, **options), solve(backend, p, **options)
         np.testing.assert_array_equal(auto[:2], given[:2])
     assert np.any(auto[2].iterations < solve(backend, p, start="zero")[2].iterations)
-    assert not module(backend, learn=True)._engine.plan.series
+    assert not module(backend, learn=True)._options.series
 
 
 @pytest.mark.parametrize("dtype, no", [(np.complex64, 1e-4), (np.complex128, 1e-10)])

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pjadmm.receivers import PJADMMWarning
-from pjadmm.receivers.torch import triton_backend
+from pjadmm.receivers.torch.backends import triton as triton_backend
 
 
 class Watch(TorchDispatchMode):
@@ -153,10 +153,8 @@ def test_auto_trusts_triton_only_after_its_check(monkeypatch):
     assert check(4, torch.complex64, place)
     with pytest.warns(PJADMMWarning, match=r"tensor path.*at most 64 streams"):
         assert not check(65, torch.complex64, place)
-    right = triton_backend.triton_solve
-    monkeypatch.setattr(
-        triton_backend, "triton_solve", lambda *args: [1.1 * x for x in right(*args)]
-    )
+    right = triton_backend._operator
+    monkeypatch.setattr(triton_backend, "_operator", lambda *args: [1.1 * x for x in right(*args)])
     with pytest.warns(PJADMMWarning, match="disagrees with the tensor path"):
         assert not check(4, torch.complex64, place)
     with pytest.raises(ValueError, match="at most 32 streams"):

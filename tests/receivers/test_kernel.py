@@ -17,7 +17,7 @@ from pjadmm.receivers.cpu import elementary
 from pjadmm.receivers.cpu.kernel import compiled
 from pjadmm.receivers.cpu.memory import lane, vectors
 from pjadmm.receivers.cpu.simd import full
-from pjadmm.receivers.torch import fused
+from pjadmm.receivers.torch import memory
 
 
 @pytest.mark.parametrize("m, k", [(1, 1), (1, 3), (2, 2), (33, 6), (65, 9), (70, 35)])
@@ -32,9 +32,8 @@ def test_any_size_matches_the_tensor_path(m, k, count):
 @pytest.mark.parametrize("openmp", [True, False])
 def test_threads_change_no_bit(monkeypatch, openmp):
     p, before = rayleigh(500, 8, 4, 0.1, dtype=np.complex64), torch.get_num_threads()
-    monkeypatch.setattr(fused, "_prepared", {})
     if not openmp:
-        monkeypatch.setattr(fused, "team", lambda: None)
+        monkeypatch.setattr(memory, "team", lambda: 0)
     try:
         results = [(torch.set_num_threads(n), solve("numba", p)[:2])[1] for n in (1, 3)]
     finally:
@@ -100,7 +99,7 @@ if limit := int(sys.argv[1]):
 for real in sys.argv[2:]:
     x, no, llr = np.array([0.5, -1], real), np.ones(1, real), np.zeros(2, real)
     job = demap.Job(x.ctypes.data, no.ctypes.data, llr.ctypes.data, 1, 2)
-    demap.demap_all(job, x.itemsize, 1, None)
+    demap.demap_all(job, x.itemsize, 1, 0)
     assert np.allclose(llr, -(8**0.5) * x), llr
     print(demap.compiled(x.itemsize).cache_hits)
 """

@@ -1,7 +1,6 @@
 """The grid blocks against Sionna 2's own."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from sionna.phy import channel, config, mapping, mimo, nr, ofdm
 from pjadmm.receivers import PJADMM, PJADMMDetector, PJADMMEqualizer
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
+EXACT = {"prior": "gaussian", "fallback": "always"}  # the front end, with LMMSE by Cholesky
 DOUBLE = {"precision": "double"}
 
 
@@ -20,17 +20,11 @@ def setup(name, **shapes):
     return rg, sm, [torch.tensor(a) for a in grid_inputs(rg, sm, **shapes)]
 
 
-def exact(block):
-    """The same front end, with the exact solver behind it."""
-    block._configure(replace(block._engine.options, method="lmmse-fast"))
-    return block
-
-
 @pytest.mark.parametrize("backend", ["tensor", "numba"])
 @pytest.mark.parametrize("name", [name for name in GRIDS if name != "own pilots"])
 def test_the_front_end_is_sionnas(name, backend):
     rg, sm, inputs = setup(name)
-    got = exact(PJADMMEqualizer(rg, sm, backend=backend, **DOUBLE))(*inputs)
+    got = PJADMMEqualizer(rg, sm, backend=backend, **DOUBLE, **EXACT)(*inputs)
     torch.testing.assert_close(got, ofdm.LMMSEEqualizer(rg, sm, **DOUBLE)(*inputs))
 
 
@@ -39,7 +33,7 @@ def test_the_front_end_is_sionnas(name, backend):
 @pytest.mark.parametrize("err_axes", [None, (), (6,), (3, 5, 6), (0, 2, 4), range(7)], ids=str)
 def test_every_shape_of_no_and_err_var(backend, no_rank, err_axes):
     rg, sm, inputs = setup("two cells", no_rank=no_rank, err_axes=err_axes)
-    got = exact(PJADMMEqualizer(rg, sm, backend=backend, **DOUBLE))(*inputs)
+    got = PJADMMEqualizer(rg, sm, backend=backend, **DOUBLE, **EXACT)(*inputs)
     torch.testing.assert_close(got, ofdm.LMMSEEqualizer(rg, sm, **DOUBLE)(*inputs))
 
 
@@ -80,7 +74,7 @@ def test_the_detector_is_linear_detector(output, method, hard_out):
     rg, sm, inputs = setup("guards")
     arguments = output, method, rg, sm, "qam", 4, None, hard_out, "double"
     for ours, equalizer in (
-        (exact(PJADMMDetector(*arguments)), "lmmse"),
+        (PJADMMDetector(*arguments, **EXACT), "lmmse"),
         (PJADMMDetector(*arguments), PJADMM(num_bits_per_symbol=4)),
     ):
         torch.testing.assert_close(
@@ -95,7 +89,7 @@ def test_other_constellations_take_the_gaussian_prior():
         {"constellation": points},
         {"constellation_type": "pam", "num_bits_per_symbol": 3},
     ):
-        got = exact(PJADMMDetector("bit", "app", rg, sm, **given))(*inputs)
+        got = PJADMMDetector("bit", "app", rg, sm, **given, **EXACT)(*inputs)
         wanted = ofdm.LinearDetector("lmmse", "bit", "app", rg, sm, **given)(*inputs)
         torch.testing.assert_close(got, wanted, rtol=1e-3, atol=1e-3)
     with pytest.raises(ValueError, match=r"square QAM.*prior='gaussian'"):

@@ -1,4 +1,4 @@
-"""When the Triton kernel may run, and its results in the tensor form's terms."""
+"""The Triton kernel, between the tensor path's front end and its last step."""
 
 from functools import cache
 from importlib.util import find_spec
@@ -6,19 +6,34 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from ..options import BackendError, parse_options
-from ..plan import Plan
-from ..stats import warn
-from ..tensor import solver
-from ..tensor.frontend import System, gram_system
-from .compiled import triton_solve
-from .ops import TorchOps
+from ...options import parse_options
+from ...plan import Plan
+from ...stats import warn
+from ...tensor import solver
+from ...tensor.frontend import System, gram_system
+from ..ops import TorchOps
+from .base import Call
+from .tensor import TensorBackend
 
 MAX_STREAMS = {torch.complex64: 64, torch.complex128: 32}  # what fits on chip
 
 
+@torch.library.custom_op("pjadmm::iterate", mutates_args=())
+def _operator(
+    gram: Tensor, z: Tensor, schedule: Tensor, plan: list[float]
+) -> tuple[Tensor, Tensor]:
+    from ...gpu import launch
+
+    return launch.run(gram, z, schedule, Plan.from_floats(plan))
+
+
+@_operator.register_fake
+def _(gram: Tensor, z: Tensor, schedule: Tensor, plan: list[float]) -> tuple[Tensor, Tensor]:
+    return z.new_empty((*z.shape[:-2], 9, z.shape[-1])), z.new_empty((*z.shape[:-2], 3, 1))
+
+
 def run(plan: Plan, schedule: Tensor, system: System) -> solver.Iterated:
-    rows, facts = triton_solve(system.gram, system.z, schedule, plan.to_floats())
+    rows, facts = _operator(system.gram, system.z, schedule, plan.to_floats())
     x, estimate, variance, start, precision = rows.split(2, -2)
     iterations, converged, excess = facts.split(1, -2)
     return solver.Iterated(
@@ -32,16 +47,11 @@ def _obstacle(streams: int, dtype: torch.dtype, device: torch.device) -> str | N
         return "Triton is not installed (install pjadmm[triton])"
     if streams > MAX_STREAMS[dtype]:
         return f"it takes at most {MAX_STREAMS[dtype]} streams in {dtype}, got {streams}"
-    from ..gpu.launch import INTERPRETED
+    from ...gpu.launch import INTERPRETED
 
     if device.type != "cuda" and not (INTERPRETED and device.type == "cpu"):
         return f"it needs CUDA tensors, or TRITON_INTERPRET=1 on the CPU; got {device}"
     return None
-
-
-def require(streams: int, like: Tensor) -> None:
-    if reason := _obstacle(streams, like.dtype, like.device):
-        raise BackendError(f"backend='triton' cannot run: {reason}")
 
 
 def _disagreement(streams: int, dtype: torch.dtype, device: torch.device) -> str | None:
@@ -80,3 +90,22 @@ def _check_once(streams: int, dtype: torch.dtype, device: torch.device) -> bool:
 def trusted(streams: int, dtype: torch.dtype, device: torch.device) -> bool:
     """Whether "auto" may take the kernel. Checked once per size, dtype and device."""
     return _check_once(streams, dtype, device)
+
+
+class TritonBackend(TensorBackend):
+    def _size(self, call: Call) -> tuple[int, torch.dtype, torch.device]:
+        layout = self.setup.layout
+        return layout.num_own if layout else call.h.shape[-1], call.y.dtype, call.y.device
+
+    def obstacle(self, call: Call) -> str | None:
+        return _obstacle(*self._size(call))
+
+    def suits(self, call: Call) -> bool:
+        return call.y.is_cuda and not self.setup.plan.direct and trusted(*self._size(call))
+
+    def _iterate(
+        self, ops: TorchOps, plan: Plan, schedule: Tensor, system: System
+    ) -> solver.Solution:
+        if plan.direct:
+            return super()._iterate(ops, plan, schedule, system)
+        return solver.judge(ops, plan, system, run(plan, schedule, system))

@@ -1,0 +1,84 @@
+"""The interface between a block and a backend."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...layout import Layout
+from ...options import Options
+from ...plan import Plan
+from ..memory import in_memory
+
+
+class Setup(NamedTuple):
+    """What is fixed when a block is built."""
+
+    options: Options
+    plan: Plan
+    layout: Layout | None = None
+    demapping: tuple[int, bool] | None = None  # bits per symbol and maxlog, for a backend that can
+
+
+class Call(NamedTuple):
+    """Checked inputs: those of `PJADMM`, or with `err_var` those of a grid block."""
+
+    y: Tensor
+    h: Tensor
+    no: Tensor
+    factors: tuple[Tensor, ...]  # the learned log_rho and log_tau, if any
+    err_var: Any = None
+    known: Tensor | None = None  # [1, num_rx, symbols, subcarriers, 3, columns]
+    signature: Any = None  # equal for calls of one form; see `memory.signature`
+
+    def tensors(self) -> list[Tensor]:
+        optional = [x for x in (self.err_var, self.known) if x is not None]
+        return [self.y, self.h, self.no, *self.factors, *optional]
+
+
+class Result(NamedTuple):
+    outputs: list[Tensor]  # x_hat and no_eff, or LLRs; a grid's are in the layout's solved order
+    status: Tensor
+    review: bool  # whether to read the status and the variances on the host, to warn or to raise
+
+
+class Backend(ABC):
+    """One way to solve. A block has its own instance of each, which owns whatever it caches."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self._table = torch.from_numpy(setup.options.schedule())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.setup,)  # a copy starts without caches
+
+    @abstractmethod
+    def obstacle(self, call: Call) -> str | None:
+        """Why it cannot serve this call, if it cannot."""
+
+    def suits(self, call: Call) -> bool:
+        """Whether `backend="auto"` should take it."""
+        return self.obstacle(call) is None
+
+    @abstractmethod
+    def solve_systems(self, call: Call) -> Result:
+        """For y [..., M] with the full batch shape, h [..., M, K] and no [..., M or 1]."""
+
+    @abstractmethod
+    def solve_grid(self, call: Call) -> Result:
+        """For Sionna's OFDM tensors."""
+
+    def may_wait(self, like: Tensor) -> bool:
+        """Whether values may be read on the host: never on a GPU with tol=0."""
+        if torch.compiler.is_compiling() or like.is_meta or not in_memory(like):
+            return False
+        return like.is_cpu or self.setup.plan.tol > 0
+
+
+def scaled(table: Tensor, factors: tuple[Tensor, ...]) -> Tensor:
+    """The schedule [max_iter, 4] with its learned factors."""
+    if not factors:
+        return table
+    rho, tau = (factor.to(table.device, table.dtype).exp() for factor in factors)
+    return table * torch.stack([rho, rho, tau, tau], -1)

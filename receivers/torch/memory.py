@@ -1,0 +1,63 @@
+"""When a CPU kernel may read Torch's tensors, and how it sees them."""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func`, tracing or forward differentiation must see every operation.
+
+    Torch tells that by private names only. If one is gone, the tensor path is always safe.
+    """
+    try:
+        return bool(
+            torch._C._are_functorch_transforms_active()
+            or torch.jit.is_tracing()
+            or torch.autograd.forward_ad._current_level >= 0
+        )
+    except AttributeError:
+        return True
+
+
+def in_memory(*tensors: Tensor) -> bool:
+    return not is_transformed() and all(type(x) in (Tensor, torch.nn.Parameter) for x in tensors)
+
+
+def readable(*tensors: Tensor) -> bool:
+    """Whether a kernel gets their memory: now, or as an operator of a compiled graph."""
+    return torch.compiler.is_compiling() or in_memory(*tensors)
+
+
+def needs_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+
+
+def kernel_can_read(*tensors: Tensor) -> bool:
+    """Whether these lie on the CPU and need no gradient, so that a CPU kernel may take them."""
+    return all(x.is_cpu for x in tensors) and not needs_gradient(*tensors) and readable(*tensors)
+
+
+def signature(*tensors: Any) -> tuple[Any, ...] | None:
+    """All that decides how a call is checked and run; None if that must not be remembered."""
+    if torch.compiler.is_compiling() or is_transformed():
+        return None
+    facts = [
+        (type(x), x.shape, x.stride(), x.dtype, x.device, x.requires_grad, x.is_conj(), x.is_neg())
+        for x in tensors
+        if isinstance(x, Tensor)
+    ]
+    whole = len(facts) == len(tensors)
+    return (*facts, torch.get_num_threads(), torch.is_grad_enabled()) if whole else None
+
+
+@cache
+def team() -> int:
+    """Entry to Torch's own OpenMP threads, which would otherwise spin against ours; or 0."""
+    try:
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
+    except (OSError, AttributeError):
+        return 0
