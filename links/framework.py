@@ -127,7 +127,7 @@ class Torch:
         if device != "cpu":
             self.lib.cuda.synchronize(device)
 
-    def as_deployed(self, function: Callable[..., Any], ours: bool = False) -> Any:
+    def as_deployed(self, function: Callable[..., Any], by_tensors: bool = False) -> Any:
         """A stage of a receiver, as this framework's users run it: eagerly."""
         return function
 
@@ -151,8 +151,8 @@ class TensorFlow:
         return import_module("..receivers.keras", __package__)
 
     def fastest(self, block: Any) -> Any:
-        """The fused decoders and estimators serve Torch only."""
-        return block
+        """Ours for a decoder; the fused estimators serve Torch only."""
+        return getattr(self.blocks(), block.__name__, block)
 
     def demapper(self, method: str, bits: int) -> Any:
         return self.phy.mapping.Demapper(method, "qam", bits)
@@ -209,9 +209,9 @@ class TensorFlow:
         if device != "cpu":
             self.lib.test.experimental.sync_devices()
 
-    def as_deployed(self, function: Callable[..., Any], ours: bool = False) -> Any:
-        """A stage of a receiver as a graph. On a CPU, XLA speeds ours up and slows Sionna's."""
-        return self.lib.function(function, autograph=False, jit_compile=ours)
+    def as_deployed(self, function: Callable[..., Any], by_tensors: bool = False) -> Any:
+        """A stage of a receiver as a graph. XLA speeds up our tensor path, and slows Sionna's."""
+        return self.lib.function(function, autograph=False, jit_compile=by_tensors)
 
 
 _chosen: list[Torch | TensorFlow] = []  # not `functools.cache`, which `torch.compile` sees through

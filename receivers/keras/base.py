@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from ..options import Options, one_of
+from ..options import FUSED, BackendError, Options, one_of, tuning_in
 from ..plan import Plan
 from ..shapes import negative_variance
 from ..stats import Reporter, Stats
@@ -14,6 +14,7 @@ from ..tensor.fit import Outputs
 from ..tensor.frontend import gram_system
 from ..tensor.ops import Tensor
 from ..tensor.solver import finish, solve
+from . import hybrid
 from .ops import OPS
 
 FORMAT = 1  # of `get_config`
@@ -37,12 +38,11 @@ def precision_of(precision: Any, dtype: Any) -> str | None:
     return None if precision is None else one_of("precision", precision, tuple(COMPLEX))
 
 
-def split_keywords(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Keras's own arguments, and the rest."""
-    own: dict[str, Any] = {
-        name: keywords[name] for name in ("name", "trainable") if name in keywords
-    }
-    return own, {name: value for name, value in keywords.items() if name not in own}
+def split_keywords(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """From the `locals()` of a constructor: Keras's own arguments, and the tuning."""
+    others = dict(arguments["others"])
+    own = {name: others.pop(name) for name in ("name", "trainable") if name in others}
+    return own, tuning_in(arguments) | others
 
 
 def as_tensor(name: str, x: Any, is_complex: bool) -> Tensor:
@@ -90,7 +90,9 @@ class Base(keras.layers.Layer):
         dtype = "float64" if precision == "double" else "float32"
         super().__init__(dtype=dtype, autocast=False, **keywords)
         self.precision = precision
-        self._configure(options)
+        if options.backend == "triton":
+            raise ValueError("backend must be 'auto', 'numba' or 'tensor' in Keras, got 'triton'")
+        self._record = _Record(options)
         if options.learn:
             self.log_rho, self.log_tau = (
                 self.add_weight(name=name, shape=(options.max_iter,), initializer="zeros")
@@ -98,37 +100,44 @@ class Base(keras.layers.Layer):
             )
         self.built = True
 
-    def _configure(self, options: Options) -> None:
-        if options.backend not in ("auto", "tensor"):
-            raise ValueError(
-                f"backend must be 'auto' or 'tensor' in Keras, got {options.backend!r}; the fused "
-                "kernels serve Torch, and jit_compile=True fuses this layer"
-            )
-        self._record = _Record(options)
+    def _schedule(self, dtype: Any) -> Tensor:
+        options = self._record.options
+        schedule = tf.constant(options.schedule(), dtype)
+        if not options.learn:
+            return schedule
+        rho, tau = (tf.exp(tf.cast(w, dtype)) for w in (self.log_rho, self.log_tau))
+        return schedule * tf.stack([rho, rho, tau, tau], -1)
+
+    def _takes_kernel(self, y: Tensor) -> bool:
+        options = self._record.options
+        if options.backend == "tensor" or options.method not in FUSED:
+            return False
+        if (reason := hybrid.obstacle(y)) and options.backend == "numba":
+            raise BackendError(f"backend='numba' cannot run: {reason}")
+        return reason is None
 
     def _solve(
         self,
         plan: Plan,
+        schedule: Tensor,
         y: Tensor,
         h: Tensor,
         no: Tensor,
         interferers: int = 0,
         known: Tensor = None,
     ) -> Outputs:
-        """Solve y [..., M], h [..., M, I + K] and no [..., M or 1]."""
-        options = self._record.options
-        schedule = tf.constant(options.schedule(), no.dtype)
-        if options.learn:
-            rho, tau = (tf.exp(tf.cast(w, no.dtype)) for w in (self.log_rho, self.log_tau))
-            schedule *= tf.stack([rho, rho, tau, tau], -1)
-        system = gram_system(OPS, y, h, no, interferers, known)
-        return finish(OPS, plan, system, solve(OPS, plan, schedule, system, options.method), known)
+        """The tensor path, for y [..., M], h [..., M, I + K] and no [..., M or 1]."""
+        system, method = gram_system(OPS, y, h, no, interferers, known), self._record.options.method
+        return finish(OPS, plan, system, solve(OPS, plan, schedule, system, method), known)
 
     def _keep(self, status: Tensor) -> None:
         record = self._record
         record.status = status
         if tf.executing_eagerly():
             record.reporter.review(status.numpy(), record.options.should_converge)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._record.options.describe()})"
 
     @property
     def stats(self) -> Stats | None:

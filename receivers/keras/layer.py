@@ -1,16 +1,20 @@
 """PJADMM for batches of MIMO systems, as a Keras layer."""
 
-from functools import reduce
-from typing import Any
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any, Self
 
 import tensorflow as tf
 
+from ..constants import MAX_ITER, TOL
 from ..generation import global_precision
-from ..options import one_of, parse_options
+from ..manual import documented
+from ..options import Options, Schedule, one_of, parse_options
 from ..shapes import check_system, noise_padding, one_noise
 from ..tensor.frontend import decorrelate
 from ..tensor.ops import Tensor
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
+from .hybrid import hybrid, threads
 from .ops import OPS
 
 # The solver adds three axes, and TensorFlow slices eight at most: beyond, it fails or gives
@@ -61,31 +65,64 @@ def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @register
+@documented
 class PJADMM(Base):
-    """Estimates x in y = h x + n; a replacement for Sionna's `lmmse_equalizer`.
+    """Equalizes a batch of MIMO systems; a replacement for Sionna's `lmmse_equalizer`.
 
-    Call it as `(y, h, s)`, `([y, h, s])` or `(y, h, no=...)`, with y [..., M], h [..., M, K] and
-    s [..., M, M]. It returns x_hat and no_eff, both [..., K].
+    Call it as `(y, h, s)`, `([y, h, s])` or `(y, h, no=...)`.
+
+    {model}
 
     Args:
-        num_bits_per_symbol: of the unit-energy square QAM. Without it the prior is "gaussian".
+        {alphabet}
+        {tuning}
         precision, dtype: either sets the precision; by default it is the highest of the inputs'
             and Sionna's `config.precision`.
-        keywords: the options of the Torch module, and Keras's `name` and `trainable`.
+        others: Keras's `name` and `trainable`.
+
+    Inputs:
+        {systems}
+
+    Outputs:
+        x_hat, no_eff: [..., K].
+
+    Example:
+        >>> import numpy as np
+        >>> h = np.random.default_rng(0).normal(size=(100, 16, 4, 2)) @ [1, 1j]
+        >>> y = h.sum(-1) * (1 + 1j) / 2**0.5  # every stream sends the same QPSK symbol
+        >>> x_hat, no_eff = PJADMM(num_bits_per_symbol=2)(y, h, no=0.01)
+        >>> x_hat.shape
+        TensorShape([100, 4])
     """
 
     def __init__(
         self,
         *,
-        num_bits_per_symbol: Any = None,
-        constellation_type: Any = "qam",
+        num_bits_per_symbol: int | Sequence[int] | None = None,
+        constellation_type: str | Sequence[str] = "qam",
+        prior: str | None = None,
+        start: str = "auto",
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        rho: Schedule = None,
+        tau: Schedule = None,
+        fallback: bool | str = False,
+        backend: str = "auto",
+        learn: bool = False,
         precision: str | None = None,
         dtype: Any = None,
-        **keywords: Any,
+        **others: Any,
     ) -> None:
-        own, tuning = split_keywords(keywords)
+        own, tuning = split_keywords(locals())
         options = parse_options(num_bits_per_symbol, tuning, constellation_type)
         super().__init__(options, precision_of(precision, dtype), **own)
+
+    @classmethod
+    def from_options(cls, options: Options) -> Self:
+        """For the options that only a scenario's receivers have."""
+        layer = cls.__new__(cls)
+        Base.__init__(layer, options, None)
+        return layer
 
     def __call__(
         self,
@@ -138,9 +175,22 @@ class PJADMM(Base):
 
         self._record.options.check_streams(h.shape[-1])
 
-        def solve(*inputs: Tensor) -> tuple[Tensor, ...]:
-            plan = self._record.options.plan()
-            return self._solve(plan, *(_whiten(*inputs) if covariance else inputs))[:3]
+        plan, on_cpu = self._record.options.plan(), self._takes_kernel(y)
+
+        def by_tensors(*inputs: Tensor) -> Sequence[Tensor]:
+            return self._solve(plan, *inputs)[:3]
+
+        def solve(*given: Tensor) -> Sequence[Tensor]:
+            y, h, no = _whiten(*given) if covariance else given
+            inputs = self._schedule(no.dtype), y, h, no
+            if not on_cpu:
+                return by_tensors(*inputs)
+            from ..cpu.numpy_calls import solve_systems
+
+            batch = reduce(tf.broadcast_static_shape, (y.shape[:-1], h.shape[:-2], no.shape[:-1]))
+            specs = [tf.TensorSpec([*batch, h.shape[-1]], x.dtype) for x in (y, no)]
+            specs.append(tf.TensorSpec(batch, tf.int32))
+            return hybrid(partial(solve_systems, plan, threads()), by_tensors, inputs, specs)
 
         if len(full) - 1 <= _MOST_BATCH_AXES:
             x_hat, no_eff, status = solve(y, h, noise)

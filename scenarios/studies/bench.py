@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...links.framework import framework
+from ...receivers.generation import sionna_major
 from .. import environment, tables
 from ..contention import ADVICE, Watch, note
 from ..errors import ScenarioError
@@ -16,6 +17,7 @@ from ..plots import picture, style
 from ..runner import pick_device, writing_to
 from ..store import write_whole
 from ..tables import figure
+from . import bench_old
 from .stopwatch import in_turns, peak_bytes
 from .workloads import CASES, TO_LLRS, Workload, contenders
 
@@ -185,6 +187,9 @@ def main(folder: Path, sizes: list[str] | None, quick: bool, device: str | None)
     for size in sizes or ():
         if size not in CASES:
             raise ScenarioError(f"--size must be one of {', '.join(CASES)}; got {size!r}")
+    if sionna_major() == 0:
+        with writing_to(folder):
+            return bench_old.main(folder, quick)
     place = pick_device(device)
     sizes = sizes or (list(CASES) if framework().name == "torch" else ["64x16"])
     with writing_to(folder), warnings.catch_warnings(), framework().on(place, "single"):

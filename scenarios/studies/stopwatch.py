@@ -20,10 +20,14 @@ Key = TypeVar("Key")
 
 
 def in_turns(
-    calls: Mapping[Key, Call], device: str, rounds: int, seconds: float, watch: Watch | None = None
+    calls: Mapping[Key, Call],
+    device: str | None,
+    rounds: int,
+    seconds: float,
+    watch: Watch | None = None,
 ) -> dict[Key, np.ndarray]:
     """Seconds of each call, after a warm-up. In a round, each is repeated for about `seconds`."""
-    wait = framework().wait
+    wait: Any = framework().wait if device else lambda _: None  # without links, on a CPU
     samples: dict[Key, list[float]] = {name: [] for name in calls}
     for call in calls.values():
         call()
@@ -42,7 +46,11 @@ def in_turns(
 
 
 def medians(
-    calls: Mapping[Key, Call], device: str, rounds: int, seconds: float, watch: Watch | None = None
+    calls: Mapping[Key, Call],
+    device: str | None,
+    rounds: int,
+    seconds: float,
+    watch: Watch | None = None,
 ) -> dict[Key, float]:
     took = in_turns(calls, device, rounds, seconds, watch)
     return {name: float(np.median(samples)) for name, samples in took.items()}

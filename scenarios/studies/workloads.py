@@ -91,8 +91,9 @@ def contenders(work: Workload, compile_lmmse: bool) -> dict[str, Equalizer]:
     if fw.name != "torch":
         ours = work.block()
         return {
+            "pjadmm, graph": fw.lib.function(lambda *x: ours(*x)),
+            "pjadmm, eager": ours,
             "pjadmm, XLA": fw.lib.function(lambda *x: ours(*x), jit_compile=True),
-            "sionna lmmse, XLA": fw.lib.function(lambda *x: lmmse(*x), jit_compile=True),
             "sionna lmmse, graph": fw.lib.function(lambda *x: lmmse(*x)),
         }
     link = work.uplink.link

@@ -35,8 +35,7 @@ np.save(sys.argv[2], [np.c_[x_hat, no_eff, stats.status] for x_hat, no_eff, stat
 
 
 def internal(layer, **settings):
-    layer._configure(replace(layer._record.options, **settings))
-    return layer
+    return PJADMM.from_options(replace(layer._record.options, **settings))
 
 
 @pytest.mark.parametrize("max_iter", [1, 10])
@@ -50,16 +49,17 @@ def test_iterates_are_those_of_the_literal_algorithm(max_iter):
     )
 
 
-def test_it_matches_the_torch_module(tmp_path):
+def test_both_backends_match_the_torch_module(tmp_path):
     python = os.environ.get("PJADMM_TORCH_PYTHON", TESTS.parent / ".venv" / "bin" / "python")
     subprocess.run(
         [python, "-c", ON_TORCH, json.dumps(CHOICES), tmp_path / "torch.npy"], cwd=TESTS, check=True
     )
     p = rayleigh(12, 6, 4, 0.05)
     for options, wanted in zip(CHOICES, np.load(tmp_path / "torch.npy"), strict=True):
-        layer = PJADMM(num_bits_per_symbol=4, **options)
-        got = layer(p.y, p.h, no=p.no)
-        np.testing.assert_allclose(np.c_[(*got, layer.stats.status)], wanted, rtol=1e-9)
+        for backend in ("tensor", "numba"):
+            layer = PJADMM(num_bits_per_symbol=4, backend=backend, **options)
+            got = layer(p.y, p.h, no=p.no)
+            np.testing.assert_allclose(np.c_[(*got, layer.stats.status)], wanted, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ def test_wrong_input():
         (lambda: layer(p.y, p.h, no=-1), ValueError, "no is a variance"),
         (lambda: layer(p.y, p.h), TypeError, "got neither"),
         (lambda: PJADMM(maxiter=3), TypeError, "did you mean 'max_iter'"),
-        (lambda: PJADMM(backend="numba"), ValueError, "'auto' or 'tensor' in Keras"),
+        (lambda: PJADMM(backend="triton"), ValueError, "or 'tensor' in Keras"),
         (lambda: PJADMM(dtype=tf.float32), TypeError, "dtype must be tf.complex64"),
         (lambda: PJADMM.from_config({"format": 2}), ValueError, "upgrade pjadmm"),
     ):

@@ -1,7 +1,6 @@
 """The Keras grid layers against the blocks of Sionna 1.2 or 0.19."""
 
 import json
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from pjadmm.receivers.keras import PJADMM, PJADMMDetector, PJADMMEqualizer
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 DOUBLE = {"dtype": tf.complex128} if OLD else {"precision": "double"}
+EXACT = {"prior": "gaussian", "fallback": "always"}  # the front end, with LMMSE by Cholesky
 DATA = Path(__file__).parents[1] / "data" / "format-1"
 
 
@@ -34,11 +34,6 @@ def setup(name, single=False, **shapes):
     )
 
 
-def exact(layer):
-    layer._configure(replace(layer._record.options, method="lmmse-fast"))
-    return layer
-
-
 @pytest.mark.parametrize("name", [name for name in GRIDS if name != "own pilots"])
 @pytest.mark.parametrize(
     "shapes", [{}, {"no_rank": 0, "err_axes": None}, {"no_rank": 1, "err_axes": (3, 5, 6)}], ids=str
@@ -47,8 +42,10 @@ def test_the_front_end_is_sionnas(name, shapes, monkeypatch):
     if not OLD:  # its LMMSE computes in the global precision, whatever the block's is
         monkeypatch.setattr(phy.config, "precision", "double")
     rg, sm, inputs = setup(name, **shapes)
-    got = call(exact(PJADMMEqualizer(rg, sm, **DOUBLE)), *inputs)
-    np.testing.assert_allclose(got, call(ofdm.LMMSEEqualizer(rg, sm, **DOUBLE), *inputs), rtol=1e-7)
+    wanted = call(ofdm.LMMSEEqualizer(rg, sm, **DOUBLE), *inputs)
+    for backend in ("tensor", "numba"):
+        got = call(PJADMMEqualizer(rg, sm, backend=backend, **DOUBLE, **EXACT), *inputs)
+        np.testing.assert_allclose(got, wanted, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -112,15 +109,15 @@ def test_pilots_on_data_and_an_order_for_each_user_also_after_saving():
     x_hat, no_eff = layer(*inputs)
     assert layer.stats.backed_off.numpy().mean((1, 2, 3)).round().tolist() == [0, 1, 0]
     assert not layer.stats.erased.numpy().any()
-    linear = exact(PJADMMEqualizer(rg, sm, **DOUBLE))(*inputs)
+    linear = PJADMMEqualizer(rg, sm, **DOUBLE, **EXACT)(*inputs)
     np.testing.assert_allclose(linear, lmmse_with_known_pilots(rg, sm, *inputs), rtol=1e-7)
     np.testing.assert_allclose(x_hat[1], linear[0][1], atol=0.01)
     errors = [np.mean(np.abs(a.numpy() - x)[::2] ** 2) for a in (x_hat, linear[0])]
     assert errors[0] < errors[1]
 
-    loaded = PJADMMEqualizer.from_config(json.loads(json.dumps(layer.get_config())))
-    graph = tf.function(loaded, jit_compile=not OLD)
-    np.testing.assert_allclose(graph(*map(tf.constant, inputs)), (x_hat, no_eff), rtol=1e-6)
+    config = json.loads(json.dumps(layer.get_config()))
+    loaded = PJADMMEqualizer.from_config(config | {"backend": "tensor"})
+    np.testing.assert_allclose(loaded(*inputs), (x_hat, no_eff), rtol=1e-6)
 
 
 def test_it_takes_what_sionna_takes_and_gives_the_same_dtype(monkeypatch):

@@ -18,6 +18,13 @@ if OLD:
         with pytest.raises(ScenarioError, match=r"Sionna 2 or 1.2.*pjadmm\[keras\]"):
             run(SCENARIO, tmp_path)
 
+    def test_the_benchmark_needs_no_links(tmp_path):
+        from pjadmm.scenarios.studies import bench
+
+        rows = bench.main(tmp_path, None, True, None)["calls"]
+        assert json.loads((tmp_path / "bench.json").read_text())["calls"] == rows
+        assert rows[-1]["name"] == "sionna lmmse, graph" and rows[-1]["us_per_re"] > 0
+
 else:
     from pjadmm.links import Uplink
 

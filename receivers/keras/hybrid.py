@@ -1,0 +1,91 @@
+"""Runs a CPU kernel inside TensorFlow, with the tensor path for its gradient."""
+
+import os
+import uuid
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..tensor.ops import Tensor
+
+
+def obstacle(like: Tensor) -> str | None:
+    """Why a kernel cannot serve this call, if it cannot. It is Python to TensorFlow."""
+    if tf.executing_eagerly():
+        return None if "CPU" in like.device else f"it needs tensors on the CPU, got {like.device}"
+    if tf.config.get_visible_devices("GPU"):
+        return "a graph may be placed on a GPU"
+    try:
+        saving = import_module("tensorflow.python.saved_model.save_context").in_save_context()
+        compiling = tf.__internal__.get_enclosing_xla_context() is not None
+    except (ImportError, AttributeError):
+        return "this TensorFlow does not tell whether it compiles or saves"
+    return "XLA and SavedModel cannot hold it" if saving or compiling else None
+
+
+def threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(tf.config.threading.get_intra_op_parallelism_threads() or cores or 1)
+
+
+def _either(
+    fast: Callable[..., Any], portable: Callable[..., Any], inputs: Sequence[Tensor]
+) -> Any:
+    """A call of `portable`, which TensorFlow's graph optimiser replaces by `fast` on a CPU.
+
+    A trace can be reused inside a function that XLA compiles, where only `portable` can run.
+    """
+    attributes = {"api_implements": f"pjadmm_{uuid.uuid4().hex}"}
+    called = tf.function(portable, autograph=False, experimental_attributes=attributes)
+    traced = called.get_concrete_function(*inputs)
+    tf.function(
+        lambda *tensors: fast(*tensors[: len(inputs)]),  # both need the same arguments
+        autograph=False,
+        experimental_attributes=attributes | {"api_preferred_device": "CPU"},
+    ).get_concrete_function(*inputs, *traced.captured_inputs).add_to_graph()
+    return traced(*inputs)
+
+
+@tf.autograph.experimental.do_not_convert
+def hybrid(
+    kernel: Callable[..., Sequence[np.ndarray]],
+    reference: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    specs: Sequence[tf.TensorSpec],
+) -> list[Tensor]:
+    """`kernel` on views of the inputs' memory. `reference` does the same in tensor code.
+
+    It gives the gradient, if one is asked for.
+    """
+
+    def on_arrays(*tensors: Tensor) -> list[Tensor]:
+        return [tf.convert_to_tensor(x) for x in kernel(*map(np.asarray, tensors))]
+
+    def shaped(outputs: Sequence[Tensor]) -> list[Tensor]:
+        return [tf.ensure_shape(x, spec.shape) for x, spec in zip(outputs, specs, strict=True)]
+
+    def in_python(*tensors: Tensor) -> list[Tensor]:
+        return shaped(tf.py_function(on_arrays, list(tensors), [spec.dtype for spec in specs]))
+
+    @tf.custom_gradient
+    def run(*tensors: Tensor) -> Any:
+        if tf.executing_eagerly():
+            outputs = on_arrays(*tensors)
+        else:
+            outputs = _either(in_python, lambda *x: shaped(reference(*x)), tensors)
+
+        def gradient(*upstream: Tensor) -> Any:
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch(tensors)
+                found = reference(*tensors)
+            both = zip(found, upstream, strict=True)
+            pairs = [(x, g) for x, g in both if x.dtype.is_floating or x.dtype.is_complex]
+            targets, weights = zip(*pairs, strict=True)
+            return tape.gradient(targets, tensors, weights, tf.UnconnectedGradients.ZERO)
+
+        return outputs, gradient
+
+    return list(run(*inputs))
