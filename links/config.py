@@ -2,14 +2,31 @@
 
 import math
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
 from .fields import Count, Number, Positive, Section, Whole, each_user, measured, spelled
+from .plugins import built_in_or_plugin, is_plugin
 
-SYSTEM_LEVEL = ("umi", "uma", "rma")
-CDL, TDL = (tuple(f"{kind}-{letter}" for letter in "abcde") for kind in ("cdl", "tdl"))
+
+class Model(NamedTuple):
+    builder: str | None  # the function of `fading` that builds it; a file needs none
+    takes: str  # its keys, besides the common ones
+
+
+CHANNELS = {
+    **dict.fromkeys(("umi", "uma", "rma"), Model("system_level", "speed array_rows polarization")),
+    **{f"cdl-{x}": Model("cdl", "speed delay_spread array_rows polarization") for x in "abcde"},
+    **{f"tdl-{x}": Model("tdl", "speed delay_spread correlation") for x in "abcde"},
+    "rayleigh": Model("rayleigh", "correlation"),
+    "file": Model(None, "channel_file channel_variable channel_axes"),
+}
+_PLUGIN = Model("plugin", "channel_options speed delay_spread correlation array_rows polarization")
+SYSTEM_LEVEL, CDL, TDL = (
+    tuple(name for name, model in CHANNELS.items() if model.builder == builder)
+    for builder in ("system_level", "cdl", "tdl")
+)
 THREE_GPP = (*SYSTEM_LEVEL, *CDL, *TDL)
 MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10, "4096qam": 12}
 _QAM = {"4qam": "qpsk", "qam4": "qpsk"} | {
@@ -28,7 +45,8 @@ _FIRST_LAG, _LONGEST_DELAY = -6, 3e-6  # of the time-domain channel, as in Sionn
 class LinkConfig(Section):
     """The `[link]` table of a scenario; docs/scenarios.md explains each key."""
 
-    channel: Annotated[str, spelled([*THREE_GPP, "rayleigh", "file"], {"iid": "rayleigh"})] = "umi"
+    channel: Annotated[str, built_in_or_plugin(CHANNELS, {"iid": "rayleigh"})] = "umi"
+    channel_options: dict[str, JsonValue] | None = None
     channel_file: str | None = None
     channel_variable: str | None = None
     channel_axes: tuple[Annotated[str, spelled([*AXES, "1"], _PLURALS)], ...] | None = None
@@ -73,6 +91,10 @@ class LinkConfig(Section):
     @classmethod
     def _words(cls, value: Any) -> Any:
         return re.findall(r"\w+", value) if isinstance(value, str) else value
+
+    @property
+    def model(self) -> Model:
+        return _PLUGIN if is_plugin(self.channel) else CHANNELS[self.channel]
 
     @property
     def num_tx(self) -> int:
@@ -199,17 +221,17 @@ class LinkConfig(Section):
 
     def _check_relevance(self) -> None:
         """Refuse a key that would be ignored."""
-        spatial, pusch = self.channel in SYSTEM_LEVEL + CDL, self.waveform == "pusch"
+        takes, pusch = self.model.takes.split(), self.waveform == "pusch"
+        of_channels = {
+            "channel_file channel_variable channel_axes": 'channel = "file"',
+            "channel_options": "a channel of your own",
+            "speed": "a 3GPP channel",
+            "delay_spread": "a CDL or TDL channel",
+            "correlation": "a Rayleigh or TDL channel",
+            "array_rows polarization": "UMi, UMa, RMa or CDL",
+        }
         for keys, applies, needs in (
-            (
-                "channel_file channel_variable channel_axes",
-                self.channel == "file",
-                'channel = "file"',
-            ),
-            ("speed", self.channel in THREE_GPP, "a 3GPP channel"),
-            ("delay_spread", self.channel in CDL + TDL, "a CDL or TDL channel"),
-            ("correlation", self.channel in ("rayleigh", *TDL), "a Rayleigh or TDL channel"),
-            ("array_rows polarization", spatial, "UMi, UMa, RMa or CDL"),
+            *((keys, keys.split()[0] in takes, needs) for keys, needs in of_channels.items()),
             ("interference_db", self.num_cells > 1, "num_cells above 1"),
             ("interpolation", self.csi == "ls", 'csi = "ls"'),
             ("decoder", self.coded, "a coderate below 1"),

@@ -1,4 +1,7 @@
-"""A named receiver's equalizer and demapper, from Sionna's blocks or ours."""
+"""A receiver's equalizer and demapper, from Sionna's blocks, ours, or a user's own.
+
+`receiver_config.RECEIVERS` names one of the builders here for each receiver.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,63 +9,109 @@ from typing import Any, NamedTuple
 import numpy as np
 from sionna.phy import ofdm
 
+from . import plugins
 from .config import LinkConfig
 from .framework import Tensor, framework
-from .receiver_config import SIONNA, ReceiverConfig
-
-_LINEAR = {"lmmse": ofdm.LMMSEEqualizer, "zf": ofdm.ZFEqualizer, "mf": ofdm.MFEqualizer}
+from .receiver_config import ReceiverConfig
 
 
 class Detector(NamedTuple):
     """`equalize(y, h_hat, err_var, no)` gives (x_hat, no_eff), then a status word if it is ours.
 
-    Sionna's non-linear detectors give (llr,) instead, and have no `demap`.
+    A detector that demaps by itself gives (llr,) instead.
     """
 
     equalize: Callable[..., tuple[Tensor, ...]]
     demap: Callable[[Tensor, Tensor], Tensor] | None
 
 
-def _ours(receiver: ReceiverConfig, grid: Any, streams: Any, bits: Any) -> Callable[..., Any]:
-    fw = framework()
-    block = fw.blocks().PJADMMEqualizer(grid, streams)
-    block._configure(receiver.options(bits))
+class _Order(NamedTuple):
+    receiver: ReceiverConfig
+    link: LinkConfig
+    waveform: Any
+    streams: Any
+
+    @property
+    def grid(self) -> Any:
+        return self.waveform.grid
+
+    @property
+    def bits(self) -> Any:
+        return self.waveform.num_bits_per_symbol
+
+    def demapper(self, stock: bool) -> Any:
+        return self.waveform.demapper(self.link.demapping, stock)
+
+
+def ours(o: _Order) -> Detector:
+    options = o.receiver.options(o.bits)
+    block = framework().blocks().PJADMMEqualizer.from_options(o.grid, o.streams, options)
 
     def equalize(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         # The authors' rho and tau refer to the raw channel, which no = 2 leaves unscaled.
-        x_hat, no_eff = block(y, h_hat, err_var, 2.0 if receiver.literal else no)
+        x_hat, no_eff = block(y, h_hat, err_var, 2.0 if o.receiver.literal else no)
         return x_hat, no_eff, block.stats.status
 
-    return equalize
+    return Detector(equalize, o.demapper(False))
 
 
-def _nonlinear(
-    receiver: ReceiverConfig, link: LinkConfig, grid: Any, streams: Any, bits: int
-) -> Callable[..., Any]:
-    if receiver.name == "ep":
-        block = ofdm.EPDetector("bit", grid, streams, bits, l=receiver.max_iter or 10)
-    elif receiver.name == "kbest":
-        count = link.num_users * link.streams_per_user
-        paths = min(receiver.k or 64, 2 ** (bits * count))
-        block = ofdm.KBestDetector("bit", count, paths, grid, streams, "qam", bits)
-    else:
-        iterations = receiver.max_iter or 4
-        pic = ofdm.MMSEPICDetector("bit", link.demapping, grid, streams, iterations, "qam", bits)
-        shape = link.num_tx, link.streams_per_user, int(grid.num_data_symbols) * bits
+def linear(o: _Order) -> Detector:
+    block = getattr(ofdm, f"{o.receiver.name.upper()}Equalizer")
+    return Detector(block(o.grid, o.streams), o.demapper(True))
 
-        def block(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
-            prior = framework().constant(np.zeros((y.shape[0], *shape)), no)
-            return pic(y, h_hat, prior, err_var, no)
 
-    return lambda *inputs: (block(*inputs),)
+def _demapping(block: Callable[..., Tensor]) -> Detector:
+    return Detector(lambda *inputs: (block(*inputs),), None)
+
+
+def ep(o: _Order) -> Detector:
+    return _demapping(
+        ofdm.EPDetector("bit", o.grid, o.streams, o.bits, l=o.receiver.max_iter or 10)
+    )
+
+
+def kbest(o: _Order) -> Detector:
+    count = o.link.num_users * o.link.streams_per_user
+    paths = min(o.receiver.k or 64, 2 ** (o.bits * count))
+    return _demapping(ofdm.KBestDetector("bit", count, paths, o.grid, o.streams, "qam", o.bits))
+
+
+def mmse_pic(o: _Order) -> Detector:
+    iterations = o.receiver.max_iter or 4
+    pic = ofdm.MMSEPICDetector(
+        "bit", o.link.demapping, o.grid, o.streams, iterations, "qam", o.bits
+    )
+    shape = o.link.num_tx, o.link.streams_per_user, int(o.grid.num_data_symbols) * o.bits
+
+    def block(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
+        prior = framework().constant(np.zeros((y.shape[0], *shape)), no)
+        return pic(y, h_hat, prior, err_var, no)
+
+    return _demapping(block)
+
+
+def plugin(o: _Order) -> Detector:
+    name, make = o.receiver.name, plugins.find(o.receiver.name)
+    with plugins.theirs(name):
+        block = make(o.grid, o.streams, o.bits, **(o.receiver.plugin_options or {}))
+    symbols = [o.link.num_tx, o.link.streams_per_user, int(o.grid.num_data_symbols)]
+    llrs = None if o.link.mixed else [*symbols[:2], symbols[2] * o.bits]
+
+    def equalize(*inputs: Tensor) -> tuple[Tensor, ...]:
+        with plugins.theirs(name):
+            found = block(*inputs)
+        parts = tuple(found) if isinstance(found, tuple | list) else (found,)
+        shapes = [list(getattr(x, "shape", ()))[1:] for x in parts]
+        if shapes not in ([symbols, symbols], [llrs]):
+            raise plugins.PluginError(
+                f"{name} must give x_hat and no_eff, each [batch_size, *{symbols}], or for one "
+                f"modulation LLRs [batch_size, *{llrs}]; after the batch it gave {shapes}"
+            )
+        return parts
+
+    return Detector(equalize, o.demapper(False))
 
 
 def detector(receiver: ReceiverConfig, link: LinkConfig, waveform: Any, streams: Any) -> Detector:
-    grid, bits = waveform.grid, waveform.num_bits_per_symbol
-    if receiver.name in _LINEAR:
-        return Detector(
-            _LINEAR[receiver.name](grid, streams), waveform.demapper(link.demapping, True)
-        )
-    if receiver.name in SIONNA:
-        return Detector(_nonlinear(receiver, link, grid, streams, bits), None)
-    return Detector(_ours(receiver, grid, streams, bits), waveform.demapper(link.demapping, False))
+    build: Callable[[_Order], Detector] = globals()[receiver.kind.builder]
+    return build(_Order(receiver, link, waveform, streams))

@@ -2,6 +2,7 @@
 
 Each source maps (batch, time steps, sampling frequency) to Sionna's pair
 a [batch, 1, M, num_tx, streams, paths, steps] and tau [batch, 1, num_tx, paths].
+`config.CHANNELS` names one of the builders here for each channel.
 """
 
 import math
@@ -12,7 +13,8 @@ import numpy as np
 from sionna.phy import channel, config
 from sionna.phy.channel import tr38901
 
-from .config import CDL, SYSTEM_LEVEL, TDL, LinkConfig
+from . import plugins
+from .config import LinkConfig
 from .framework import Tensor, framework, permute, reshape
 
 Source = Callable[[int, int, float], tuple[Tensor, Tensor]]
@@ -32,7 +34,7 @@ def _arrays(link: LinkConfig) -> dict[str, Any]:
     }
 
 
-def _system_level(link: LinkConfig) -> Source:
+def system_level(link: LinkConfig) -> Source:
     """Users are dropped anew in the sector for every slot."""
     raw = not link.normalized
     arguments = {**_arrays(link), "enable_pathloss": raw, "enable_shadow_fading": raw}
@@ -63,7 +65,7 @@ def _as_users(a: Tensor, tau: Tensor, users: int) -> tuple[Tensor, Tensor]:
     return permute(a, (0, 2, 3, 1, 4, 5, 6)), reshape(tau, -1, 1, users, tau.shape[-1])
 
 
-def _cdl(link: LinkConfig) -> Source:
+def cdl(link: LinkConfig) -> Source:
     """A CDL model has fixed angles, so each user gets a random direction in a 120 degree sector."""
     arguments = {**_arrays(link), "min_speed": link.speed, "max_speed": link.speed}
     fw = framework()
@@ -82,7 +84,7 @@ def _cdl(link: LinkConfig) -> Source:
     return draw
 
 
-def _tdl(link: LinkConfig) -> Source:
+def tdl(link: LinkConfig) -> Source:
     model = tr38901.TDL(
         link.channel[-1].upper(),
         link.delay_spread,
@@ -113,7 +115,7 @@ def _correlation(link: LinkConfig) -> Tensor:
     )
 
 
-def _rayleigh(link: LinkConfig) -> Source:
+def rayleigh(link: LinkConfig) -> Source:
     sizes = link.num_bs_antennas, link.num_tx, link.streams_per_user
     model = channel.RayleighBlockFading(1, *sizes)
     correlate = channel.KroneckerModel(None, _correlation(link))
@@ -125,8 +127,25 @@ def _rayleigh(link: LinkConfig) -> Source:
     return draw
 
 
+def plugin(link: LinkConfig) -> Source:
+    make = plugins.find(link.channel)
+    with plugins.theirs(link.channel):
+        model = make(link, **(link.channel_options or {}))
+
+    def draw(batch: int, steps: int, rate: float) -> tuple[Tensor, Tensor]:
+        with plugins.theirs(link.channel):
+            a, tau = model(batch, steps, rate)
+        wanted = [batch, 1, link.num_bs_antennas, link.num_tx, link.streams_per_user]
+        if len(a.shape) != 7 or [*a.shape[:5], a.shape[6]] != [*wanted, steps]:
+            raise plugins.PluginError(
+                f"{link.channel} must give path coefficients of shape {[*wanted, 'paths', steps]}, "
+                f"got {list(a.shape)}"
+            )
+        return a, tau
+
+    return draw
+
+
 def source(link: LinkConfig) -> Source:
-    for names, build in ((SYSTEM_LEVEL, _system_level), (CDL, _cdl), (TDL, _tdl)):
-        if link.channel in names:
-            return build(link)
-    return _rayleigh(link)
+    build: Callable[[LinkConfig], Source] = globals()[str(link.model.builder)]
+    return build(link)

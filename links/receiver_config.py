@@ -1,44 +1,57 @@
 """Receivers by name, with their options. It imports no framework."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
-from ..receivers.options import BACKENDS, PRIORS, STARTS, Options, parse_options
+from ..receivers.options import BACKENDS, FUSED, PRIORS, STARTS, Options, parse_options
 from .config import SCHEDULES, LinkConfig
 from .fields import Count, Number, Positive, Section, spelled
+from .plugins import built_in_or_plugin, is_plugin
 
-# Our solvers besides PJADMM: prior and default iterations
-BASELINES = {
-    "lmmse-fast": ("gaussian", 1),
-    "ep-fast": ("constellation", 1),
-    "altmin": ("box", 64),
-    "neumann": ("gaussian", 64),
-    "cg": ("gaussian", 16),
-    "gauss-seidel": ("gaussian", 16),
-    "ocd": ("box", 16),
-    "admin": ("box", 16),
-    "lama": ("constellation", 32),
-}
-SIONNA = ("lmmse", "zf", "mf", "ep", "kbest", "mmse-pic")
 _TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend", "start")
 _COMMON = ("label", "decoder", "max_blocks")
 _SCALES = ("rho_scale", "tau_scale")
-_TAKES = {
-    **dict.fromkeys([*BASELINES, "ep", "mmse-pic"], ("max_iter",)),
-    "pjadmm": (*_TUNING, *_SCALES, "literal"),
-    "lmmse-fast": ("backend",),
-    "ep-fast": ("backend",),
-    "altmin": ("max_iter", "literal"),
-    "kbest": ("k",),
+
+
+class Kind(NamedTuple):
+    builder: str  # the function of `detectors` that builds it
+    takes: tuple[str, ...] = ()  # its keys, besides the common ones
+    defaults: Mapping[str, Any] = {}  # of our solver's options
+
+
+def _baseline(prior: str, max_iter: int, *takes: str) -> Kind:
+    return Kind("ours", ("max_iter", *takes), {"prior": prior, "max_iter": max_iter})
+
+
+RECEIVERS = {
+    "pjadmm": Kind("ours", (*_TUNING, *_SCALES, "literal")),
+    "lmmse": Kind("linear"),
+    "zf": Kind("linear"),
+    "mf": Kind("linear"),
+    "ep": Kind("ep", ("max_iter",)),
+    "kbest": Kind("kbest", ("k",)),
+    "mmse-pic": Kind("mmse_pic", ("max_iter",)),
+    "lmmse-fast": Kind("ours", ("backend",), {"prior": "gaussian", "max_iter": 1}),
+    "ep-fast": Kind("ours", ("backend",), {"prior": "constellation", "max_iter": 1}),
+    "altmin": _baseline("box", 64, "literal"),
+    "neumann": _baseline("gaussian", 64),
+    "cg": _baseline("gaussian", 16),
+    "gauss-seidel": _baseline("gaussian", 16),
+    "ocd": _baseline("box", 16),
+    "admin": _baseline("box", 16),
+    "lama": _baseline("constellation", 32),
 }
+_PLUGIN = Kind("plugin", ("options",))
+SIONNA = tuple(name for name, kind in RECEIVERS.items() if kind.builder != "ours")
 
 
 class ReceiverConfig(Section):
     """An entry of `receivers`: a name, or a table with a name, a label and options."""
 
-    name: Annotated[str, spelled(["pjadmm", *SIONNA, *BASELINES], {"mmse": "lmmse"})]
+    name: Annotated[str, built_in_or_plugin(RECEIVERS, {"mmse": "lmmse"})]
     label: str | None = None
     prior: Annotated[str, spelled(PRIORS)] | None = None
     max_iter: Annotated[Count, Field(le=100_000)] | None = None
@@ -54,11 +67,22 @@ class ReceiverConfig(Section):
     k: Count | None = None
     decoder: Annotated[str, spelled(SCHEDULES)] | None = None
     max_blocks: Count | None = None
+    plugin_options: dict[str, JsonValue] | None = None  # written `options`, which is also a method
 
     @model_validator(mode="before")
     @classmethod
     def _from_name(cls, data: Any) -> Any:
-        return {"name": data} if isinstance(data, str) else data
+        if isinstance(data, str) or callable(data):
+            return {"name": data}
+        if isinstance(data, Mapping):
+            return {
+                "plugin_options" if str(k).lower() == "options" else k: v for k, v in data.items()
+            }
+        return data
+
+    @property
+    def kind(self) -> Kind:
+        return _PLUGIN if is_plugin(self.name) else RECEIVERS[self.name]
 
     @field_validator("label", mode="before")
     @classmethod
@@ -71,33 +95,34 @@ class ReceiverConfig(Section):
 
     @property
     def given(self) -> dict[str, Any]:
-        return self.model_dump(exclude={"name", *_COMMON}, exclude_none=True)
+        given = self.model_dump(exclude={"name", *_COMMON}, exclude_none=True)
+        return {key.removeprefix("plugin_"): value for key, value in given.items()}
 
     @property
     def title(self) -> str:
         """The label, or else the name with the options given."""
-        given = self.given | ({"decoder": self.decoder} if self.decoder else {})
+        given = (self.plugin_options or self.given) | (
+            {"decoder": self.decoder} if self.decoder else {}
+        )
         shown = (f"{k}={str(v).lower()}" for k, v in given.items())
         return self.label or " ".join([self.name, *shown])
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        takes = _TAKES.get(self.name, ())
+        takes = self.kind.takes
         for key in self.given:
             if key not in takes:
                 raise ValueError(
                     f"{self.name} has no option {key!r}; it takes {', '.join((*takes, *_COMMON))}"
                 )
-        if self.name not in SIONNA:
+        if self.kind.builder == "ours":
             self.options(2)
         return self
 
     def options(self, num_bits_per_symbol: Any) -> Options:
         """The solver's options, for a receiver of this package."""
         tuning = {key: value for key, value in self.given.items() if key in _TUNING}
-        if self.name in BASELINES:
-            prior, iterations = BASELINES[self.name]
-            tuning = {"prior": prior, "max_iter": iterations, **tuning}
+        tuning = {**self.kind.defaults, **tuning}
         options = replace(parse_options(num_bits_per_symbol, tuning), method=self.name)
         for key in _SCALES:
             if (scale := getattr(self, key)) is not None and len(scale) != options.max_iter:
@@ -109,6 +134,11 @@ class ReceiverConfig(Section):
 
     def decoder_on(self, link: LinkConfig) -> str:
         return self.decoder or link.decoder
+
+    def takes_tensor_path(self, device: str) -> bool:
+        """Whether it is ours, but not served by the CPU kernel."""
+        fused = self.name in FUSED and self.backend != "tensor" and device == "cpu"
+        return self.kind.builder == "ours" and not fused
 
     def is_stock(self, link: LinkConfig) -> bool:
         """Whether every block of its chain is Sionna's own."""

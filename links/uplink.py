@@ -9,7 +9,7 @@ import numpy as np
 from ..receivers.stats import warn
 from .config import LinkConfig
 from .framework import Tensor, framework
-from .receiver_config import SIONNA, ReceiverConfig
+from .receiver_config import ReceiverConfig
 
 framework()  # explains a wrong Sionna before the imports below fail
 
@@ -59,8 +59,18 @@ class Uplink:
 
     Args:
         link: a `LinkConfig`, or its keys as a dict.
-        receiver: the name or table of the receiver that a call uses.
+        receiver: the name or table of the receiver that a call uses, or a plug-in's callable.
         device: "cpu" or "cuda:N".
+
+    Attributes:
+        resource_grid, stream_management: Sionna's, to build blocks for this link.
+
+    Example:
+        >>> link = Uplink({"channel": "rayleigh", "num_bs_antennas": 16, "num_users": 4})
+        >>> slots = link.draw(batch_size=2, seed=1)
+        >>> y, no = link.observe(slots, ebno_db=10.0)
+        >>> bool((link.receiver("lmmse")(y, slots.h, no).bits == slots.bits).all())
+        True
     """
 
     def __init__(
@@ -157,7 +167,7 @@ class Uplink:
         """
         chosen = ReceiverConfig.model_validate(receiver)
         equalize, demap = self.detector(chosen)
-        equalize = self._fw.as_deployed(equalize, chosen.name not in SIONNA)
+        equalize = self._fw.as_deployed(equalize, chosen.takes_tensor_path(self.device))
         demap = demap and self._fw.as_deployed(demap)
         decode, estimator = self._decoder(chosen.decoder_on(self.link)), self._estimator
         if self.link.csi == "ls" and chosen.is_stock(self.link):
@@ -178,11 +188,11 @@ class Uplink:
             lap()
             soft = equalize(y, h_hat, err_var, no)
             lap()
-            llr = demap(*soft[:2]) if demap else soft[0]
+            llr = demap(*soft[:2]) if len(soft) > 1 else soft[0]
             lap()
             bits = decode(llr)
             lap()
-            return Reception(bits, *soft) if demap else Reception(bits)
+            return Reception(bits, *soft) if len(soft) > 1 else Reception(bits)
 
         return receive
 

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from ..links.framework import framework
+from ..links.plugins import unnamed
 from .errors import ScenarioError
 from .schema import Scenario
 from .units import Task, Unit, identity, run_unit
@@ -71,7 +72,7 @@ def run_units(
 
     Dask reruns the unit of a worker that dies.
     """
-    shared = scenario.model_dump_json(), device, identity()
+    shared = scenario.model_dump_json(), device, identity(), unnamed(scenario.plugins)
     running: set[Any] = set()
     try:
         while True:

@@ -7,6 +7,7 @@ from .schema import Scenario
 _FREE = (
     "format",
     "description",
+    "plugin_path",
     "target_bler",
     "latency.",
     "stop.max_seconds",

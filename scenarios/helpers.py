@@ -17,6 +17,7 @@ from contextlib import suppress
 from typing import IO, Any
 
 from ..links.framework import framework
+from ..links.plugins import unnamed
 from . import environment
 from .schema import Scenario
 from .units import Task, Unit, Worker
@@ -27,7 +28,7 @@ _PROCESS_BYTES = 2**29  # of Python, Torch and Sionna
 
 def count_helpers(scenario: Scenario, device: str) -> int:
     """One for each of Torch's threads but the first, as far as half the free memory goes."""
-    if framework().name != "torch" or device != "cpu":
+    if framework().name != "torch" or device != "cpu" or unnamed(scenario.plugins):
         return 0
     fitting = environment.free_memory() // 2 // (scenario.unit_bytes + _PROCESS_BYTES)
     most = min(framework().threads(), len(environment.usable_cores()), scenario.num_units)

@@ -1,6 +1,5 @@
 """From a file, a packaged name or a dict, with overrides, to a checked `Scenario`."""
 
-import copy
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +15,13 @@ from .text import parse
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 _AXES = ("ebno_db", "snr_db")
+
+
+def _copied(value: Any) -> Any:
+    """Its tables and lists anew. A plug-in's callable stays the same object."""
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list) else value
 
 
 def _assign(data: Any, key: str, value: Any) -> None:
@@ -60,11 +66,11 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
         source: a TOML file, a packaged name, a dict of the same form, or a `Scenario`.
         overrides: values by dotted key, such as `{"link.num_users": 8}`.
     """
-    name = "scenario"
+    name, beside = "scenario", None
     if isinstance(source, Scenario):
         data = source.model_dump(mode="json")
     elif isinstance(source, Mapping):
-        data = copy.deepcopy(dict(source))
+        data = _copied(source)
     else:
         name, path = str(source), Path(source).expanduser()
         if path.is_dir() or not path.exists():
@@ -73,15 +79,18 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
             data = parse(path.read_bytes(), name)
         except OSError as error:
             raise ScenarioError(f"cannot read {name}: {error.strerror}") from None
-        link = data.get("link")
+        link, beside = data.get("link"), path.parent
         if isinstance(link, dict) and isinstance(link.get("channel_file"), str):
             link["channel_file"] = str(path.parent / Path(link["channel_file"]).expanduser())
     for key, value in (overrides or {}).items():
         if key in _AXES:  # one replaces the other
             data = {name: item for name, item in data.items() if name.lower() not in _AXES}
-        _assign(data, key, copy.deepcopy(value))  # a later key may set a part of it
+        _assign(data, key, _copied(value))  # a later key may set a part of it
     try:
         scenario = Scenario.model_validate(data)
+        if scenario.plugins:
+            folder = Path(beside or "") / Path(scenario.plugin_path or "").expanduser()
+            scenario = scenario.model_copy(update={"plugin_path": os.path.abspath(folder)})
         if file := scenario.link.channel_file:
             link = scenario.link.model_copy(update={"channel_file": os.path.abspath(file)})
             load_channels(link)

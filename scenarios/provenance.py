@@ -1,13 +1,17 @@
 """Which code made a count, and how that differs from the code that runs now."""
 
 import hashlib
+import inspect
 import json
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from .. import links, receivers
+from ..links import plugins
 from . import environment
+from .errors import ScenarioError
+from .schema import Scenario
 
 Code = dict[str, dict[str, Any]]  # "source": a digest by file; "versions": by library
 _SHOWN = 4
@@ -33,19 +37,31 @@ def fingerprint() -> str:
     return _digest(json.dumps(source()).encode())
 
 
-def current() -> Code:
-    return {"source": source(), "versions": environment.versions()}
+def current(scenario: Scenario) -> Code:
+    """Also has the file of each plug-in, which it imports."""
+    theirs = {}
+    for name in scenario.plugins:
+        try:
+            make = plugins.find(name, scenario.plugin_path)
+        except ValueError as error:
+            raise ScenarioError(str(error)) from None
+        file = getattr(inspect.getmodule(getattr(make, "func", make)), "__file__", None)
+        theirs[name] = _digest(Path(file).read_bytes()) if file and Path(file).is_file() else None
+    return {"source": source(), "plugins": theirs, "versions": environment.versions()}
 
 
-def changes(earlier: list[Code | None]) -> list[str]:
+def changes(earlier: list[Code | None], now: Code) -> list[str]:
     """What differs between each of these and the current code. None recorded nothing."""
-    now, found = current(), []
+    found = []
     for code in earlier:
         if code is None:
             found.append("an earlier pjadmm, which recorded no fingerprint")
             continue
         then = code["source"]
         files = [n for n in sorted({*then, *now["source"]}) if then.get(n) != now["source"].get(n)]
+        files += [
+            n for n, old in code.get("plugins", {}).items() if old != now["plugins"].get(n, old)
+        ]
         if files:
             more = f" and {len(files) - _SHOWN} more files" if len(files) > _SHOWN else ""
             found.append(f"another {', '.join(files[:_SHOWN])}{more}")

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from ..links.config import LinkConfig
 from ..links.fields import Count, Positive, Section, Whole, measured, number
 from ..links.memory import slot_bytes
+from ..links.plugins import is_plugin
 from ..links.receiver_config import ReceiverConfig
 from ..receivers.stats import warn
 
@@ -90,6 +91,7 @@ class Scenario(Section):
     target_bler: Annotated[Positive, Field(lt=1)] = 0.1
     memory_gib: Positive = 4.0
     batch_size: Count | None = None
+    plugin_path: str | None = None
     link: LinkConfig = Field(default_factory=LinkConfig)
     stop: Stop = Field(default_factory=Stop)
     latency: Latency = Field(default_factory=Latency)
@@ -122,7 +124,7 @@ class Scenario(Section):
     def _names(cls, value: Any) -> Any:
         if isinstance(value, str):
             return [name for name in value.strip("[] ").split(",") if name.strip()]
-        return [value] if isinstance(value, Mapping) else value
+        return [value] if isinstance(value, Mapping) or callable(value) else value
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -156,6 +158,11 @@ class Scenario(Section):
     def as_ebno_db(self, snr_offset_db: float) -> list[float]:
         """The points, given the SNR at an Eb/N0 of 0 dB."""
         return [point - snr_offset_db for point in self.snr_db] or list(self.ebno_db)
+
+    @property
+    def plugins(self) -> list[str]:
+        names = self.link.channel, *(receiver.name for receiver in self.receivers)
+        return [name for name in names if is_plugin(name)]
 
     @property
     def labels(self) -> list[str]:

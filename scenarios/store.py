@@ -119,7 +119,8 @@ class Store:
             raise ScenarioError(
                 f"{folder} holds {found[0]} of something else; choose another --out"
             )
-        self.changes, now = provenance.changes(earlier), provenance.current()
+        now = provenance.current(scenario)
+        self.changes = provenance.changes(earlier, now)
         self._owner["code"] = earlier if now in earlier else [*earlier, now]
 
     def _refuse(self, difference: str) -> None:

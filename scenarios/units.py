@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from ..links import plugins
 from ..links.framework import framework
 from ..receivers import PJADMMWarning
 from ..receivers.generation import sionna_version
@@ -46,6 +47,8 @@ class Worker:
 
         self.scenario = scenario
         try:
+            for name in scenario.plugins:
+                plugins.find(name, scenario.plugin_path)
             self.uplink = Uplink(scenario.link, scenario.receivers[0], device)
             self.receivers = [self.uplink.receiver(r) for r in scenario.receivers]
         except (ValueError, AssertionError) as error:
@@ -131,9 +134,13 @@ def identity() -> str:
     return f"pjadmm {provenance.fingerprint()} with Sionna {sionna_version()} on {framework().name}"
 
 
-def run_unit(scenario: str, device: str, expected: str, *task: Any) -> Unit:
-    """Run a unit on a cluster's worker, given the scenario as JSON and the caller's `identity`."""
+def run_unit(scenario: str, device: str, expected: str, makers: dict[str, Any], *task: Any) -> Unit:
+    """Run a unit on a cluster's worker, given the scenario as JSON and the caller's `identity`.
+
+    `makers` are the plug-ins that the worker cannot import.
+    """
     with _one_at_a_time:
         if identity() != expected:
             raise ScenarioError(f"a worker has {identity()}, but this run has {expected}")
+        plugins.adopt(makers)
         return _worker(scenario, device).run(*task)

@@ -46,9 +46,10 @@ def test_an_edit_to_the_source_is_named_before_the_run_and_under_its_table(tmp_p
 
 
 def test_mixed_counts_stay_marked_until_fresh_sets_them_aside(tmp_path, monkeypatch):
-    other = provenance.current() | {"versions": provenance.current()["versions"] | {"numpy": "1.0"}}
+    other = provenance.current(scenarios.load(SCENARIO))
+    other["versions"]["numpy"] = "1.0"
     with monkeypatch.context() as patch:
-        patch.setattr(provenance, "current", lambda: other)
+        patch.setattr(provenance, "current", lambda _: other)
         go(tmp_path, {"stop.max_seconds": 1e-3})
     for _ in range(2):
         with pytest.warns(UserWarning, match="other code: numpy 1.0, where this is"):
