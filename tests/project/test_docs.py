@@ -1,14 +1,20 @@
+import doctest
+import inspect
+import json
 import re
 import runpy
 import shlex
 import tomllib
 
+import matplotlib
 import numpy as np
 import pytest
 import typer
 from manual import PAGES, ROOT, examples, run_examples
 
+from pjadmm import links, receivers
 from pjadmm.links import LinkConfig, ReceiverConfig
+from pjadmm.receivers.options import Options
 from pjadmm.scenarios import Results, Scenario, cli, load
 from pjadmm.scenarios.schema import Latency, Stop
 
@@ -37,7 +43,7 @@ def test_scenarios_commands_and_links_are_valid(page):
 def test_every_key_and_column_is_documented():
     text = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
     keys = {
-        key
+        key.replace("plugin_options", "options")
         for model in (Scenario, LinkConfig, ReceiverConfig, Stop, Latency)
         for key in model.model_fields
     }
@@ -69,3 +75,34 @@ def test_the_script_of_the_fitted_constants_varies_one():
     rows = script["sweep"]("OVERSHOOT")
     assert [row[0] for row in rows] == [1, 2, 4] and rows[0][2] < rows[1][2] < rows[2][2]
     assert all(loss < 1 for _, loss, *_ in rows)
+
+
+def test_the_tutorial_runs_and_shows_the_gain():
+    matplotlib.use("agg")
+    cells, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"], {}
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    lmmse, box, fallback = map(sum, names["curves"].values())
+    assert lmmse > box > fallback > 0 and len(names["plt"].gca().lines) == 3
+
+
+@pytest.mark.parametrize("name", ["PJADMM", "PJADMMEqualizer", "PJADMMDetector", "Uplink"])
+def test_help_explains_every_argument_and_its_example_runs(name):
+    package = links if name == "Uplink" else receivers
+    block = getattr(package, name)
+    arguments = inspect.signature(block).parameters
+    for argument in arguments.keys() - {"others"}:
+        assert re.search(rf"^ +(\w+, )*{argument}(, \w+)*:", block.__doc__, re.M), argument
+    assert name == "Uplink" or all(
+        arguments[key].default == (None if key == "prior" else value)
+        for key, value in Options().tuning().items()
+    )
+    (example,) = doctest.DocTestFinder(recurse=False).find(block, globs={name: block})
+    assert example.examples and not doctest.DocTestRunner().run(example).failed
+    assert set(package.__all__) <= set(dir(package))
+
+
+def test_a_block_without_a_constellation_says_what_it_forfeits():
+    assert "no gain" in repr(receivers.PJADMM())
+    assert "no gain" not in repr(receivers.PJADMM(num_bits_per_symbol=2))
