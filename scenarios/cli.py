@@ -48,7 +48,7 @@ def _options(
 
 
 def _overrides(settings: list[str]) -> dict[str, Any]:
-    from .text import parse_value
+    from .files.text import parse_value
 
     pairs = [setting.partition("=") for setting in settings]
     for key, sign, _ in pairs:
@@ -71,10 +71,11 @@ def run(
     fresh: Fresh = False,
 ) -> None:
     """Run a scenario, or carry on with an interrupted one."""
-    from .loading import load
+    from .files.loading import load
 
     chosen = load(scenario, _overrides(settings or []))
-    from . import runner, tables
+    from .reports import tables
+    from .running import runner
 
     folder = out or Path("results") / Path(scenario).stem
     results = runner.run(
@@ -97,8 +98,8 @@ def list_scenarios(
     name: Annotated[str | None, typer.Argument(help="Print this scenario, to copy it.")] = None,
 ) -> None:
     """Show the packaged scenarios."""
+    from .files.text import parse
     from .packaged import find, packaged
-    from .text import parse
 
     if name:
         print(find(name).read_text(encoding="utf-8"), end="")
@@ -117,8 +118,8 @@ def plot(
     ] = None,
 ) -> None:
     """Redraw a run's plots, or overlay several runs."""
-    from . import plots, tables
-    from .results import Results
+    from .reports import plots, tables
+    from .reports.results import Results
 
     loaded = [Results.load(path) for path in runs]
     folders = [path if path.is_dir() else path.parent for path in runs]

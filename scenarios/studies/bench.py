@@ -10,13 +10,14 @@ import numpy as np
 
 from ...links.framework import framework
 from ...receivers.generation import sionna_major
-from .. import environment, tables
-from ..contention import ADVICE, Watch, note
 from ..errors import ScenarioError
-from ..plots import picture, style
-from ..runner import pick_device, writing_to
-from ..store import write_whole
-from ..tables import figure
+from ..reports import tables
+from ..reports.plots import picture, style
+from ..reports.tables import figure
+from ..running import environment
+from ..running.contention import ADVICE, Watch, note
+from ..running.runner import pick_device, writing_to
+from ..running.store import write_whole
 from . import bench_old
 from .stopwatch import in_turns, peak_bytes
 from .workloads import CASES, TO_LLRS, Workload, contenders

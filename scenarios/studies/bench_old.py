@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...receivers.generation import sionna_version
-from .. import tables
-from ..contention import Watch, note
-from ..store import write_whole
+from ..reports import tables
+from ..running.contention import Watch, note
+from ..running.store import write_whole
 from .stopwatch import medians
 from .workloads import CASES
 

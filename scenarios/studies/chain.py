@@ -13,10 +13,10 @@ from ...links.framework import Tensor, framework
 from ...links.timing import time_stages
 from ...receivers import PJADMMDetector
 from ...receivers.layout import Layout
-from ..contention import Watch
-from ..ledger import Ledger
-from ..loading import load
-from ..units import Worker
+from ..files.loading import load
+from ..running.contention import Watch
+from ..running.ledger import Ledger
+from ..running.units import Worker
 from .stopwatch import in_turns, medians
 
 Row = dict[str, Any]

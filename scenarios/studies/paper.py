@@ -5,12 +5,12 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import tables
-from ..contention import note
-from ..plots import draw_rates, picture, style
-from ..results import Results, Row, as_csv
-from ..runner import run, writing_to
-from ..store import set_aside, write_whole
+from ..reports import tables
+from ..reports.plots import draw_rates, picture, style
+from ..reports.results import Results, Row, as_csv
+from ..running.contention import note
+from ..running.runner import run, writing_to
+from ..running.store import set_aside, write_whole
 
 ANTENNAS = 128
 SNR_DB = 12.0

@@ -12,7 +12,7 @@ import torch
 
 from ...receivers.cpu.kernel import GRAM_ONLY, READ_ONLY
 from ...receivers.cpu.launch import Launch
-from ..contention import Watch
+from ..running.contention import Watch
 from .stopwatch import medians, peak_bytes
 from .workloads import CASES, Case, Workload
 

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 from ...links.framework import framework
-from ..contention import Watch
+from ..running.contention import Watch
 
 Call = Callable[[], Any]
 Key = TypeVar("Key")

@@ -16,7 +16,7 @@ from pjadmm import links, receivers
 from pjadmm.links import LinkConfig, ReceiverConfig
 from pjadmm.receivers.options import Options
 from pjadmm.scenarios import Results, Scenario, cli, load
-from pjadmm.scenarios.schema import Latency, Stop
+from pjadmm.scenarios.files.schema import Latency, Stop
 
 WITH_PYTHON = [page for page in PAGES if examples(page, "python") and "keras" not in page]
 

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from importlib import import_module
 
 from manual import ROOT
 
@@ -62,3 +63,16 @@ def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "0/16" in done.stdout and (tmp_path / "results" / "umi-64x16" / "bler.png").exists()
+
+
+def test_the_released_import_paths_of_scenarios_still_work():
+    from pjadmm.scenarios import Scenario, run, tables
+    from pjadmm.scenarios.reports import tables as moved
+
+    names = (
+        "analysis cli cluster environment errors intervals latency ledger loading plots progress"
+    )
+    for name in f"{names} results runner schema store tables text units".split():
+        assert import_module(f"pjadmm.scenarios.{name}").__name__.endswith(f".{name}")
+    assert import_module("pjadmm.scenarios.schema").Scenario is Scenario and tables is moved
+    assert import_module("pjadmm.scenarios.runner").run is run

@@ -14,11 +14,13 @@ from rich.console import Console
 from tiny import SCENARIO, counts
 
 from pjadmm.links import Uplink
-from pjadmm.scenarios import ScenarioError, contention, helpers, load, run, store, tables
-from pjadmm.scenarios.analysis import point_rows, summary_rows
-from pjadmm.scenarios.intervals import Bootstrap, rate_interval, summarise, widened
-from pjadmm.scenarios.ledger import Ledger
-from pjadmm.scenarios.units import Worker
+from pjadmm.scenarios import ScenarioError, load, run
+from pjadmm.scenarios.reports import tables
+from pjadmm.scenarios.reports.analysis import point_rows, summary_rows
+from pjadmm.scenarios.reports.intervals import Bootstrap, rate_interval, summarise, widened
+from pjadmm.scenarios.running import contention, helpers, store
+from pjadmm.scenarios.running.ledger import Ledger
+from pjadmm.scenarios.running.units import Worker
 
 MIXED = {
     "ebno_db": [-8, -4, 0, 4],

@@ -14,8 +14,8 @@ import torch
 from tiny import COMMAND, SCENARIO, TOML, counts
 
 from pjadmm.scenarios import Results, ScenarioError, run
-from pjadmm.scenarios.cluster import worker_environments
-from pjadmm.scenarios.store import locked
+from pjadmm.scenarios.running.cluster import worker_environments
+from pjadmm.scenarios.running.store import locked
 
 LONG = {"stop.max_blocks": 240, "link.channel": "tdl-a"}
 

@@ -10,9 +10,11 @@ import pytest
 from tiny import SCENARIO, TOML, counts, pjadmm
 
 from pjadmm import links, receivers, scenarios
-from pjadmm.scenarios import Results, ScenarioError, provenance, run, store, tables
+from pjadmm.scenarios import Results, ScenarioError, run
+from pjadmm.scenarios.reports import tables
+from pjadmm.scenarios.running import provenance, store
+from pjadmm.scenarios.running.units import Worker
 from pjadmm.scenarios.studies import gains
-from pjadmm.scenarios.units import Worker
 
 DATA = Path(__file__).parents[1] / "data" / "format-1"
 

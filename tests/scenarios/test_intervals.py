@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pjadmm.scenarios.intervals import (
+from pjadmm.scenarios.reports.intervals import (
     Bootstrap,
     paired_difference,
     rate_interval,

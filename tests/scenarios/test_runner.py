@@ -13,11 +13,12 @@ from sionna.phy.utils import sim_ber
 from tiny import SCENARIO, counts
 from typer.testing import CliRunner
 
-from pjadmm.scenarios import Results, ScenarioError, load, run, tables
+from pjadmm.scenarios import Results, ScenarioError, load, run
 from pjadmm.scenarios.cli import app
-from pjadmm.scenarios.ledger import Ledger
 from pjadmm.scenarios.packaged import packaged
-from pjadmm.scenarios.progress import Progress
+from pjadmm.scenarios.reports import tables
+from pjadmm.scenarios.running.ledger import Ledger
+from pjadmm.scenarios.running.progress import Progress
 
 DATA = Path(__file__).parents[1] / "data" / "format-1"
 LABELS = ["=1+1", "_a $x^{$ [/b]", 'größer, "als"']

@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..links.timing import STAGES
-from ..receivers.stats import MANY
-from .contention import ADVICE, note
+from ...links.timing import STAGES
+from ...receivers.stats import MANY
+from ..running.contention import ADVICE, note
 
 Row = dict[str, Any]
 AXES = {"ebno_db": "Eb/N0", "snr_db": "SNR"}

@@ -16,10 +16,10 @@ from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import IO, Any
 
-from ..links.framework import framework
-from ..links.plugins import unnamed
+from ...links.framework import framework
+from ...links.plugins import unnamed
+from ..files.schema import Scenario
 from . import environment
-from .schema import Scenario
 from .units import Task, Unit, Worker
 
 _PATIENCE = 2.0  # seconds of counting before helpers start; they take several to import Sionna

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..links.config import SCHEDULES
+from ...links.config import SCHEDULES
+from ..files.schema import Scenario
+from ..running.ledger import Ledger, Point
+from ..running.units import SUMS
 from .intervals import Binned, Bootstrap, interval_of_sums, paired_difference, summarise, widened
-from .ledger import Ledger, Point
-from .schema import Scenario
-from .units import SUMS
 
 Row = dict[str, Any]
 _REFERENCES = ("lmmse", "lmmse-fast")

@@ -7,11 +7,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .. import links, receivers
-from ..links import plugins
+from ... import links, receivers
+from ...links import plugins
+from ..errors import ScenarioError
+from ..files.schema import Scenario
 from . import environment
-from .errors import ScenarioError
-from .schema import Scenario
 
 Code = dict[str, dict[str, Any]]  # "source": a digest by file; "versions": by library
 _SHOWN = 4
@@ -24,7 +24,7 @@ def _digest(content: bytes) -> str:
 @cache
 def source() -> dict[str, str]:
     """The files that decide a count. Tables, plots and intervals are made anew from the counts."""
-    files = {"scenarios/units.py": Path(__file__).with_name("units.py")}
+    files = {"scenarios/running/units.py": Path(__file__).with_name("units.py")}
     for package in (receivers, links):
         root = Path(package.__path__[0])
         files |= {f"{root.name}/{f.relative_to(root).as_posix()}": f for f in root.rglob("*.py")}

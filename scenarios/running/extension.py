@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .schema import Scenario
+from ..files.schema import Scenario
 
 _FREE = (
     "format",

@@ -8,8 +8,8 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from .errors import ScenarioError
-from .store import write_whole
+from ..errors import ScenarioError
+from ..running.store import write_whole
 
 FORMAT = 1
 Row = dict[str, Any]

@@ -10,8 +10,8 @@ from typing import Any
 
 import psutil
 
-from ..links.framework import framework
-from ..receivers.generation import sionna_version
+from ...links.framework import framework
+from ...receivers.generation import sionna_version
 
 
 def _tr38901() -> str:

@@ -8,9 +8,9 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from .analysis import point_rows
+from ..reports.analysis import point_rows
+from ..reports.tables import error_rates
 from .ledger import Ledger
-from .tables import error_rates
 
 _LINE_EVERY, _TABLE_EVERY = 10.0, 0.5  # seconds
 

@@ -12,18 +12,19 @@ from typing import Any
 
 from rich.console import Console
 
-from ..links.framework import DeviceError, framework
-from ..receivers.stats import warn
-from . import environment, helpers, latency, provenance, tables
-from .analysis import point_rows, summary_rows
-from .errors import ScenarioError
+from ...links.framework import DeviceError, framework
+from ...receivers.stats import warn
+from ..errors import ScenarioError
+from ..files.loading import Source, load
+from ..files.schema import Scenario
+from ..reports import tables
+from ..reports.analysis import point_rows, summary_rows
+from ..reports.plots import plot
+from ..reports.results import Results
+from . import environment, helpers, latency, provenance
 from .extension import counts_alike
 from .ledger import Ledger
-from .loading import Source, load
-from .plots import plot
 from .progress import Progress
-from .results import Results
-from .schema import Scenario
 from .store import Store, WriteError, locked, start_afresh
 from .units import Task, Worker
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import psutil
 
-from ..links.framework import framework
+from ...links.framework import framework
 from .environment import usable_cores
 
 NOTE = "busy machine"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..links.framework import framework
-from ..links.timing import STAGES, time_stages
-from ..receivers import PJADMMWarning
+from ...links.framework import framework
+from ...links.timing import STAGES, time_stages
+from ...receivers import PJADMMWarning
 from .contention import Watch
 from .units import Worker
 

@@ -9,15 +9,15 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ..links import plugins
-from ..links.framework import framework
-from ..receivers import PJADMMWarning
-from ..receivers.generation import sionna_version
-from ..receivers.options import BackendError
-from ..receivers.stats import Stats
+from ...links import plugins
+from ...links.framework import framework
+from ...receivers import PJADMMWarning
+from ...receivers.generation import sionna_version
+from ...receivers.options import BackendError
+from ...receivers.stats import Stats
+from ..errors import ScenarioError
+from ..files.schema import Scenario
 from . import provenance
-from .errors import ScenarioError
-from .schema import Scenario
 
 SUMS = ("iterations", "unconverged", "fallback", "backed_off", "erased", "variance_ratio")
 # A unit's index and size, and by point each receiver's first and last slot but one in it
@@ -43,7 +43,7 @@ class Worker:
     """A scenario's link and receivers on one device."""
 
     def __init__(self, scenario: Scenario, device: str) -> None:
-        from ..links import Uplink
+        from ...links import Uplink
 
         self.scenario = scenario
         try:

@@ -6,7 +6,7 @@ import tomllib
 import warnings
 from typing import Any
 
-from .errors import ScenarioError
+from ..errors import ScenarioError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

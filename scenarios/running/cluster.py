@@ -7,10 +7,10 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ..links.framework import framework
-from ..links.plugins import unnamed
-from .errors import ScenarioError
-from .schema import Scenario
+from ...links.framework import framework
+from ...links.plugins import unnamed
+from ..errors import ScenarioError
+from ..files.schema import Scenario
 from .units import Task, Unit, identity, run_unit
 
 try:

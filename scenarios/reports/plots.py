@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..links.timing import STAGES
-from .contention import note
+from ...links.timing import STAGES
+from ..running.contention import note
+from ..running.store import write_whole
 from .results import Results, Row
-from .store import write_whole
 from .tables import AXES, axis_of
 
 _MARKERS, _LINES = "os^Dp*Xh<>", ("-", "--", ":", "-.")

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .intervals import bin_edges
-from .schema import Scenario
+from ..files.schema import Scenario
+from ..reports.intervals import bin_edges
 from .units import Cell, Task, Unit
 
 _SCALARS = ("counted", "bits_per_block", "snr_offset_db", "stages", "cuts")

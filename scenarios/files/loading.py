@@ -7,9 +7,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ..links.channel_file import load_channels
-from .errors import ScenarioError
-from .packaged import find
+from ...links.channel_file import load_channels
+from ..errors import ScenarioError
+from ..packaged import find
 from .schema import DEFAULT_RECEIVERS, Scenario
 from .text import parse
 

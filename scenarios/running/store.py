@@ -11,11 +11,11 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ..errors import ScenarioError
+from ..files.schema import FORMAT, Scenario
 from . import provenance
-from .errors import ScenarioError
 from .extension import conflict, counts_alike
 from .ledger import Ledger
-from .schema import FORMAT, Scenario
 from .units import Unit
 
 _OWNER, _JOURNAL = "scenario.json", "units.jsonl"

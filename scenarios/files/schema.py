@@ -7,12 +7,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..links.config import LinkConfig
-from ..links.fields import Count, Positive, Section, Whole, measured, number
-from ..links.memory import slot_bytes
-from ..links.plugins import is_plugin
-from ..links.receiver_config import ReceiverConfig
-from ..receivers.stats import warn
+from ...links.config import LinkConfig
+from ...links.fields import Count, Positive, Section, Whole, measured, number
+from ...links.memory import slot_bytes
+from ...links.plugins import is_plugin
+from ...links.receiver_config import ReceiverConfig
+from ...receivers.stats import warn
 
 FORMAT = 1
 DEFAULT_RECEIVERS = ("pjadmm", "lmmse")

@@ -1,0 +1,1 @@
+"""The scenario format, and reading it. It imports no framework."""

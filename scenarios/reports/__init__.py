@@ -1,0 +1,1 @@
+"""From counts to intervals, results, tables and plots."""
