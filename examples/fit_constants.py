@@ -24,7 +24,10 @@ FITTED: dict[str, dict[str, Any]] = {  # with options under which each matters
     **{name: ZERO for name in ("SETTLED", "HIDDEN", "UNRESOLVED", "MARGIN")},
     **{name: ZERO for name in ("OWN_LEFT", "OTHERS_LEFT")},
     **{name: ALPHABET for name in ("DAMPING", "MIN_WEIGHT", "SURE_DAMPING", "LOST")},
-    **{name: {"fallback": True} for name in ("EP_DAMPING", "EP_FLOOR", "SURE", "CROWDED")},
+    **{
+        name: {"fallback": True}
+        for name in ("EP_DAMPING", "EP_FLOOR", "EP_LEAK", "SURE", "CROWDED")
+    },
     "MAX_EXCESS": {**ZERO, "fallback": True},
     "INPUT_ROUNDING": {"prior": "gaussian"},
 }

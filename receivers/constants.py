@@ -50,6 +50,7 @@ MAX_EXCESS = 0.25  # share of variance that an RE's unfinished work may add
 CROWDED = 1.5  # see `Plan.crowded`
 EP_ROUNDS = 6
 EP_DAMPING = 0.4
+EP_LEAK = 0.85  # a factor's squared error over its variance, which the damping keeps too large
 EP_FLOOR = 0.01  # least weight over precision; it keeps a factor's mean near the alphabet
 
 # Bits of the per-RE status word; the iteration count sits above them.

@@ -47,9 +47,8 @@ class Plan(NamedTuple):
 
     @property
     def crowded(self) -> float:
-        """The mean noise rise d / P above which an RE is left to EP. The box suits PAM better."""
-        suits = self.fallback and self.rounds > 1 and min(self.codes) > 0
-        return CROWDED if suits else NO_LIMIT
+        """The mean noise rise d / P above which an RE is left to EP."""
+        return CROWDED if self.fallback and self.rounds > 1 else NO_LIMIT
 
     @property
     def tested(self) -> bool:

@@ -77,29 +77,25 @@ def soft_output(y, h, no, bits=4):
 
 
 def expectation_propagation(p, bits=4):
-    """The EP of docs/algorithm.md, in complex variances and with an explicit inverse."""
+    """The EP of docs/algorithm.md, on the real model and with an explicit inverse."""
     pam = levels(bits)
-    points = (pam[:, None] + 1j * pam).ravel()
-    adjoint = p.h.conj().swapaxes(-1, -2) / p.no
-    gram, z = adjoint @ p.h, (adjoint @ p.y[..., None])[..., 0]
-    weight, pull = np.ones(z.shape), np.zeros_like(z)
+    y, h = (np.sqrt(2 / p.no) * np.array(a) for a in zip(*map(real_model, p.y, p.h), strict=True))
+    gram, z = h.swapaxes(1, 2) @ h, np.einsum("bmn,bm->bn", h, y)
+    weight, pull = np.full(z.shape, 2.0), np.zeros_like(z)
     for _ in range(6):
         covariance = np.linalg.inv(gram + weight[..., None] * np.eye(z.shape[-1]))
-        mean, spread = (
-            (covariance @ (z + pull)[..., None])[..., 0],
-            covariance.diagonal(0, 1, 2).real,
-        )
+        mean, spread = np.einsum("bmn,bn->bm", covariance, z + pull), covariance.diagonal(0, 1, 2)
         trust = 1 / spread - weight
         r = (mean / spread - pull) / trust
-        belief = softmax(-trust[..., None] * np.abs(r[..., None] - points) ** 2, -1)
-        average = belief @ points
-        doubt = (belief * np.abs(points - average[..., None]) ** 2).sum(-1)
-        sure = 2 * trust * (pam[1] - pam[0]) ** 2
-        spread = 0.6 * spread * (1 - 0.4 * sure / (sure + 300)) + 0.4 * doubt
+        belief = softmax(-trust[..., None] * (r[..., None] - pam) ** 2 / 2, -1)
+        average, sure = belief @ pam, trust * (pam[1] - pam[0]) ** 2
+        spread = 0.6 * spread * (1 - 0.4 * sure / (sure + 300)) + 0.4 * (
+            belief @ pam**2 - average**2
+        )
         mean = 0.6 * mean + 0.4 * average
-        weight = np.maximum(1 / spread - trust, np.maximum(0.01 * trust, 0.25))
+        weight = np.maximum(1 / spread - trust, np.maximum(0.01 * trust, 0.5))
         pull = mean * (weight + trust) - r * trust
-    return r, 1 / trust
+    return [1, 1j] @ r.reshape(len(r), 2, -1), (1 / trust).reshape(len(r), 2, -1).sum(1)
 
 
 def variance_ratio(p, x_hat, no_eff):

@@ -22,9 +22,9 @@ LAST, CROWDING, MISFIT, SHORTFALL, BACKED, HEAD = range(9, 15)
 
 # Slots of a stream: pairs, then real numbers
 X, A, U, LAM, RES, Z, RELAX, LIMIT, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 24, 2)
-SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE, START, LINEAR, TRIAL = range(24, 40, 2)
-D, INV_D, SILENCED, FIXED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(40, 52)
-NOISE, SHRINK, ERROR, STREAM = range(52, 56)
+SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE, START, LINEAR, TRIAL, DOUBT = range(24, 42, 2)
+D, INV_D, SILENCED, FIXED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(42, 54)
+NOISE, SHRINK, ERROR, STREAM = range(54, 58)
 
 # Bits of a thread's report
 SAW_NEGATIVE, SAW_TROUBLE = 1, 2
@@ -73,8 +73,8 @@ class Job(ctypes.Structure):
             ("at_fixed", 2 * self.antennas),
             ("at_z", 2 * self.width),
             ("at_h", self.width * self.h_pitch),
-            ("at_lower", matrix),
-            ("at_inverse", matrix),
+            ("at_lower", 2 * matrix),
+            ("at_inverse", 2 * matrix),
             ("at_powers", matrix * (self.powers if self.series else 2)),
         ):
             setattr(self, name, self.size)

@@ -55,10 +55,11 @@ def _by_cholesky(ops: Ops, plan: Plan, system: System) -> Checked:
     if plan.rounds == 1:
         return unchecked(ops, first.estimate, first.variance)
     last = propagate(ops, levels_of(ops, plan, system.z), system, first, plan.rounds)
-    ours = last.x, last.estimate, last.variance + ops.zeros_like(last.x)
-    return check(
-        ops, plan._replace(boxed=False), system, ours, (first.x, first.estimate, first.variance)
+    ours, linear = (
+        (last.x, last.estimate, last.variance),
+        (first.x, first.estimate, first.variance[..., :1, :]),
     )
+    return check(ops, plan._replace(boxed=False), system, ours, linear)
 
 
 def run_iteration(ops: Ops, plan: Plan, schedule: Tensor, system: System) -> Iterated:
