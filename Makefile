@@ -4,7 +4,7 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
 
-.PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 lint
+.PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 kernels lint
 
 # A results/demo that names no decoder is a run of umi-64x16, and is kept beside the new one.
 demo: .venv/installed
@@ -19,14 +19,17 @@ test:
 	$(MAKE) -j2 --output-sync --keep-going test-sionna2 test-sionna1 test-sionna0
 
 # The large kernels are compiled first, or each test process would compile its own.
-test-sionna2: .venv/installed
-	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(4), compiled(8)'
+kernels: .venv/installed
+	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(8)' & \
+	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(4)' && wait $$!
 	.venv/bin/python -c 'from pjadmm.receivers.ldpc.kernel import compiled; compiled(4)'
+
+test-sionna2: .venv/installed kernels
 	$(PYTEST) -n 2 --dist worksteal
 
 # These also run the Torch module, to compare with it. Whether TensorFlow uses oneDNN depends on
 # the CPU, so both settings are tested.
-test-sionna1 test-sionna0: test-%: .venv-%/installed .venv/installed
+test-sionna1 test-sionna0: test-%: .venv-%/installed kernels
 	TF_ENABLE_ONEDNN_OPTS=1 $(PYTEST)
 	TF_ENABLE_ONEDNN_OPTS=0 $(PYTEST) tests/keras/test_kernels.py
 

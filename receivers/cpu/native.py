@@ -46,7 +46,7 @@ def compile_kernel(work: Callable[..., None], job: type, variant: Any, *sources:
     folders = {Path(work.__code__.co_filename).parent, Path(__file__).parent}
     files = [*sorted(file for folder in folders for file in folder.glob("*.py")), *sources]
     cpu = config.CPU_NAME or binding.get_host_cpu_name()
-    facts = variant, cpu, FEATURES, numba.__version__, llvmlite.__version__, np.__version__
+    facts = variant, cpu, FEATURES, numba.__version__, llvmlite.__version__
     digest = hashlib.sha256(repr(facts).encode())
     for file in filter(Path.exists, files):
         digest.update(file.read_bytes())
