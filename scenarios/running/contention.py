@@ -40,9 +40,9 @@ class Watch:
         seconds, others = (now - then for now, then in zip(_clocks(), self._start, strict=True))
         self._load = max(self._load, others / seconds)
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self, threads: int | None = None) -> dict[str, Any]:
         """`other_load`, in cores, and whether it is more than the spare cores absorb."""
-        spare = max(len(usable_cores()) - framework().threads(), 0)
+        spare = max(len(usable_cores()) - (threads or framework().threads()), 0)
         return {"other_load": round(self._load, 2), "disturbed": self._load > spare / 2 + 0.2}
 
 

@@ -36,6 +36,7 @@ def _inputs(width: int) -> tuple[Any, Any, list[Any]]:
 
 def main(folder: Path, quick: bool) -> dict[str, Any]:
     from ...receivers.keras import PJADMMEqualizer
+    from ...receivers.keras.hybrid import threads
 
     grid, streams, inputs = _inputs(12 if quick else 48)
     graph, watch = import_module("tensorflow").function, Watch()
@@ -50,7 +51,7 @@ def main(folder: Path, quick: bool) -> dict[str, Any]:
     took = medians(calls, None, 1 if quick else 5, 0.01 if quick else 0.4, watch)
     rows: list[dict[str, Any]] = [
         {"size": "64x16", "name": name, "us_per_re": 1e6 * seconds / int(grid.num_data_symbols)}
-        | {"ratio": seconds / took["pjadmm, graph"], **watch.fields()}
+        | {"ratio": seconds / took["pjadmm, graph"], **watch.fields(threads())}
         for name, seconds in took.items()
     ]
     report = {"format": 1, "versions": {"sionna": sionna_version()}, "calls": rows}
