@@ -47,7 +47,9 @@ def grid_inputs(rg, sm, no_rank=3, err_axes=range(7), batch=2, antennas=6):
 def _pilots(rg):
     """The mask and the pilots [streams, symbols, subcarriers]."""
     pattern = rg.pilot_pattern
-    mask, values = (np.asarray(x.cpu()) for x in (pattern.mask, pattern.pilots))
+    mask, values = (
+        np.asarray(x.cpu() if hasattr(x, "is_cuda") else x) for x in (pattern.mask, pattern.pilots)
+    )
     grid = np.zeros(mask.shape, complex)
     grid[mask != 0] = values.ravel()
     return mask[:, 0] != 0, grid[:, 0]

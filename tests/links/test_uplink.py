@@ -13,7 +13,7 @@ from tiny import LINK
 
 from pjadmm.links import Uplink
 from pjadmm.links.config import THREE_GPP, LinkConfig
-from pjadmm.links.receiver_config import BASELINES, SIONNA
+from pjadmm.links.receiver_config import RECEIVERS
 from pjadmm.links.waveforms import Pusch
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
@@ -79,7 +79,7 @@ def test_links_decode_without_noise(link):
     assert bler(link, 35, batch=1) == 0
 
 
-@pytest.mark.parametrize("name", ["pjadmm", *SIONNA, *BASELINES])
+@pytest.mark.parametrize("name", RECEIVERS)
 def test_every_receiver_decodes(name):
     with torch.compiler.set_stance("force_eager"):  # Sionna's K-best would compile a part
         assert bler(SMALL, 8, name) == 0
