@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,10 +7,13 @@ import torch
 from problems import decisions, lmmse, rayleigh
 from running import solve
 
-from pjadmm.scenarios import ScenarioError, load
+from pjadmm.scenarios import ScenarioError, load, run
+from pjadmm.scenarios.reports import tables
 from pjadmm.scenarios.studies import bench, chain, gains, paper
 from pjadmm.scenarios.studies.stopwatch import peak_bytes
 from pjadmm.scenarios.studies.workloads import CASES, Workload, contenders
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_formula_gives_table_one():
@@ -17,31 +21,22 @@ def test_the_formula_gives_table_one():
     assert [float(f"{u:.3g}") for u in units] == [2.24, 3.39, 7.73, 10.3]
 
 
-@pytest.mark.parametrize("size", paper.SIZES[1:], ids=lambda size: str(size.users))
+@pytest.mark.parametrize("size", paper.SIZES, ids=lambda size: str(size.users))
 def test_the_papers_claim_and_ours(size):
-    """On the same noise, with some 70 errors of MMSE or more."""
-    no = 128 * 10 ** (-1.2)
-    p = rayleigh(size.vectors // 4, 128, size.users, no, bits=2, dtype=np.complex64)
-
-    def errors(x_hat):
-        return np.count_nonzero(np.abs((decisions(x_hat, 2) - p.x).view(float)) > 0.1)
-
-    literal = {"raw": True, "ridge": 0.0}
-    authors = solve(
-        "numba",
-        p._replace(no=2.0),
-        bits=2,
-        rho=size.rho,
-        tau=size.tau,
-        max_iter=size.iterations,
-        tol=0,
-        internal=literal,
-    )
-    automatic = solve("numba", p, bits=2, max_iter=size.iterations // 2, tol=0)
-    exact = solve("numba", p, bits=2, internal={"method": "lmmse-fast"})[0]
-    np.testing.assert_allclose(exact[:4], lmmse(p.y[:4], p.h[:4], no)[0], atol=1e-3)
-    assert errors(exact) > 50
-    assert errors(authors[0]) <= errors(exact) and errors(automatic[0]) <= 1.1 * errors(exact)
+    """On the same noise, with some 70 errors of MMSE or more; 16 users need more draws for that."""
+    no, totals = 128 * 10 ** (-1.2), np.zeros(3, int)
+    authors = {"rho": size.rho, "tau": size.tau, "internal": {"raw": True, "ridge": 0.0}}
+    for seed in range(4 if size.users == 16 else 2):
+        p = rayleigh(size.vectors // 8, 128, size.users, no, 2, seed, np.complex64)
+        found = (
+            solve("numba", p._replace(no=2.0), bits=2, max_iter=size.iterations, tol=0, **authors),
+            solve("numba", p, bits=2, max_iter=size.iterations // 2, tol=0),
+            solve("numba", p, bits=None, fallback="always"),
+        )
+        np.testing.assert_allclose(found[2][0][:4], lmmse(p.y[:4], p.h[:4], no)[0], atol=1e-3)
+        totals += [np.sum(np.abs((decisions(x, 2) - p.x).view(float)) > 0.1) for x, *_ in found]
+    literal, automatic, exact = totals
+    assert exact > 50 and literal <= exact and automatic <= 1.1 * exact
 
 
 def test_the_paper_command_writes_its_table_and_plots(tmp_path, monkeypatch):
@@ -57,13 +52,44 @@ def test_the_paper_command_writes_its_table_and_plots(tmp_path, monkeypatch):
 
 
 def test_the_gains_command_writes_its_table(tmp_path):
-    assert len({load({"link": case.link(), "ebno_db": case.ebno_db}) for case in gains.CASES}) == 16
-    (row,) = gains.main(tmp_path, [14], 0.01)
-    assert list(row["summary"]) == [*gains.COMPARED, "lmmse"]
+    assert len({load({"link": case.link(), "ebno_db": case.ebno_db}) for case in gains.CASES}) == 19
+    (row,) = gains.main(tmp_path, [14], 0.005)
+    assert set(row["summary"]) == {*gains.COMPARED, "lmmse"}
     assert row["beyond"]["box + fallback"]["bler"][-1] == 0
     assert "| 14 | rayleigh 4x4" in (tmp_path / "gains.md").read_text()
-    with pytest.raises(ScenarioError, match="from 1 to 16"):
-        gains.main(tmp_path, [17], 1)
+    assert json.loads((tmp_path / "gains.json").read_text())["rows"] == [row]
+    with pytest.raises(ScenarioError, match="from 1 to 19"):
+        gains.main(tmp_path, [20], 1)
+
+
+def stored_gains():
+    return json.loads((DOCS / "gains.json").read_text())["rows"]
+
+
+def test_the_manuals_tables_come_from_the_stored_curves():
+    rows, page = stored_gains(), (DOCS / "gains.md").read_text()
+    assert [row["link"] for row in rows] == [case.name for case in gains.CASES]
+    assert all(tables.markdown(*each) in page for each in gains.summaries(rows).values())
+
+
+@pytest.mark.parametrize("case, point", [(2, 1), (9, 0), (14, 1), (17, 0)])
+def test_a_stored_point_comes_out_again(tmp_path, case, point):
+    stored = stored_gains()[case - 1]["waterfall"]
+    wanted = {
+        label: curve for label, curve in stored["curves"].items() if label not in ("ep", "lmmse")
+    }
+    receivers = [r for r in stored["scenario"]["receivers"] if r["name"] not in ("ep", "lmmse")]
+    slots, blocks, ebno_db = (wanted["box"][key][point] for key in ("slots", "blocks", "ebno_db"))
+    again = {
+        "receivers": receivers,
+        "ebno_db": ebno_db,
+        "stop": {"min_slots": slots, "max_blocks": blocks},
+    }
+    for row in run(stored["scenario"] | again, tmp_path, plots=False).points:
+        # The draws are the same; another CPU's rounding can tip a few blocks.
+        assert row["block_errors"] == pytest.approx(
+            wanted[row["receiver"]]["block_errors"][point], abs=3
+        )
 
 
 def test_the_benchmarks_lmmse_rivals_all_compute_lmmse():
