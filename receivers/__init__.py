@@ -10,13 +10,17 @@ if TYPE_CHECKING:
     from .torch.estimator import LSChannelEstimator, PUSCHLSChannelEstimator
     from .torch.module import PJADMM
     from .torch.ofdm import PJADMMDetector, PJADMMEqualizer
+    from .torch.receiver import PJADMMReceiver
+    from .torch.with_prior import PJADMMDetectorWithPrior
 
 __all__ = [
     "PJADMM",
     "LDPC5GDecoder",
     "LSChannelEstimator",
     "PJADMMDetector",
+    "PJADMMDetectorWithPrior",
     "PJADMMEqualizer",
+    "PJADMMReceiver",
     "PJADMMWarning",
     "PUSCHLSChannelEstimator",
     "TBDecoder",
@@ -26,6 +30,8 @@ _MODULES = {
     "PJADMM": "module",
     "PJADMMEqualizer": "ofdm",
     "PJADMMDetector": "ofdm",
+    "PJADMMDetectorWithPrior": "with_prior",
+    "PJADMMReceiver": "receiver",
     "LDPC5GDecoder": "decoder",
     "TBDecoder": "decoder",
     "LSChannelEstimator": "estimator",

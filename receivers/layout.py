@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .host import host
 from .plan import Plan
 from .shapes import Shape, equal, fits
 
@@ -47,6 +48,7 @@ class Layout:
                 f"have {wanted.sum(0).tolist()} receivers. A transmitter's streams are shared out "
                 "among its receivers, so num_streams_per_tx must be a multiple of their number."
             )
+        self.cells = np.flatnonzero(~self.mask)  # of the data symbols
         self.num_own = int(wanted[0].sum())
         self.num_interferers = num_streams - self.num_own
         # Takes [num_rx * own streams * solved REs] to [num_streams * data symbols]; None if equal.
@@ -64,6 +66,11 @@ class Layout:
             index = np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, -1)
             index = index[:, :, self.symbols].reshape(num_streams, -1, self.width)
             self.pilot_index = np.ascontiguousarray(index[self.columns].transpose(0, 2, 3, 1))
+        # [num_rx, columns, symbols, width] into [streams * data symbols], or just past its end
+        own = np.full(data.shape, places.size)
+        own[data] = np.arange(places.size)
+        self.data_index = own.reshape(num_streams, -1, self.width)[self.columns]
+        self.data_index[:, : self.num_interferers] = places.size
 
     def pilots(self) -> Any:
         """As they are now, since Sionna's mapper also reads them on every call."""
@@ -84,9 +91,8 @@ class Layout:
         ):
             if not hasattr(value, needs):
                 raise TypeError(f"{name} must be a Sionna {wanted}, got {type(value).__name__}")
-        mask = resource_grid.pilot_pattern.mask
         return cls(
-            mask.cpu() if hasattr(mask, "is_cuda") else mask,
+            host(resource_grid.pilot_pattern.mask),
             resource_grid.effective_subcarrier_ind,
             resource_grid.fft_size,
             stream_management.stream_association,
@@ -105,6 +111,20 @@ class Layout:
             "fft_size": self.fft_size,
             "association": self.association.astype(int).tolist(),
         }
+
+    def check_prior(self, prior: Shape, batch: int | None, bits: int, points: bool) -> bool:
+        """Return whether it holds logits of the points, as it may if `points`, and not LLRs."""
+        *first, symbols = batch, *self.output_shape
+        llrs, logits = [*first, symbols * bits], [*first, symbols, 2**bits]
+        if equal(prior, llrs) or (points and equal(prior, [*first, symbols, bits])):
+            return False
+        if points and equal(prior, logits):
+            return True
+        last, wanted = (", num_points", logits) if points else (" * num_bits_per_symbol", llrs)
+        raise ValueError(
+            "prior must have shape [batch_size, num_tx, num_streams_per_tx, "
+            f"num_data_symbols{last}] = {wanted}, got {list(prior)}"
+        )
 
     def check(self, y: Shape, h_hat: Shape, err_var: Shape, no: Shape) -> None:
         """Check the shapes of an equalizer's inputs."""

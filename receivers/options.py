@@ -48,7 +48,7 @@ def horizon(iterations: float) -> float:
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. Those from `method` on are set by the scenario receivers only."""
+    """Checked options. Those from `method` on are no keywords of the blocks."""
 
     num_bits_per_symbol: Any = None  # an integer, or nested tuples of them
     constellation_type: Any = "qam"  # likewise
@@ -66,6 +66,7 @@ class Options:
     raw: bool = False
     rho_scale: tuple[float, ...] | None = None
     tau_scale: tuple[float, ...] | None = None
+    informed: bool = False
 
     @property
     def should_converge(self) -> bool:
@@ -109,6 +110,7 @@ class Options:
             fallback=bool(self.fallback) and not direct,
             direct=direct,
             raw=self.raw,
+            informed=self.informed,
             ridge=(1.0 if boxed else 2.0) if self.ridge is None else self.ridge,
             tol=self.tol,
             horizon=min(max(horizon(self.max_iter), 2.0), MAX_HORIZON),
@@ -151,7 +153,7 @@ def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
     return value
 
 
-def _integer(name: str, value: Any) -> int:
+def positive_integer(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < 1:
@@ -196,11 +198,11 @@ def parse_options(
     bits, kind = num_bits_per_symbol, plain("constellation_type", constellation_type, str)
     if bits is not None:
         bits = plain("num_bits_per_symbol", bits, Integral)
-        _integer("num_bits_per_symbol", min(flat(bits)))
+        positive_integer("num_bits_per_symbol", min(flat(bits)))
     kinds = [one_of("constellation_type", k, ("qam", "pam", "custom")) for k in flat(kind)]
     default = "gaussian" if bits is None or "custom" in kinds else "box"
     prior = one_of("prior", default if given["prior"] is None else given["prior"], PRIORS)
-    max_iter = _integer("max_iter", given["max_iter"])
+    max_iter = positive_integer("max_iter", given["max_iter"])
     options = Options(
         num_bits_per_symbol=bits,
         constellation_type=kind,
@@ -223,7 +225,7 @@ def parse_options(
 
 def tuning_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The `Tuning` among the `locals()` of a block's constructor."""
-    return {name: arguments[name] for name in Tuning.__annotations__}
+    return {name: arguments[name] for name in Tuning.__annotations__ if name in arguments}
 
 
 def detector_options(
@@ -239,7 +241,7 @@ def detector_options(
     one_of("demapping_method", demapping_method, ("app", "maxlog"))
     if constellation is None:
         kind = one_of("constellation_type", constellation_type, ("qam", "pam"))
-        bits = _integer(
+        bits = positive_integer(
             "num_bits_per_symbol", plain("num_bits_per_symbol", num_bits_per_symbol, Integral)
         )
     elif hasattr(constellation, "num_bits_per_symbol"):  # as in Sionna, it overrules the others
@@ -258,3 +260,14 @@ def detector_options(
         raise ValueError(f"square QAM needs an even num_bits_per_symbol, got {bits}; BPSK is 'pam'")
     unboxed = code_of(int(bits), kind) is None
     return parse_options(bits, tuning, "custom" if unboxed else kind)
+
+
+def prior_options(num_iter: Any, tuning: Mapping[str, Any], *arguments: Any) -> Options:
+    """For `PJADMMDetectorWithPrior`, given the `arguments` of `detector_options`."""
+    positive_integer("num_iter", num_iter)
+    if unknown := sorted(tuning.keys() & {"start", "fallback"}):
+        raise TypeError(f"a detector with a prior has no option {unknown[0]!r}")
+    arguments = *arguments, {**tuning, "start": "series"}
+    options = detector_options(*arguments)
+    one_of("prior", options.prior, ("box", "gaussian"))
+    return replace(options, informed=True)

@@ -1,14 +1,14 @@
 """What a solver is told, and when the data contradict its prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .alphabet import parts
 from .constants import CROWDED, MISFIT, SHORTFALL, SIGMAS
 
 NO_LIMIT = 1e30
-_SWITCHES = 6
+_SWITCHES = 7
 
 
 class Plan(NamedTuple):
@@ -18,6 +18,7 @@ class Plan(NamedTuple):
     fallback: bool
     direct: bool  # skip the iteration, and solve every RE by Cholesky
     raw: bool  # return the iterate x itself in place of the unbiased estimate
+    informed: bool  # each symbol has a prior mean and variance; see `tensor.frontend.gram_system`
     ridge: float
     tol: float
     horizon: float  # of the zero start
@@ -34,7 +35,7 @@ class Plan(NamedTuple):
         ridge, tol, horizon, rounds, *codes = numbers[_SWITCHES:]
         return cls._make([*switches, ridge, tol, horizon, int(rounds), tuple(map(int, codes))])
 
-    def of_streams(self, streams: Sequence[int]) -> "Plan":
+    def of_streams(self, streams: Iterable[int]) -> "Plan":
         if len(self.codes) < 2:
             return self
         codes = tuple(self.codes[k] for k in streams)
@@ -62,12 +63,11 @@ class Plan(NamedTuple):
         held = sum([1 / part.side for code in self.codes for part in parts(code)])
         return held * streams / len(self.codes)
 
-    def contradicted(self, misfit: Any, shortfall: Any, streams: int, count: int) -> Any:
-        """Judge the means of `count` REs, as arrays or tensors."""
-        found = misfit > misfit_limit(self.freedom(streams) * count)
-        if self.direct or not (self.discrete or self.rounds > 1):
-            return found
-        return found | (shortfall > SHORTFALL + SIGMAS * 0.8 / math.sqrt(streams * count))
+    def pool_limits(self, streams: int, count: int) -> tuple[float, float]:
+        """The mean misfit and shortfall of `count` REs, above which they contradict the prior."""
+        discrete = not self.direct and (self.discrete or self.rounds > 1)
+        shortfall = SHORTFALL + SIGMAS * 0.8 / math.sqrt(streams * count) if discrete else NO_LIMIT
+        return misfit_limit(self.freedom(streams) * count), shortfall
 
     def safer(self) -> "Plan":
         """The next plan to try: the alphabet gives way to the box, and the box to LMMSE."""

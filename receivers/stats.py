@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .constants import BACKED_OFF, CONVERGED, FELL_BACK, HAS_ERASURE, ITERATION
+from .host import host
 
 _LIBRARIES = ("pjadmm", "torch", "sionna", "keras", "tensorflow", "pydantic", "contextlib")
 MANY = 0.1  # share of the REs that deserves a warning
@@ -62,8 +63,7 @@ class Stats:
     @property
     def fallback_share(self) -> float:
         """Share of the REs that fell back. Waits for the device."""
-        flags = self.fallback
-        flags = np.asarray(flags.cpu() if hasattr(flags, "is_cuda") else flags)
+        flags = host(self.fallback)
         return float(flags.mean()) if flags.size else 0.0
 
 

@@ -15,7 +15,8 @@ class Form(NamedTuple):
 
     @classmethod
     def of(cls, x: np.ndarray) -> "Form":
-        return cls(x.shape, tuple(stride // x.real.itemsize for stride in x.strides))
+        size = x.itemsize >> (x.dtype.kind == "c")
+        return cls(x.shape, tuple([stride // size for stride in x.strides]))
 
     def steps(self, rank: int, pad_right: bool = False) -> list[int]:
         """The strides for `rank` axes, 0 where the array broadcasts."""

@@ -12,7 +12,7 @@ from .elementary import clip
 from .linalg import least_ridge, set_residual
 from .memory import at
 from .simd import Pointer, any_lane, full, inline, jit, maximum, sqrt
-from .soft import posterior, sureness
+from .soft import posterior, sureness, with_prior
 from .workspace import (
     DOUBT,
     LEFT,
@@ -142,7 +142,8 @@ def _match_moments(job: Record, w: Pointer) -> None:
     for i in range(2 * job.streams):
         c = at(stream(w, i >> 1), i & 1)
         r, trust = c[TRIAL], 1 / c[DOUBT]
-        average, doubt = posterior(job, i, r, trust)
+        seen, precision = with_prior(w, i, r, trust) if job.informed else (r, trust)
+        average, doubt = posterior(job, i, seen, precision)
         variance = 1 / (trust + c[WEIGHT])
         centre = (trust * r + c[WEIGHT] * c[SHIFT]) * variance
         variance = variance * (1 - EP_DAMPING * sureness(job, i, trust))

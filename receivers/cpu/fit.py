@@ -1,8 +1,10 @@
 """The test of fit on a tile; see `tensor.fit`."""
 
+import numpy as np
+
 from ..constants import LOST
 from .linalg import subtract_product
-from .memory import at
+from .memory import at, numbers, pointer
 from .simd import Mask, Pointer, full, inline, jit, minimum, where
 from .workspace import (
     BACKED,
@@ -14,6 +16,7 @@ from .workspace import (
     RES,
     SHORTFALL,
     START,
+    TRUST,
     VARIANCE,
     A,
     Record,
@@ -46,16 +49,17 @@ def check(job: Record, w: Pointer, slot: int, freedom: float, limit: float, chos
     """Test the point in `slot`. Set MISFIT, SHORTFALL and BACKED in the chosen lanes."""
     coordinates = 2 * job.streams
     for i in range(coordinates):
-        c = at(stream(w, i >> 1), i & 1)
+        s = stream(w, i >> 1)
+        c = at(s, i & 1)
         c[A] = c[slot] - c[START]
-        c[RES] = -c[A]
+        c[RES] = -0.5 * s[TRUST] * c[A]
     subtract_product(job, w, own_gram(job, w))
     misfit = energy = expected = full(w, 0.0)
     for k in range(job.streams):
         s = stream(w, k)
         misfit -= s[A] * s[RES] + s[A + 1] * s[RES + 1]
         energy += s[START] * s[START] + s[START + 1] * s[START + 1]
-        expected += 1 / (1 + 2 * s[NOISE])
+        expected += 1 - 2 * s[NOISE] / (1 + s[TRUST] * s[NOISE])
     misfit, shortfall = misfit * (1 / freedom), (expected - energy) / (expected + 1e-6)
     wrong = chosen & ~(misfit < limit)
     w[MISFIT] = where(chosen, where(misfit < 2 * limit, misfit, 2 * limit), w[MISFIT])
@@ -66,3 +70,17 @@ def check(job: Record, w: Pointer, slot: int, freedom: float, limit: float, chos
         take_linear(
             job, s, wrong | (chosen & ~(s[VARIANCE] + s[VARIANCE + 1] < 2 * LOST * s[NOISE]))
         )
+
+
+@jit
+def judge_pools(job: Record, w: Pointer) -> bool:
+    """Set the first entry of each pool's fit to 1 if it contradicts the prior, else to 0."""
+    found = False
+    for i in range(job.num_pools):
+        fit = at(numbers(job.fit, w), 2 * job.pool * pointer(job.pools, np.int64)[i])
+        misfit = shortfall = 0.0
+        for j in range(0, 2 * job.pool, 2):
+            misfit, shortfall = misfit + fit[j], shortfall + fit[j + 1]
+        wrong = misfit > job.pool_misfit * job.pool or shortfall > job.pool_shortfall * job.pool
+        fit[0], found = 1.0 if wrong else 0.0, found or wrong
+    return found

@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from ..constants import INPUT_ROUNDING, SILENT
+from ..constants import INPUT_ROUNDING, SILENT, SUREST
 from .elementary import is_finite
 from .gram import gram
 from .linalg import dot, eliminate, least_ridge, substitute
 from .memory import at, numbers, pointer, read_complex, read_real
-from .simd import Pointer, any_lane, full, inline, jit, lanes, maximum, minimum, sqrt, where
+from .simd import Pointer, Vec, any_lane, full, inline, jit, lanes, maximum, minimum, sqrt, where
 from .workspace import (
     AT_ERR,
     AT_H,
     AT_KNOWN,
     AT_NO,
     AT_Y,
+    CENTRE,
+    DOUBTED,
     FIXED,
     INTACT,
     INV_D,
@@ -21,6 +23,7 @@ from .workspace import (
     LOWEST,
     SCALE,
     SILENCED,
+    TRUST,
     USABLE,
     D,
     Record,
@@ -91,23 +94,43 @@ def read_channel(job: Record, w: Pointer, table: Pointer) -> bool:
 
 
 @jit
+def _add_cancelled(job: Record, w: Pointer, table: Pointer, c: int, real: Vec, imag: Vec) -> None:
+    offsets, adjacent = locate(w, table, AT_H, 2)
+    source = at(numbers(job.h, w), pointer(job.columns, np.int64)[c])
+    signal, weights, each = at(w, job.at_fixed), at(w, job.at_weights), 0 if job.white else 1
+    for m in range(job.antennas):
+        a, b = read_complex(at(source, m * job.h_step), offsets, adjacent)
+        signal[2 * m] += (a * real - b * imag) * weights[m * each]
+        signal[2 * m + 1] += (a * imag + b * real) * weights[m * each]
+
+
+@jit
 def remove_known(job: Record, w: Pointer, table: Pointer) -> None:
-    """Sum the signal of the symbols' means, and scale each column by what is left unknown."""
+    """Sum the signal of the known symbols and drop their columns. Note the others' priors."""
     offsets, adjacent = locate(w, table, AT_KNOWN, 1)
-    signal = at(w, job.at_fixed)
+    signal, picks, one = at(w, job.at_fixed), pointer(job.picks, np.int64), full(w, 1.0)
     for m in range(2 * job.antennas):
         signal[m] = full(w, 0.0)
-    for c in range(job.interferers + job.streams):
-        source, h = at(numbers(job.known, w), c * job.known_step), at(w, job.at_h + c * job.h_pitch)
+    size = job.interferers + job.streams
+    for c in range(size + job.cancelled):
+        source = at(numbers(job.known, w), picks[c] * job.known_step)
         real = read_real(source, offsets, adjacent)
         imag = read_real(at(source, job.known_plane), offsets, adjacent)
-        deviation = read_real(at(source, 2 * job.known_plane), offsets, adjacent)
-        for m in range(0, 2 * job.antennas, 2):
+        if c >= size:
+            _add_cancelled(job, w, table, c, real, imag)
+            continue
+        variance = read_real(at(source, 2 * job.known_plane), offsets, adjacent)
+        fixed, h = where(variance == 0, one, 0.0), at(w, job.at_h + c * job.h_pitch)
+        if c >= job.interferers:
+            s = stream(w, c - job.interferers)
+            s[FIXED], s[DOUBTED] = fixed, variance
+            if job.informed:
+                s[CENTRE], s[CENTRE + 1] = real * (1 - fixed), imag * (1 - fixed)
+        real, imag = real * fixed, imag * fixed
+        for m in range(0, 2 * job.antennas if any_lane(fixed > 0) else 0, 2):
             signal[m] = signal[m] + h[m] * real - h[m + 1] * imag
             signal[m + 1] = signal[m + 1] + h[m] * imag + h[m + 1] * real
-            h[m], h[m + 1] = h[m] * deviation, h[m + 1] * deviation
-        if c >= job.interferers:
-            stream(w, c - job.interferers)[FIXED] = where(deviation == 0, full(w, 1.0), 0.0)
+            h[m], h[m + 1] = h[m] * (1 - fixed), h[m + 1] * (1 - fixed)
 
 
 @jit
@@ -140,6 +163,8 @@ def form_gram(job: Record, w: Pointer) -> None:
         s, d = stream(w, k), own_gram(job, w)[k * (pitch + 2)]
         s[D], s[SILENCED] = maximum(d, SILENT), where(d >= SILENT, 0.0, full(w, 1.0))
         s[INV_D] = 1 / s[D]
+        if job.informed:
+            s[TRUST] = 2 / maximum(s[DOUBTED], minimum(s[INV_D] * (2 / SUREST), 1.0))
 
 
 @jit

@@ -16,12 +16,12 @@ from .launch import TABLE_BYTES, Launch
 def _prepare(
     layout: Layout, forms: tuple[Form, ...], plan: Plan, machine: Machine, static: bool
 ) -> list[Launch]:
-    y, h, err_var, no = forms
+    y, h, err_var, no, *priors = forms
     slots, rows, width = y.shape[0], len(layout.symbols), layout.width
     hs, ys, es, ns = h.steps(7), y.steps(5), err_var.steps(7), no.steps(5, True)
     status = dense_steps((slots, layout.num_rx, 1, rows, width))
     out = dense_steps((slots, layout.num_rx, layout.num_own, rows, width))
-    known = 0, *dense_steps((layout.num_rx, 3, layout.columns.shape[1], rows, width))
+    known = [priors[0].steps(6)[i] for i in (0, 1, 4, 5, 2, 3)] if priors else [0] * 6
     batch, packed, carriers = np.arange(slots), np.arange(rows), np.arange(width)
 
     def table(rx: int, steps: Sequence[int], times: np.ndarray, bins: np.ndarray) -> np.ndarray:
@@ -87,10 +87,9 @@ def output_shapes(layout: Layout, slots: int) -> tuple[tuple[int, ...], tuple[in
 def launches(
     layout: Layout, forms: tuple[Form, ...], plan: Plan, machine: Machine, static: bool
 ) -> list[Launch]:
-    """One for each receiver, given the forms of y, h_hat, err_var and no.
+    """One for each receiver, given the forms of y, h_hat, err_var, no and any `known`.
 
-    If `static`, a tile follows its subcarriers through the symbols. Known symbols are a dense
-    [num_rx, 3, columns, symbols, subcarriers].
+    If `static`, a tile follows its subcarriers through the symbols.
     """
     if not (count := math.prod(output_shapes(layout, forms[0].shape[0])[0])):
         return []

@@ -11,6 +11,7 @@ from .soft import distance, refresh, soft_output
 from .workspace import (
     BASE,
     BOUND,
+    CENTRE,
     COUNT,
     ESTIMATE,
     LAM,
@@ -21,6 +22,7 @@ from .workspace import (
     RESULT,
     SHIFT,
     START,
+    TRUST,
     WEIGHT,
     A,
     D,
@@ -46,7 +48,7 @@ def _step(job: Record, w: Pointer, row: Pointer, last_rho: float, retune: bool) 
         for i in range(n):
             s = stream(w, i >> 1)
             s[RELAX + (i & 1)] = 1 / (memory * s[D] + half_tau + s[WEIGHT + (i & 1)] * share)
-    discrete = job.discrete
+    shifted = job.discrete or job.informed
     for k in range(job.streams):
         s = stream(w, k)
         inertia = memory * s[D]
@@ -56,7 +58,7 @@ def _step(job: Record, w: Pointer, row: Pointer, last_rho: float, retune: bool) 
             lam = c[LAM] + last_rho * gap
             u = (lam + rho * gap + sigma * c[U]) * shrink
             x = u + inertia * c[A] + half_tau * c[X]
-            if discrete:
+            if shifted:
                 x += c[SHIFT] * share
             x = clip(x * c[RELAX], -c[LIMIT], c[LIMIT])
             c[LAM], c[U], c[X], c[A], c[RES] = lam, u, x, 2 * shrink * x + memory * c[A], c[Z]
@@ -75,9 +77,9 @@ def iterate(job: Record, w: Pointer, done: Mask) -> Mask:
         s = stream(w, i >> 1)
         c = at(s, i & 1)
         c[X] = c[A] = c[RESULT] = clip(c[START], -c[LIMIT], c[LIMIT]) if job.series else zero
-        c[U] = c[X] * (job.ridge / coordinates)
-        c[LAM], c[SHIFT], c[RES] = 2 * c[U], zero, c[Z]
-        c[WEIGHT], c[PRECISION] = full(w, job.ridge), s[BASE]
+        c[WEIGHT], c[PRECISION] = 0.5 * job.ridge * s[TRUST], s[BASE]
+        c[U] = (c[X] - c[CENTRE]) * c[WEIGHT] * (1 / coordinates)
+        c[LAM], c[SHIFT], c[RES] = 2 * c[U], c[WEIGHT] * c[CENTRE], c[Z]
     if job.series:
         subtract_product(job, w, own_gram(job, w))
     earliest = REFRESH_AT[-1] if job.discrete else 0

@@ -10,7 +10,7 @@ from ..constants import BACKED_OFF, CONVERGED, ERASED, FELL_BACK, HAS_ERASURE, I
 from ..plan import NO_LIMIT
 from .demap import demap
 from .elementary import is_finite
-from .fit import allow_for_straying, check, take_linear
+from .fit import allow_for_straying, check, judge_pools, take_linear
 from .frontend import form_gram, locate, matched_filter, read_channel, read_noise, remove_known
 from .iteration import iterate
 from .lmmse import by_cholesky
@@ -61,10 +61,12 @@ from .workspace import (
     MISFIT,
     OPERANDS,
     RESULT,
+    SAW_MISFIT,
     SAW_NEGATIVE,
     SAW_TROUBLE,
     SHORTFALL,
     SILENCED,
+    TRUST,
     VARIANCE,
     D,
     Job,
@@ -103,6 +105,7 @@ def _write(job: Record, w: Pointer, table: Pointer, status: Vec, lost: Mask) -> 
     """Write the tile's results. Return whether it had an erasure."""
     real_at, adjacent = locate(w, table, AT_NO_EFF, 1)
     complex_at = at(table, AT_X_HAT * lanes(w))
+    picks = at(pointer(job.picks, np.int64), job.interferers)
     whole, rounding = w[INTACT] > 0, _sum_variances(job, w)
     for k in range(job.streams):
         s = stream(w, k)
@@ -110,7 +113,7 @@ def _write(job: Record, w: Pointer, table: Pointer, status: Vec, lost: Mask) -> 
         good = (w[INTACT] > s[SILENCED]) & is_finite(real) & is_finite(imag) & (no_eff < ERASED)
         whole = whole & (good | (s[FIXED] > 0))
         real, imag = where(good, real, 0.0), where(good, imag, 0.0)
-        no_eff, first = where(good, no_eff, ERASED), k * job.out_step
+        no_eff, first = where(good, no_eff, ERASED), (picks[k] - job.interferers) * job.out_step
         if job.llr:
             demap(job, at(numbers(job.llr, w), job.bits * first), real_at, real, imag, no_eff)
         else:
@@ -225,8 +228,13 @@ def compiled(itemsize: int) -> Kernel:
             for i in range(2 * job.streams):
                 limit = pointer(job.alphabet, np.float64)[3 * i + 2] if job.boxed else NO_LIMIT
                 stream(w, i >> 1)[LIMIT + (i & 1)] = full(w, limit)
+            for k in range(job.padded):
+                stream(w, k)[TRUST] = full(w, 2.0)
         while start < job.tiles:
-            shared[2 + mine] |= _run(job, w, start, min(start + job.run, job.tiles))
+            shared[3 + mine] |= _run(job, w, start, min(start + job.run, job.tiles))
+            last = (take_ticket(at(shared, 2)) + 1) * job.run >= job.tiles
+            if last and job.fit and judge_pools(job, w):
+                shared[3 + mine] |= SAW_MISFIT
             start = take_ticket(at(shared, 1)) * job.run
         swap_float_mode(0, mode)
 

@@ -1,5 +1,6 @@
 """Cuts a batch into tiles, and runs the kernel on a team of threads."""
 
+import ctypes
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from .arrays import Machine
 from .kernel import compiled
 from .native import REAL, run
 from .simd import BYTES
-from .workspace import AT_STATUS, OPERANDS, SAW_TROUBLE, SWITCHES, Job
+from .workspace import AT_STATUS, OPERANDS, SAW_MISFIT, SWITCHES, Job
 
 TABLE_BYTES = 8 * OPERANDS  # for each RE
 _AHEAD_BYTES = 2**18  # a larger tile would push the one in work out of L2
@@ -63,58 +64,74 @@ class Launch:
         itemsize, threads, self._team = machine
         self._kernel = compiled(itemsize)
         table, length = _tiles(offsets, BYTES // itemsize, threads)
-        rows = (columns[:, None] + np.arange(fields["antennas"]) * fields["h_step"]).ravel()
-        rows = rows[::-1]  # against the order of reading, so the last pages are still in the TLB
-        if 2 * BYTES * len(rows) > _AHEAD_BYTES:
-            rows = rows[:0]
-        self._arrays = table, *(a.astype(np.int64) for a in (columns, err_columns, rows * itemsize))
-        self._plan, self._table, self._real = plan, table, REAL[itemsize]
-        self._pool = pool if plan.tested else 0
-        self._num_pools = int(table[:, AT_STATUS].max()) // max(pool, 1) + 1
+        # Against the order of reading, so that the last pages are still in the TLB
+        rows = (columns[:, None] + np.arange(fields["antennas"]) * fields["h_step"]).ravel()[::-1]
+        rows = rows if 2 * BYTES * len(rows) <= _AHEAD_BYTES else rows[:0]
+        self._pools = np.unique(table[:, AT_STATUS] // pool) if pool else np.zeros(1, np.int64)
+        tables = table, columns, np.arange(len(columns)), err_columns, rows * itemsize, self._pools
+        self._arrays = [x.astype(np.int64, copy=False) for x in tables]
         job = self.job = Job(**fields, **LIMITS[itemsize]._asdict(), tiles=len(table), run=length)
-        job.table, job.columns, job.err_columns, job.rows = (a.ctypes.data for a in self._arrays)
-        job.num_rows = len(rows)
-        job.streams, job.err_count = len(columns) - job.interferers, len(err_columns)
-        job.white = not (job.no_step or job.err_step)
-        self._alphabet = np.resize([parts(code) for code in plan.codes], (job.streams, 2, 3))
-        self._follow(job, plan)
+        job.table, job.columns, job.picks, job.err_columns, job.rows, job.pools = (
+            x.ctypes.data for x in self._arrays
+        )
+        job.num_rows, job.err_count = len(rows), len(err_columns)
+        job.white, job.pool, job.num_pools = (
+            not (job.no_step or job.err_step),
+            pool,
+            len(self._pools),
+        )
+        self._plan, self._table, self._columns = plan, table, columns.tolist()
+        self._fit = (int(self._pools[-1]) + 1, 2 * pool), REAL[itemsize]
         self._threads = min(threads, -(-len(table) // length))
+        self._jobs: dict[tuple[Plan, int], tuple[Job, np.ndarray]] = {}
+        self._all = len(columns) - job.interferers
 
-    def _follow(self, job: Job, plan: Plan) -> None:
-        for name in (*SWITCHES.split(), "ridge", "tol", "rounds", "crowded"):
-            setattr(job, name, getattr(plan, name))
-        job.horizon = job.terms if plan.series else plan.horizon
-        job.alphabet = self._alphabet.ctypes.data if plan.codes else 0
-        job.freedom = plan.freedom(job.streams)
-        job.limit, job.ep_limit = misfit_limit(job.freedom), misfit_limit(2 * job.streams)
-        job.lay_out()
+    def _job(self, plan: Plan, streams: int) -> Job:
+        """A new one, for so many of the streams."""
+        if (kept := self._jobs.get((plan, streams))) is None:
+            job = Job.from_buffer_copy(self.job)
+            for name in (*SWITCHES.split(), "ridge", "tol", "rounds", "crowded"):
+                setattr(job, name, getattr(plan, name))
+            alphabet = np.resize([parts(code) for code in plan.codes], (streams, 2, 3))
+            job.streams, job.cancelled = streams, self._all - streams
+            job.horizon = job.terms if plan.series else plan.horizon
+            job.alphabet = alphabet.ctypes.data if plan.codes else 0
+            job.freedom = plan.freedom(streams)
+            job.limit, job.ep_limit = misfit_limit(job.freedom), misfit_limit(2 * streams)
+            job.pool_misfit, job.pool_shortfall = plan.pool_limits(streams, job.pool or 1)
+            job.lay_out()
+            kept = self._jobs.setdefault((plan, streams), (job, alphabet))
+        return Job.from_buffer_copy(kept[0])
 
-    def _run(self, job: Job) -> int:
-        return run(self._kernel, job, self._threads, job.size * BYTES, self._team)
-
-    def __call__(self, **fields: Any) -> int:
+    def __call__(self, wanted: list[bool] | None = None, **fields: Any) -> int:
         """Run without the GIL, given the `Job`'s addresses. Return the threads' reports.
 
-        Pools that contradict the prior are solved again with a safer plan; see `tensor.fit`.
+        If only some streams are `wanted`, the others' symbols are known. Pools that contradict
+        the prior are solved again with a safer plan; see `tensor.fit`.
         """
-        job = Job.from_buffer_copy(self.job)
-        for name, value in fields.items():
-            setattr(job, name, value)
-        if not self._pool:
-            return self._run(job)
-        plan, report, count = self._plan, 0, self._pool
+        plan, streams, pools, report = self._plan, self._all, self._pools, 0
+        if wanted is not None:
+            first, order = self.job.interferers, sorted(range(streams), key=lambda k: not wanted[k])
+            picks, streams = [*range(first), *[first + k for k in order]], sum(wanted)
+            plan, size = plan.of_streams(order[:streams]), len(picks)
+            chosen = (ctypes.c_int64 * (2 * size))(*picks, *[self._columns[c] for c in picks])
+            fields["picks"] = ctypes.addressof(chosen)
+            fields["columns"] = fields["picks"] + 8 * size
         while True:
-            fit = np.zeros((self._num_pools, count), np.result_type(self._real, 1j))
-            job.fit = fit.ctypes.data
-            report |= self._run(job)
-            means = fit.sum(1) / count
-            wrong = plan.contradicted(means.real, means.imag, job.streams, count)
-            if not np.count_nonzero(wrong):
+            job = self._job(plan, streams)
+            for name, value in fields.items():
+                setattr(job, name, value)
+            if job.pool and job.tested and not job.stages:
+                fit = np.empty(*self._fit)
+                job.fit = fit.ctypes.data
+            found = run(self._kernel, job, self._threads, job.size * BYTES, self._team)
+            report |= found
+            if not found & SAW_MISFIT:
                 return report
-            plan, report = plan.safer(), report | SAW_TROUBLE
-            table = _only(self._table, wrong[self._table[:, AT_STATUS] // count])
-            self._follow(job, plan)
-            job.table, job.tiles, job.marks = table.ctypes.data, len(table), BACKED_OFF
+            plan, pools = plan.safer(), pools[fit[pools, 0] > 0]
+            table = _only(self._table, np.isin(self._table[:, AT_STATUS] // job.pool, pools))
+            fields |= {"table": table.ctypes.data, "tiles": len(table), "marks": BACKED_OFF}
+            fields |= {"pools": pools.ctypes.data, "num_pools": len(pools)}
 
 
 def _only(table: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -3,20 +3,23 @@
 from .elementary import clip
 from .ep import propagate
 from .fit import check
-from .linalg import dot, eliminate, least_ridge, substitute
+from .linalg import dot, eliminate, least_ridge, set_residual, substitute
 from .memory import at
 from .simd import Mask, Pointer, any_lane, full, jit, maximum, where
 from .workspace import (
+    CENTRE,
     DOUBT,
     ERROR,
     ESTIMATE,
     LINEAR,
     NOISE,
+    RES,
     SHIFT,
     SHRINK,
     SOURCE,
     START,
     TRIAL,
+    TRUST,
     VARIANCE,
     WEIGHT,
     D,
@@ -30,7 +33,7 @@ from .workspace import (
 
 @jit
 def _factor(job: Record, w: Pointer) -> None:
-    """Factor A + 2 I; invert the factor; set each stream's bias and variance."""
+    """Factor A plus the prior's precision, and invert the factor; set each bias and variance."""
     a, lower, pitch, size = own_gram(job, w), at(w, job.at_lower), job.pitch, job.streams
     energy, load = full(w, 0.0), full(w, 1.0)
     for i in range(size):
@@ -39,7 +42,7 @@ def _factor(job: Record, w: Pointer) -> None:
         s = stream(w, i)
         for j in range(i * pitch, i * pitch + 2 * i + 2):
             lower[j] = a[j]
-        s[SOURCE] = maximum(least_ridge(job, s[D], energy), 2.0)
+        s[SOURCE] = maximum(least_ridge(job, s[D], energy), s[TRUST])
         lower[i * (pitch + 2)] += s[SOURCE]
         load += 2 * s[D] / s[SOURCE]
     eliminate(lower, pitch, size, size)
@@ -53,9 +56,9 @@ def _factor(job: Record, w: Pointer) -> None:
         s[SHRINK] = 1 / clip(1 - ridge * s[ERROR], lowest, highest)
     for j in range(size):
         s, column = stream(w, j), at(w, job.at_inverse + j * pitch)
-        if not any_lane(s[SOURCE] > 2):
+        if not any_lane(s[SOURCE] > s[TRUST]):
             continue
-        leak = s[SOURCE] * (0.5 * s[SOURCE] - 1)
+        leak = s[SOURCE] * (s[SOURCE] / s[TRUST] - 1)
         for k in range(size):
             if k != j:
                 real, imag = dot(column, at(w, job.at_inverse + k * pitch), max(j, k), size)
@@ -67,14 +70,18 @@ def _factor(job: Record, w: Pointer) -> None:
 @jit
 def _solve(job: Record, w: Pointer) -> None:
     """Set START, LINEAR and NOISE."""
-    z, size = at(w, job.at_z), job.streams
+    z, size, slot = at(w, job.at_z), job.streams, RES if job.informed else Z
+    if job.informed:
+        set_residual(job, w, CENTRE)
     for k in range(size):
-        z[2 * k], z[2 * k + 1] = stream(w, k)[Z], -stream(w, k)[Z + 1]
+        z[2 * k], z[2 * k + 1] = stream(w, k)[slot], -stream(w, k)[slot + 1]
     substitute(at(w, job.at_lower), job.pitch, z, 0, size, size)
     for k in range(size):
         s = stream(w, k)
-        s[START], s[START + 1] = dot(z, at(w, job.at_inverse + k * job.pitch), k, size)
-        s[LINEAR], s[LINEAR + 1] = s[START] * s[SHRINK], s[START + 1] * s[SHRINK]
+        move = dot(z, at(w, job.at_inverse + k * job.pitch), k, size)
+        for part in range(2):
+            s[START + part] = s[CENTRE + part] + move[part]
+            s[LINEAR + part] = s[CENTRE + part] + move[part] * s[SHRINK]
         s[NOISE] = s[ERROR]
 
 
@@ -88,7 +95,7 @@ def by_cholesky(job: Record, w: Pointer, chosen: Mask, factored: bool) -> None:
     for i in range(coordinates):
         s = stream(w, i >> 1)
         c = at(s, i & 1)
-        c[SHIFT], c[WEIGHT], c[TRIAL], c[DOUBT] = full(w, 0.0), full(w, 2.0), c[LINEAR], s[NOISE]
+        c[SHIFT], c[WEIGHT], c[TRIAL], c[DOUBT] = c[CENTRE], s[TRUST], c[LINEAR], s[NOISE]
     for _ in range(job.rounds - 1):
         propagate(job, w)
     for i in range(coordinates):

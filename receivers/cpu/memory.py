@@ -182,7 +182,7 @@ def prefetch(_: Any, address: Any) -> Any:
 def take_ticket(_: Any, counter: Any) -> Any:
     """Increment an int64 atomically; return its old value."""
     return types.int64(counter), lambda _, b, s, args: b.atomic_rmw(
-        "add", args[0], I64(1), "monotonic"
+        "add", args[0], I64(1), "acq_rel"
     )
 
 

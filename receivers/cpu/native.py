@@ -1,12 +1,15 @@
 """Compiles a kernel to a C function `void(Job *)`, and runs it on a team of threads.
 
 Every job has the addresses `scratch`, of one workspace per thread, and `shared`, of int64 words:
-the next free workspace, the next piece of work, then one report per workspace.
+the next free workspace, the next piece of work, the finished pieces, then a report for each
+workspace.
 """
 
 import ctypes
 import hashlib
+import os
 import pickle
+import queue
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -77,7 +80,7 @@ def run(kernel: Kernel, job: Any, threads: int, size: int, team: int) -> int:
         size: bytes of one workspace.
         team: as in `arrays.Machine`.
     """
-    shared = (ctypes.c_int64 * (2 + threads))()
+    shared = (ctypes.c_int64 * (3 + threads))()
     job.shared, job.scratch = ctypes.addressof(shared), _scratch(threads * size)
     if threads == 1:
         kernel.call(ctypes.addressof(job))
@@ -86,18 +89,43 @@ def run(kernel: Kernel, job: Any, threads: int, size: int, team: int) -> int:
     else:
         _on_python_threads(kernel.call, ctypes.addressof(job), threads)
     report = 0
-    for word in shared[2:]:
+    for word in shared[3:]:
         report |= word
     return report
 
 
+class _Helper:
+    """A thread that waits for work, since starting one takes as long as a small job."""
+
+    def __init__(self) -> None:
+        self.jobs = queue.SimpleQueue[tuple[Callable[[int], None], int, threading.Lock]]()
+        threading.Thread(target=self._serve, name="pjadmm", daemon=True).start()
+
+    def _serve(self) -> None:
+        while True:
+            function, argument, busy = self.jobs.get()
+            function(argument)
+            _idle.append(self)
+            busy.release()
+
+
+_idle: list[_Helper] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
 def _on_python_threads(function: Callable[[int], None], argument: int, threads: int) -> None:
-    helpers = [threading.Thread(target=function, args=(argument,)) for _ in range(threads - 1)]
+    given = []
     try:
-        for helper in helpers:
-            helper.start()
+        for _ in range(threads - 1):
+            try:
+                helper = _idle.pop()
+            except IndexError:
+                helper = _Helper()
+            (busy := threading.Lock()).acquire()
+            helper.jobs.put((function, argument, busy))
+            given.append(busy)
         function(argument)
     finally:  # the tensors must outlive the helpers, even after Ctrl-C
-        for helper in helpers:
-            if helper.ident is not None:
-                helper.join()
+        for busy in given:
+            busy.acquire()

@@ -27,6 +27,7 @@ from .memory import at, pointer
 from .simd import Pointer, Vec, full, inline, jit, maximum, minimum, rint, sqrt, where
 from .workspace import (
     BASE,
+    CENTRE,
     COUNT,
     ESTIMATE,
     EXCESS,
@@ -41,6 +42,7 @@ from .workspace import (
     SHIFT,
     SOURCE,
     SPREAD,
+    TRUST,
     VARIANCE,
     WEIGHT,
     A,
@@ -79,6 +81,14 @@ def posterior(job: Record, coordinate: int, r: Vec, precision: Vec) -> tuple[Vec
     share = 1 / total
     first = first * share
     return level + first, second * share - first * first
+
+
+@inline
+def with_prior(w: Pointer, coordinate: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
+    """See `tensor.frontend`."""
+    s = stream(w, coordinate >> 1)
+    extra, pull = s[TRUST] - 2, s[TRUST] * s[CENTRE + (coordinate & 1)]
+    return r + (pull - extra * r) / (precision + extra), precision + extra
 
 
 @inline
@@ -157,7 +167,8 @@ def refresh(job: Record, w: Pointer) -> None:
     for i in range(2 * job.streams):
         c = at(stream(w, i >> 1), i & 1)
         r, trust = c[ESTIMATE], 1 / c[VARIANCE]
-        average, variance = posterior(job, i, r, trust)
+        seen, precision = with_prior(w, i, r, trust) if job.informed else (r, trust)
+        average, variance = posterior(job, i, seen, precision)
         old_variance = 1 / (trust + c[WEIGHT])
         old_average = (trust * r + c[SHIFT]) * old_variance
         if job.series:

@@ -3,12 +3,13 @@
 from ..constants import DECAYED, HIDDEN, MIN_TOL, SETTLED, TAIL
 from .elementary import clip, exp, expm1, log
 from .gram import gram
-from .linalg import dot, mirror, spread, subtract_product
+from .linalg import dot, mirror, set_residual, spread, subtract_product
 from .memory import at
 from .simd import Mask, Pointer, any_lane, full, jit, minimum, sqrt, where
 from .workspace import (
     BASE,
     BOUND,
+    CENTRE,
     CROWDING,
     GAIN,
     LAST,
@@ -24,6 +25,7 @@ from .workspace import (
     SPREAD,
     START,
     TOTAL,
+    TRUST,
     A,
     D,
     Record,
@@ -41,7 +43,7 @@ def _extend(job: Record, w: Pointer, level: int, settled: Mask) -> Mask:
     for k in range(job.streams):
         s, row = stream(w, k), at(power(job, w, level), k * job.pitch)
         s[SOURCE] = dot(row, row, 0, job.streams)[0]
-        rest, scale = rest + s[SOURCE], scale + s[D] + 2
+        rest, scale = rest + s[SOURCE], scale + s[D] + s[TRUST]
     steady, wanted = full(w, n) > 3, True
     if job.series:
         left = scale * w[BOUND] * (1 / n)
@@ -57,7 +59,7 @@ def _extend(job: Record, w: Pointer, level: int, settled: Mask) -> Mask:
         if wanted:
             total = s[PARTIAL] + first * expm1(rate * (job.horizon - n))
             if not job.series:
-                safe = s[SOURCE] * (s[D] + 2) * w[BOUND] < HIDDEN * total
+                safe = s[SOURCE] * (s[D] + s[TRUST]) * w[BOUND] < HIDDEN * total
                 steady = steady & safe & (abs(total - s[TOTAL]) < SETTLED * s[TOTAL])
             s[MASS] = where(settled, s[MASS], 2 * s[MOMENT] - following)  # its log, for now
             s[TOTAL], s[RATE] = where(settled, s[TOTAL], total), where(settled, s[RATE], rate)
@@ -89,7 +91,7 @@ def _first_powers(job: Record, w: Pointer, first: Pointer, square: Pointer) -> N
     zero = full(w, 0.0)
     for i in range(size):
         s = stream(w, i)
-        s[ROOT] = root = 1 / sqrt(s[D] + 2)
+        s[ROOT] = root = 1 / sqrt(s[D] + s[TRUST])
         for j in range(i):
             scale, place = root * stream(w, j)[ROOT], i * pitch + 2 * j
             first[place], first[place + 1] = a[place] * scale, a[place + 1] * scale
@@ -135,16 +137,16 @@ def analyse(job: Record, w: Pointer) -> None:
     for k in range(job.streams):
         s = stream(w, k)
         s[MASS] = exp(minimum(s[MASS], 0.0))
-        s[SOURCE] = s[SOURCE + 1] = full(w, 0.5)
+        s[SOURCE] = s[SOURCE + 1] = 1 / s[TRUST]
     spread(job, w)
     rise = full(w, 0.0)
     for k in range(job.streams):
         s = stream(w, k)
-        variance = s[TOTAL] / ((s[D] + 2) * w[BOUND])
+        variance = s[TOTAL] / ((s[D] + s[TRUST]) * w[BOUND])
         if job.series:
-            variance += 0.5 * s[MASS] * exp(2 * job.horizon * s[RATE])
-        s[BASE] = clip(1 / variance - 2, s[D] / (1 + s[SPREAD]), s[D])
-        s[SOURCE] = s[SOURCE + 1] = 1 / (s[BASE] + 2)
+            variance += s[MASS] * exp(2 * job.horizon * s[RATE]) / s[TRUST]
+        s[BASE] = clip(1 / variance - s[TRUST], s[D] / (1 + s[SPREAD]), s[D])
+        s[SOURCE] = s[SOURCE + 1] = 1 / (s[BASE] + s[TRUST])
     spread(job, w)
     for k in range(job.streams):
         s = stream(w, k)
@@ -157,10 +159,12 @@ def analyse(job: Record, w: Pointer) -> None:
 def sum_series(job: Record, w: Pointer) -> None:
     """Set START, and the LMMSE result LINEAR and NOISE, with the powers of `analyse`."""
     coordinates, step, level = 2 * job.streams, 1 / w[BOUND], 0
+    if job.informed:
+        set_residual(job, w, CENTRE)
     for i in range(coordinates):
         s = stream(w, i >> 1)
         c = at(s, i & 1)
-        c[A] = c[RES] = c[Z] * s[ROOT] * step
+        c[A] = c[RES] = c[RES if job.informed else Z] * s[ROOT] * step
     while any_lane(w[LAST] > level):
         subtract_product(job, w, power(job, w, level))
         going = w[LAST] > level
@@ -180,5 +184,6 @@ def sum_series(job: Record, w: Pointer) -> None:
         s = stream(w, k)
         s[NOISE] = 1 / s[BASE]
         for part in range(2):
-            s[START + part] = s[A + part] * s[ROOT]
-            s[LINEAR + part] = s[START + part] * (1 + 2 * s[NOISE])
+            move = s[A + part] * s[ROOT]
+            s[START + part] = move + s[CENTRE + part]
+            s[LINEAR + part] = move * (1 + s[TRUST] * s[NOISE]) + s[CENTRE + part]

@@ -22,32 +22,36 @@ LAST, CROWDING, MISFIT, SHORTFALL, BACKED, HEAD = range(9, 15)
 
 # Slots of a stream: pairs, then real numbers
 X, A, U, LAM, RES, Z, RELAX, LIMIT, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 24, 2)
-SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE, START, LINEAR, TRIAL, DOUBT = range(24, 42, 2)
-D, INV_D, SILENCED, FIXED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(42, 54)
-NOISE, SHRINK, ERROR, STREAM = range(54, 58)
+SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE, START, LINEAR, TRIAL, DOUBT, CENTRE = range(24, 44, 2)
+D, INV_D, SILENCED, FIXED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(44, 56)
+NOISE, SHRINK, ERROR, TRUST, DOUBTED, STREAM = range(56, 62)
 
 # Bits of a thread's report
-SAW_NEGATIVE, SAW_TROUBLE = 1, 2
+SAW_NEGATIVE, SAW_TROUBLE, SAW_MISFIT = 1, 2, 4
 
 _TENSORS = "y h no err_var known x_hat no_eff status fit llr"
-_ADDRESSES = f"{_TENSORS} alphabet levels table columns err_columns rows schedule scratch shared"
+_TABLES = "alphabet levels table columns picks err_columns rows pools schedule"
+_ADDRESSES = f"{_TENSORS} {_TABLES} scratch shared"
 _SIZES = (
-    "tiles run num_rows antennas streams interferers max_iter rounds err_count stages marks "
-    "y_step h_step no_step err_step known_step known_plane out_step bits"
+    "tiles run num_rows antennas streams interferers cancelled max_iter rounds err_count stages "
+    "marks y_step h_step no_step err_step known_step known_plane out_step bits pool num_pools"
 )
-SWITCHES = "boxed discrete series fallback direct raw linear tested"  # of the `Plan`
+SWITCHES = "boxed discrete series fallback direct raw informed linear tested"  # of the `Plan`
 _REGIONS = (
     "size at_weights at_y at_fixed at_h at_z at_gram at_lower at_inverse at_powers "
     "h_pitch pitch padded width powers"
 )
-_NUMBERS = f"{' '.join(Limits._fields)} err_times ridge tol horizon crowded freedom limit ep_limit"
+_TEST = "freedom limit ep_limit pool_misfit pool_shortfall"
+_NUMBERS = f"{' '.join(Limits._fields)} err_times ridge tol horizon crowded {_TEST}"
 
 
 class Job(ctypes.Structure):
     """The kernel's one argument.
 
     A null `err_var` stands for zero, and a null `known` for no known symbols. Given `llr`, that
-    is written in place of x_hat and no_eff. `marks` are added to the status words.
+    is written in place of x_hat and no_eff. `marks` are added to the status words. `picks` has each
+    column's index in `known`, which less the interferers is that in the outputs. After the
+    interferers and the streams come `cancelled` columns, whose symbols are all known.
     """
 
     _fields_ = [

@@ -91,7 +91,7 @@ def compiled(itemsize: int) -> Kernel:
                 place = m * job.h_step + stream * 2 * job.symbols * job.width
                 address = job.h_hat + place * itemsize
                 if not _bases(job, w, y, at(y, more * job.y_step), stream, address):
-                    shared[2 + mine] = 1
+                    shared[3 + mine] = 1
                 out = numbers(address, w)
                 _mix(job, w, out, at(out, more * job.h_step), stream)
             m = 2 * take_ticket(at(shared, 1))

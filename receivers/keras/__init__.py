@@ -11,8 +11,9 @@ if find_spec("tensorflow") is None:
 
 from .layer import PJADMM
 from .ofdm import PJADMMDetector, PJADMMEqualizer
+from .with_prior import PJADMMDetectorWithPrior
 
-__all__ = ["PJADMM", "PJADMMDetector", "PJADMMEqualizer"]
+__all__ = ["PJADMM", "PJADMMDetector", "PJADMMDetectorWithPrior", "PJADMMEqualizer"]
 _DECODERS = ("LDPC5GDecoder", "TBDecoder")  # for Sionna 1.2 only
 
 

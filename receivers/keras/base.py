@@ -11,7 +11,7 @@ from ..plan import Plan
 from ..shapes import negative_variance
 from ..stats import Reporter, Stats
 from ..tensor.fit import Outputs
-from ..tensor.frontend import gram_system
+from ..tensor.frontend import gram_system, inform
 from ..tensor.ops import Tensor
 from ..tensor.solver import finish, solve
 from . import hybrid
@@ -83,6 +83,7 @@ class _Record:
     def __init__(self, options: Options) -> None:
         self.options, self.reporter = options, Reporter()
         self.status: Tensor = None
+        self.plan: Any = None  # of a grid layer
 
 
 class Base(keras.layers.Layer):
@@ -128,6 +129,7 @@ class Base(keras.layers.Layer):
     ) -> Outputs:
         """The tensor path, for y [..., M], h [..., M, I + K] and no [..., M or 1]."""
         system, method = gram_system(OPS, y, h, no, interferers, known), self._record.options.method
+        system = inform(OPS, system, known) if plan.informed else system
         return finish(OPS, plan, system, solve(OPS, plan, schedule, system, method), known)
 
     def _keep(self, status: Tensor) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..generation import part_name, sionna_major, sionna_version
+from ..generation import sionna_major, sionna_version
 from ..ldpc import framings, graph, kernel
 from ..ldpc.framings import SCHEDULES, Rule, check_length, is_sum_product
 from ..options import one_of
@@ -126,10 +126,8 @@ class TBDecoder(nr.TBDecoder):
     ) -> None:
         one_of("cn_schedule", cn_schedule, SCHEDULES)
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, precision, **kwargs)
-        code, rules = encoder.ldpc_encoder, (cn_update, vn_update, cn_schedule)
-        if cn_schedule == "layered":  # for the calls that Sionna serves
-            layered = ldpc.LDPC5GDecoder(code, *rules, num_iter=num_bp_iter, precision=precision)
-            setattr(self, part_name(self, ldpc.LDPC5GDecoder), layered)
+        code, rules = encoder.ldpc_encoder, {"cn_update": cn_update, "vn_update": vn_update}
+        framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, precision=precision)
         whole, each = encoder.tb_crc_encoder, encoder.cb_crc_encoder
         self._checks = [
             (whole, self.tb_size + whole.crc_length),

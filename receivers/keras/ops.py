@@ -34,6 +34,7 @@ class TensorFlowOps:
     detach = staticmethod(tf.stop_gradient)
     transpose = staticmethod(tf.linalg.matrix_transpose)
     diagonal = staticmethod(tf.linalg.diag_part)
+    reshape = staticmethod(tf.reshape)
     complex = staticmethod(tf.complex)
     concat = staticmethod(tf.concat)
 

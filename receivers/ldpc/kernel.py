@@ -3,6 +3,7 @@
 import ctypes
 import math
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from numba import carray
@@ -12,6 +13,7 @@ from ..cpu.memory import at, load, pointer, store, swap_float_mode, take_ticket,
 from ..cpu.native import FLUSH_DENORMALS, REAL, Kernel, compile_kernel, run
 from ..cpu.simd import Pointer, Vec, full, jit, lanes, where
 from .checks import checks_pass, update_checks
+from .feedback import copy_messages, is_plausible, write_moments
 from .graph import (
     AT_MESSAGES,
     AT_POSTERIOR,
@@ -35,6 +37,7 @@ from .graph import (
 from .variables import update_variables
 
 LARGEST_LLR = 60.0  # its ratio, times a message, fits single precision
+_FEEDBACK = "places memory passed moments plane bits resumes"
 
 
 class Job(ctypes.Structure):
@@ -42,6 +45,7 @@ class Job(ctypes.Structure):
         *((name, ctypes.c_int64) for name in ("table", "llr", "out", "crc", "codewords")),
         *((name, ctypes.c_int64) for name in ("num_iter", "layered", "hard_out")),
         *((name, ctypes.c_double) for name in ("llr_max", "t_max")),
+        *((name, ctypes.c_int64) for name in _FEEDBACK.split()),
         *((name, ctypes.c_int64) for name in ("scratch", "shared")),
     ]
 
@@ -111,21 +115,40 @@ def compiled(itemsize: int) -> Kernel:
         word = take_ticket(at(shared, 1))
         while word < job.codewords:
             row, block = divmod(word, g[BLOCKS])
-            _read(g, w, at(pointer(job.llr, real), row * g[LENGTH]), row, block, limit)
+            llr, passed = at(pointer(job.llr, real), row * g[LENGTH]), False
+            row = pointer(job.places, np.int64)[row] if job.places else row
+            place = row * g[BLOCKS] + block
+            kept = at(pointer(job.memory, real), place * (g[AT_SPARE] - g[AT_MESSAGES]))
+            _read(g, w, llr, row, block, limit)
+            if job.resumes:
+                copy_messages(g, kept, at(w, g[AT_MESSAGES]), one)
+                update_variables(g, w, one)
             for _ in range(job.num_iter):
                 update_checks(g, w, t_max, job.layered > 0)
                 update_variables(g, w, one)
                 # Soft values keep growing after the checks pass, so they get every iteration.
                 if job.hard_out and checks_pass(g, w, one):
+                    passed = True
                     break
-            out = at(pointer(job.out, real), word * g[OUTPUTS])
+            weight = one
+            if job.passed:
+                if not is_plausible(g, llr, block):
+                    passed, weight = False, 0 * one
+                    for i in range(g[AT_MESSAGES], g[AT_SPARE], lanes(one)):
+                        store(w, i, one)
+                pointer(job.passed, np.uint8)[place] = passed
+                if not passed or g[SYNDROMES]:
+                    copy_messages(g, at(w, g[AT_MESSAGES]), kept, one)
+            if job.moments:
+                write_moments(job, g, w, pointer(job.moments, real), row, block, passed, weight)
+            out = at(pointer(job.out, real), place * g[OUTPUTS])
             _write(g, w, out, job.hard_out > 0, limit)
             if g[SYNDROMES]:
                 toggle(at(pointer(job.crc, np.int32), row), _remainder(g, out, block))
             word = take_ticket(at(shared, 1))
         swap_float_mode(0, mode)
 
-    return compile_kernel(work, Job, itemsize)
+    return compile_kernel(work, Job, itemsize, Path(__file__).parents[1] / "constants.py")
 
 
 def decode(job: Job, itemsize: int, size: int, threads: int, team: int) -> None:
@@ -133,6 +156,12 @@ def decode(job: Job, itemsize: int, size: int, threads: int, team: int) -> None:
 
     All arrays are contiguous: `llr` is [rows, LENGTH] and `out` [rows, BLOCKS * OUTPUTS]. If the
     table has a CRC, `crc` is [rows] of int32 zeros, which stay zero where it holds.
+
+    With `hard_out`, a job may serve one of several rounds. Each row of `llr` then has one of the
+    `places` in `out`, `crc` and these, of which the last may be null:
+        passed: [places, BLOCKS] of bool, whether a codeword's checks pass.
+        memory: [places, BLOCKS, AT_SPARE - AT_MESSAGES], the messages that a job `resumes` from.
+        moments: three planes [places, LENGTH / bits]; see `feedback.write_moments`.
     """
     if job.codewords:
         job.t_max = math.tanh(job.llr_max / 2)

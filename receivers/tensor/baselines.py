@@ -55,7 +55,7 @@ def conjugate_gradient(p: Problem, count: int) -> Tensor:
 
 def coordinate_descent(p: Problem, count: int) -> Tensor:
     """Sweeps over the streams in turn: Gauss-Seidel, or OCD when the plan has a box."""
-    ops, (gram, z, d, _) = p.ops, p.system
+    ops, (gram, z, d, *_) = p.ops, p.system
     k = gram.shape[-1]
     eye = ops.eye(k, z)
 
@@ -91,7 +91,7 @@ def lama(p: Problem, count: int) -> tuple[Tensor, Tensor]:
     Written in the Gram domain, with a variance per stream and damping by 1/2. Its variance
     model is exact only for large i.i.d. channels.
     """
-    ops, (gram, z, d, _) = p.ops, p.system
+    ops, (gram, z, d, *_) = p.ops, p.system
 
     def noise(variance: Tensor) -> Tensor:
         both = ops.sum(variance * d, [-2]) / 2

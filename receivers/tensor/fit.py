@@ -42,10 +42,12 @@ def check(
     """Test our point, estimate and variance against those of LMMSE."""
     freedom = plan.freedom(system.gram.shape[-1])
     limit, move = misfit_limit(freedom), ours[0] - linear[0]
-    misfit = ops.sum(move * (times(ops, move, system.gram) + move), BOTH) / freedom
+    misfit = (
+        ops.sum(move * (times(ops, move, system.gram) + system.trust / 2 * move), BOTH) / freedom
+    )
     good = misfit < limit
     kept = good & (ops.sum(ours[2], [-2]) < 2 * LOST * linear[2])
-    expected = ops.sum(1 / (1 + 2 * linear[2]), [-1])
+    expected = ops.sum(1 - 2 * linear[2] / (1 + system.trust * linear[2]), [-1])
     shortfall = (expected - ops.sum(linear[0] * linear[0], BOTH)) / (expected + 1e-6)
     # Bounded, so that one wild RE cannot condemn its slot.
     misfit = ops.where(misfit < 2 * limit, misfit, 2 * limit)
@@ -68,7 +70,8 @@ def pooled(ops: Ops, plan: Plan, streams: int, solve: Callable[[Plan], Outputs])
         return found
     count = found.fit.shape[-3] * found.fit.shape[-2]
     means = ops.sum(found.fit, [-3, -2]) / count
-    wrong = plan.contradicted(means[..., :1], means[..., 1:], streams, count)
+    misfit, shortfall = plan.pool_limits(streams, count)
+    wrong = (means[..., :1] > misfit) | (means[..., 1:] > shortfall)
 
     def replace(ours: Outputs) -> Outputs:
         safe = pooled(ops, plan.safer(), streams, solve)

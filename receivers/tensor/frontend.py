@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..constants import INPUT_ROUNDING, LIMITS, SILENT
+from ..constants import INPUT_ROUNDING, LIMITS, SILENT, SUREST
 from .ops import Ops, Tensor
 from .planes import BOTH, halves, identity, lift
 
@@ -14,6 +14,8 @@ class System(NamedTuple):
     z: Tensor  # [..., 2, K]
     d: Tensor  # [..., 1, K], diag A, kept positive
     erased: Tensor  # [..., 1, K]
+    centre: Tensor = 0.0  # [..., 2, K], the prior's mean
+    trust: Tensor = 2.0  # [..., 1, K], its precision per real dimension
 
 
 def decorrelate(ops: Ops, y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -67,13 +69,14 @@ def gram_system(
     """Whiten complex y [..., M] and h [..., M, I + K] by no [..., M or 1], and form the system.
 
     The Gram matrix has the batch shape of h and no alone, so it is shared by many y.
-    `known` [..., 3, I + K] has the real and imaginary mean of each symbol, and its standard
-    deviation; the system is then for what remains unknown, scaled to unit energy.
+    `known` [..., 3, I + K] has the real and imaginary mean of each symbol, and its variance. A
+    symbol without variance is subtracted, and its column dropped. For the others, see `inform`.
     """
     tiny, reference, cap, rounding, *_ = LIMITS[ops.itemsize(no)]
     if known is not None:
-        y = y - ops.sum(h * ops.complex(known[..., :1, :], known[..., 1:2, :]), [-1])[..., 0]
-        h = h * ops.cast(known[..., 2:, :], h)
+        fixed = ops.cast(ops.cast(known[..., 2:, :] == 0, no), h)
+        mean = ops.complex(known[..., :1, :], known[..., 1:2, :])
+        y, h = y - ops.sum(h * (fixed * mean), [-1])[..., 0], h * (1 - fixed)
     no = no[..., None]
     no_ok = ops.all(ops.isfinite(no) & (no >= 0), [-2])
     no = ops.where(no_ok, no, 1.0)
@@ -105,6 +108,20 @@ def gram_system(
     gram, z = ops.where(h_ok, gram, 0.0), ops.where(ok, z, 0.0)
     d = ops.diagonal(halves(gram)[0])[..., None, :]
     return System(gram, z, ops.maximum(d, SILENT), ~ok | (d < SILENT))
+
+
+def inform(ops: Ops, system: System, known: Tensor) -> System:
+    """Give the streams the priors in `known`, as `gram_system` has it."""
+    own = known[..., -system.d.shape[-1] :]
+    variance, least = own[..., 2:, :], ops.minimum(2 / (SUREST * system.d), 1.0)
+    centre = ops.where(variance == 0, 0.0, own[..., :2, :])
+    return system._replace(centre=centre, trust=2 / ops.maximum(variance, least))
+
+
+def with_prior(system: System, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """An estimate and its precision, joined by what the prior knows beyond the alphabet."""
+    extra = system.trust - 2
+    return r + (system.trust * system.centre - extra * r) / (precision + extra), precision + extra
 
 
 def off_diagonal(ops: Ops, system: System) -> Tensor:

@@ -73,10 +73,10 @@ def iterate(p: Problem, schedule: Tensor) -> Iterate:
     zero = ops.zeros_like(z)
     count = zero[..., :1, :1]
     # The LMMSE estimate with this u and lambda is a fixed point where nothing is clipped.
-    x = project(p, p.spectrum.start)
-    u = x * (p.plan.ridge / (2 * z.shape[-1]))
+    x, belief = project(p, p.spectrum.start), first_belief(p)
+    u = (belief.weight * x - belief.shift) / (2 * z.shape[-1])
     residual = z - times(ops, x, p.system.gram) if p.plan.series else z
-    s = Iterate(x, x, u, 2 * u, residual, *first_belief(p), x, count, count > 0)
+    s = Iterate(x, x, u, 2 * u, residual, *belief, x, count, count > 0)
     blocks, rest = divmod(max_iter, CHECK_EVERY)
     s = ops.loop(block, s, blocks, (lambda s: s.done) if p.plan.tol > 0 else None)
     return advance(s, max_iter - rest, rest)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..constants import EP_DAMPING, EP_FLOOR, EP_LEAK, MIN_WEIGHT
-from .frontend import System, least_ridge
+from .frontend import System, least_ridge, with_prior
 from .levels import Levels, posterior, sureness
 from .ops import Ops, Tensor
 from .planes import clip, lift, times
@@ -59,7 +59,8 @@ def _round(
 
 
 def lmmse(ops: Ops, system: System) -> Round:
-    return _round(ops, system, ops.zeros_like(system.z), ops.zeros_like(system.d) + 2, system.z)
+    mean, weight = ops.zeros_like(system.z) + system.centre, ops.zeros_like(system.d) + system.trust
+    return _round(ops, system, mean, weight, system.z - times(ops, mean, system.gram))
 
 
 def propagate(ops: Ops, levels: Levels, system: System, first: Round, rounds: int) -> Round:
@@ -67,7 +68,7 @@ def propagate(ops: Ops, levels: Levels, system: System, first: Round, rounds: in
 
     def again(_: Any, s: Round) -> Round:
         r, trust = s.estimate, 1 / s.variance
-        average, doubt = posterior(ops, levels, r, trust)
+        average, doubt = posterior(ops, levels, *with_prior(system, r, trust))
         variance = 1 / (trust + s.weight)
         centre = (trust * r + s.weight * s.mean) * variance
         variance = variance * (1 - EP_DAMPING * sureness(levels.spacing, trust))

@@ -16,7 +16,7 @@ from ..constants import (
     UNRESOLVED,
 )
 from ..plan import Plan
-from .frontend import System
+from .frontend import System, with_prior
 from .levels import Levels, posterior, sureness
 from .ops import Ops, Tensor
 from .planes import clip, mean, spread, times
@@ -48,7 +48,8 @@ class Soft(NamedTuple):
 
 def first_belief(p: Problem) -> Belief:
     zero = p.ops.zeros_like(p.system.z)
-    return Belief(zero + p.plan.ridge, zero, zero + p.spectrum.precision)
+    weight = zero + p.plan.ridge / 2 * p.system.trust
+    return Belief(weight, weight * p.system.centre, zero + p.spectrum.precision)
 
 
 def project(p: Problem, x: Tensor) -> Tensor:
@@ -112,7 +113,7 @@ def refresh(p: Problem, b: Belief, x: Tensor, residual: Tensor, iterations: Tens
     ops = p.ops
     r = x + residual / b.precision
     trust = 1 / (1 / b.precision + _unfinished(p, b, distance(p, b, x, residual), iterations))
-    average, variance = posterior(ops, p.levels, r, trust)
+    average, variance = posterior(ops, p.levels, *with_prior(p.system, r, trust))
     old_variance = 1 / (trust + b.weight)
     old_average = (trust * r + b.shift) * old_variance
     if p.plan.series:

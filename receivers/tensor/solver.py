@@ -78,7 +78,8 @@ def run_iteration(ops: Ops, plan: Plan, schedule: Tensor, system: System) -> Ite
 
 def judge(ops: Ops, plan: Plan, system: System, s: Iterated) -> Solution:
     """Test the fit, and find the REs that are too hard for the iteration."""
-    linear = s.start, s.start * (1 + 2 / s.precision), 1 / s.precision
+    unbiased = s.start + (s.start - system.centre) * (system.trust / s.precision)
+    linear = s.start, unbiased, 1 / s.precision
     ours = linear if plan.linear else (s.x, s.estimate, s.variance)
     if plan.series and plan.tested:
         if plan.discrete:

@@ -3,7 +3,8 @@
 Let Q = I + C be A + 2 I scaled to a unit diagonal, L bound its eigenvalues, and B = I - Q / L.
 A stream's LMMSE variance is the sum over n of the diagonal of B^n, over L. Squaring B gives that
 diagonal at n = 1, 2, 4, ...; exponentials fill the gaps and the tail. The same powers solve
-Q x = v, since x = (I + B)(I + B^2)(I + B^4)... v / L.
+Q x = v, since x = (I + B)(I + B^2)(I + B^4)... v / L. A soft prior's precision takes the
+place of the 2.
 """
 
 import math
@@ -25,7 +26,7 @@ class Spectrum(NamedTuple):
     gain: Tensor  # [..., 1, K], makes `coupling` reproduce `precision`
     mass: Tensor  # [..., 1, K], each stream's share in its slowest modes
     rate: Tensor  # [..., 1, K], log of their decay per Jacobi step
-    start: Tensor  # [..., 2, K], (A + 2 I)^-1 z for the series start, else zero
+    start: Tensor  # [..., 2, K], the LMMSE estimate for the series start, else zero
 
 
 class _Series(NamedTuple):
@@ -75,12 +76,12 @@ def _extend(ops: Ops, plan: Plan, s: _Series, horizon: float, scale: Tensor) -> 
 def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[Tensor, _Series]:
     """L, and the series with its last power."""
     d, eye = system.d, identity(ops, system.gram.shape[-1], system.d)
-    root = 1 / ops.sqrt(d + 2)
+    root = 1 / ops.sqrt(d + system.trust)
     c = rescale(ops, off_diagonal(ops, system), root)
     c2 = times(ops, c, c)
     bound = 1 + ops.sqrt(ops.sqrt(ops.sum(c2 * c2, BOTH) + 1e-6))
     keep, zero = 1 - 1 / bound, ops.zeros_like(d)
-    one, scale = zero + 1, (d + 2) * bound
+    one, scale = zero + 1, (d + system.trust) * bound
 
     def advance(s: _Series, square: Tensor) -> _Series:
         if plan.series:
@@ -89,9 +90,10 @@ def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[T
         s = s._replace(power=ops.where(s.settled, s.power, square))
         return _extend(ops, plan, s, horizon, scale)
 
+    residual = system.z - times(ops, system.centre, system.gram) if plan.informed else system.z
     s = _Series(
         keep * eye - c / bound,
-        system.z * root / bound,
+        residual * root / bound,
         ops.zeros_like(bound) + 1,
         ops.log(keep) + zero,
         one,
@@ -114,17 +116,17 @@ def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[T
 
 def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
     """From a zero start, modes slower than `plan.horizon` are beyond the iteration's reach."""
-    d = system.d
+    d, trust = system.d, system.trust
     horizon = LIMITS[ops.itemsize(d)].terms if plan.series else plan.horizon
     bound, s = _sum_series(ops, plan, system, horizon)
-    variance, start = s.total / ((d + 2) * bound), ops.zeros_like(system.z)
+    variance, start = s.total / ((d + trust) * bound), ops.zeros_like(system.z)
     if plan.series:
         # A mode that outlasts the horizon keeps the prior's variance.
-        variance = variance + s.mass * ops.exp(2 * horizon * s.rate) / 2
+        variance = variance + s.mass * ops.exp(2 * horizon * s.rate) / trust
         start = s.vector
         for _ in range(TAIL):
             start = s.vector + times(ops, start, s.power)
-        start = start / ops.sqrt(d + 2)
+        start = start / ops.sqrt(d + trust) + system.centre
 
     unit = rescale(ops, off_diagonal(ops, system), 1 / ops.sqrt(d))
     coupling = unit * unit
@@ -133,6 +135,6 @@ def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
         return ops.matmul(ops.concat([d * variance] * 2, -1), coupling)
 
     # LMMSE lies between the matched filter and the matched-filter bound.
-    precision = clip(ops, 1 / variance - 2, d / (1 + interference(0.5)), d)
-    gain = (d / precision - 1) / (interference(1 / (precision + 2)) + 1e-12)
+    precision = clip(ops, 1 / variance - trust, d / (1 + interference(1 / trust)), d)
+    gain = (d / precision - 1) / (interference(1 / (precision + trust)) + 1e-12)
     return Spectrum(bound, precision, coupling, gain, s.mass, s.rate, start)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..generation import part_name, sionna_major, wrong_framework
+from ..generation import sionna_major, wrong_framework
 from ..ldpc import framings, graph, kernel
 from ..ldpc.framings import SCHEDULES, Rule, check_length, is_sum_product
 from ..options import one_of
@@ -165,11 +165,8 @@ class TBDecoder(Direct, nr.TBDecoder):
         place = {"precision": precision, "device": device}
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
         code = encoder.ldpc_encoder
-        if cn_schedule == "layered":  # for the calls that Sionna serves
-            layered = ldpc.LDPC5GDecoder(
-                code, cn_update, vn_update, cn_schedule, num_iter=num_bp_iter, **place
-            )
-            setattr(self, part_name(self, ldpc.LDPC5GDecoder), layered)
+        rules = {"cn_update": cn_update, "vn_update": vn_update}
+        framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, **place)
         self._fused, self._iterations = None, num_bp_iter
         self._users, self._padding = encoder.num_tx, encoder.k_padding
         if is_sum_product(cn_update, vn_update) and num_bp_iter:

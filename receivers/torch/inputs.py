@@ -44,12 +44,15 @@ def variance_input(name: str, x: Any, like: Tensor) -> Tensor:
 
     Of a complex variance the real part counts, as in the Cholesky factor of Sionna's covariance.
     """
-    dtype = torch.float32 if like.dtype == torch.complex64 else torch.float64
     if isinstance(x, Real):
         if x < 0:
             raise negative_variance(name, float(x))
-        return torch.full((), float(x), dtype=dtype, device=like.device)
-    x = _numeric(name, x)
+        return torch.full((), float(x), dtype=like.real.dtype, device=like.device)
+    return real_input(name, x, like)
+
+
+def real_input(name: str, x: Any, like: Tensor) -> Tensor:
+    x, dtype = _numeric(name, x), torch.float32 if like.dtype == torch.complex64 else torch.float64
     if x.dtype == dtype and x.device == like.device:
         return x
     return x.real.to(like.device, dtype)

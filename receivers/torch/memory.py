@@ -61,3 +61,7 @@ def team() -> int:
         return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
     except (OSError, AttributeError):
         return 0
+
+
+def machine() -> tuple[int, int]:
+    return torch.get_num_threads(), team()

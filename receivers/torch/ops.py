@@ -47,6 +47,7 @@ class TorchOps:
     real = staticmethod(torch.real)
     imag = staticmethod(torch.imag)
     zeros_like = staticmethod(torch.zeros_like)
+    reshape = staticmethod(torch.reshape)
     complex = staticmethod(torch.complex)
 
     def where(self, condition: Tensor, a: Any, b: Any) -> Tensor:

@@ -29,7 +29,7 @@ def channels(monkeypatch):
     """The address of h in each launch."""
     seen, launch = [], Launch.__call__
     monkeypatch.setattr(
-        Launch, "__call__", lambda self, **f: (seen.append(f["h"]), launch(self, **f))[1]
+        Launch, "__call__", lambda *a, **f: (seen.append(f["h"]), launch(*a, **f))[1]
     )
     return seen
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 from direct import OLD, DirectLink, call, channel, mapping, mimo, ofdm, phy, utils
 from grids import GRIDS, ORDERS, grid_inputs, lmmse_with_known_pilots, make_grid, sent_over
 
-from pjadmm.receivers.keras import PJADMM, PJADMMDetector, PJADMMEqualizer
+from pjadmm.receivers.keras import PJADMM, PJADMMDetector, PJADMMDetectorWithPrior, PJADMMEqualizer
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 DOUBLE = {"dtype": tf.complex128} if OLD else {"precision": "double"}
@@ -173,3 +173,43 @@ def test_bler_on_umi_is_no_worse_than_lmmse_and_sim_ber_takes_it():
     del link.detectors[0]
     _, bler = utils.sim_ber(link, np.array([-2.0], "f"), 150, 1, verbose=False)
     assert float(bler[0]) == pytest.approx(ours / 600, abs=0.08)  # three deviations of a difference
+
+
+def with_prior(output, rg, sm, kind=PJADMMDetectorWithPrior, **options):
+    """Each generation has its own order of arguments."""
+    first = (rg, sm, "app") if OLD else ("app", rg, sm)
+    return kind(output, *first, 1, "qam", 4, **options)
+
+
+def prior_of(*last):
+    return tf.constant(np.random.default_rng(2).normal(0, 2, (2, 2, 2, *last)), tf.float32)
+
+
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+def test_the_detector_with_a_gaussian_prior_is_mmse_pic(output):
+    rg, sm, (y, h, *noise) = setup("guards", True, antennas=12)
+    inputs = y, h, prior_of(192) if output == "bit" else prior_of(48, 16), *noise
+    wanted = call(with_prior(output, rg, sm, ofdm.MMSEPICDetector), *inputs)
+    got = call(with_prior(output, rg, sm, prior="gaussian"), *inputs)
+    assert got.shape == wanted.shape and np.std(got - wanted) < 0.02 * np.std(wanted)
+
+
+def test_the_detector_with_a_prior_in_a_graph_saved_and_differentiated():
+    rg, sm, (y, h, *noise) = setup("cells with own pilots", True)
+    prior = tf.reshape(prior_of(192), [2, 4, 1, 192])
+    layer = with_prior("bit", rg, sm, max_iter=2)
+    inputs = y, h, prior * [[[[np.inf]]], [[[1]]]], *noise
+    graph = tf.function(layer, [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in inputs])
+    got = graph(*inputs)
+    assert np.isfinite(got).all()
+    copy = type(layer).from_config(
+        json.loads(json.dumps(layer.get_config())) | {"backend": "tensor"}
+    )
+    with tf.GradientTape() as tape:
+        tape.watch(inputs[2])
+        wanted = copy(*inputs)
+    np.testing.assert_allclose(got, wanted, rtol=1e-2, atol=1e-2)
+    gradient = tape.gradient(wanted, inputs[2])
+    assert np.isfinite(gradient).all() and np.any(gradient[1])
+    with pytest.raises(ValueError, match=r"prior must have shape .* = \[2, 4, 1, 192\]"):
+        layer(y, h, prior[..., 1:], *noise)

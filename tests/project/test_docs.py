@@ -87,7 +87,17 @@ def test_the_tutorial_runs_and_shows_the_gain():
     assert lmmse > box > fallback > 0 and len(names["plt"].gca().lines) == 3
 
 
-@pytest.mark.parametrize("name", ["PJADMM", "PJADMMEqualizer", "PJADMMDetector", "Uplink"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "PJADMM",
+        "PJADMMEqualizer",
+        "PJADMMDetector",
+        "PJADMMDetectorWithPrior",
+        "PJADMMReceiver",
+        "Uplink",
+    ],
+)
 def test_help_explains_every_argument_and_its_example_runs(name):
     package = links if name == "Uplink" else receivers
     block = getattr(package, name)
@@ -97,6 +107,7 @@ def test_help_explains_every_argument_and_its_example_runs(name):
     assert name == "Uplink" or all(
         arguments[key].default == (None if key == "prior" else value)
         for key, value in Options().tuning().items()
+        if not (name.endswith("Prior") and key in ("start", "fallback"))
     )
     (example,) = doctest.DocTestFinder(recurse=False).find(block, globs={name: block})
     assert example.examples and not doctest.DocTestRunner().run(example).failed

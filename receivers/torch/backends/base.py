@@ -29,7 +29,7 @@ class Call(NamedTuple):
     no: Tensor
     factors: tuple[Tensor, ...]  # the learned log_rho and log_tau, if any
     err_var: Any = None
-    known: Tensor | None = None  # [1, num_rx, symbols, subcarriers, 3, columns]
+    known: Tensor | None = None  # [batch or 1, num_rx, symbols, subcarriers, 3, columns]
     signature: Any = None  # equal for calls of one form; see `memory.signature`
 
     def tensors(self) -> list[Tensor]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...host import host
 from ...plan import Plan
 from ...stats import Reporter
 from .. import memory
@@ -18,6 +19,7 @@ from .chunks import Outputs
 from .grid import Grid
 
 _SMALL = 2**16  # REs up to which a block keeps its last call's tables
+_GRID_INPUTS = ("y", "h", "err_var", "no", "known")
 _compiled_reporter = Reporter()
 
 
@@ -84,7 +86,7 @@ class _Prepared:
     """The launches and the outputs' shapes for grid calls of one form."""
 
     def __init__(self, setup: Setup, inputs: Sequence[Tensor]) -> None:
-        (y, h, _, no), grids = inputs, _kernel("grids")
+        (y, h, _, no), grids = inputs[:4], _kernel("grids")
         self._layout, self._forms, self._itemsize = setup.layout, _forms(*inputs), no.element_size()
         self.static = self.looks_static(h)
         self.launches = grids.launches(
@@ -128,22 +130,27 @@ class CpuBackend(Backend):
         schedule = scaled(self._table, call.factors)
         if torch.compiler.is_compiling():
             return self._in_a_graph(call, schedule)
-        y, h, err_var, no = inputs = [resolved(x) for x in (call.y, call.h, call.err_var, call.no)]
+        given = {n: resolved(x) for n in _GRID_INPUTS if (x := getattr(call, n)) is not None}
         signature, ready = self._last
         if (
             not call.signature
             or call.signature != signature
-            or ready.looks_static(h) != ready.static
+            or ready.looks_static(given["h"]) != ready.static
         ):
-            ready = _Prepared(self.setup, inputs)
+            ready = _Prepared(self.setup, list(given.values()))
             self._last = (call.signature, ready) if ready.num_res <= _SMALL else (None, None)
         made = {name: torch.empty_like(like) for name, like in ready.outputs.items()}
-        fields = {"y": y, "h": h, "err_var": err_var, "no": no, "stages": stages, **ready.fields}
-        if call.known is not None:
-            fields["known"] = call.known.permute(0, 1, 4, 5, 2, 3).contiguous()
-        review = _run(ready.launches, schedule, fields | made)
+        review = _run(ready.launches, schedule, {**given, **made, **ready.fields, "stages": stages})
         status, *outputs = made.values()
         return Result(outputs, status, review)
+
+    def solve_remaining(self, call: Call, remainder: Any) -> list[Tensor]:
+        """See `cpu.numpy_calls.solve_remaining`."""
+        (_, plan, layout, demapping), solve = self.setup, _kernel("numpy_calls").solve_remaining
+        schedule = host(scaled(self._table, call.factors))
+        pilots = [] if call.known is None else [host(call.known)]
+        found = solve(layout, plan, _machine(call.no), demapping, schedule, remainder, *pilots)
+        return [torch.from_numpy(x) for x in found]
 
     def _in_a_graph(self, call: Call, schedule: Tensor) -> Result:
         grid = self._grid

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...plan import Plan
 from ...tensor import fit, solver
-from ...tensor.frontend import System, gram_system
+from ...tensor.frontend import System, gram_system, inform
 from ..inputs import compact
 from ..memory import is_transformed, needs_gradient
 from ..ops import TorchOps
@@ -49,6 +49,7 @@ class TensorBackend(Backend):
         def run(y: Tensor, h: Tensor, no: Tensor, known: Tensor | None = None) -> Outputs:
             with nullcontext() if y.is_meta else torch.autocast(y.device.type, enabled=False):
                 system = gram_system(ops, y, h, no, interferers, known)
+                system = inform(ops, system, known) if plan.informed else system
                 solution = self._iterate(ops, plan, schedule, system)
                 return solver.finish(ops, plan, system, solution, known)
 

@@ -98,10 +98,11 @@ class TritonBackend(TensorBackend):
         return layout.num_own if layout else call.h.shape[-1], call.y.dtype, call.y.device
 
     def obstacle(self, call: Call) -> str | None:
-        return _obstacle(*self._size(call))
+        return "it takes no priors" if self.setup.plan.informed else _obstacle(*self._size(call))
 
     def suits(self, call: Call) -> bool:
-        return call.y.is_cuda and not self.setup.plan.direct and trusted(*self._size(call))
+        plan = self.setup.plan
+        return call.y.is_cuda and not (plan.direct or plan.informed) and trusted(*self._size(call))
 
     def _iterate(
         self, ops: TorchOps, plan: Plan, schedule: Tensor, system: System

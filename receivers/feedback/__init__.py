@@ -1,0 +1,1 @@
+"""Rounds of detection, decoding and cancellation, around any detector."""
