@@ -43,16 +43,22 @@ class _Order(NamedTuple):
         return self.waveform.demapper(self.link.demapping, stock)
 
 
+class Ours:
+    """`equalize` for one of our receivers."""
+
+    def __init__(self, block: Any, literal: bool) -> None:
+        self.block, self._literal = block, literal
+
+    def __call__(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+        # The authors' rho and tau refer to the raw channel, which no = 2 leaves unscaled.
+        x_hat, no_eff = self.block(y, h_hat, err_var, 2.0 if self._literal else no)
+        return x_hat, no_eff, self.block.stats.status
+
+
 def ours(o: _Order) -> Detector:
     options = o.receiver.options(o.bits)
     block = framework().blocks().PJADMMEqualizer.from_options(o.grid, o.streams, options)
-
-    def equalize(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> tuple[Tensor, ...]:
-        # The authors' rho and tau refer to the raw channel, which no = 2 leaves unscaled.
-        x_hat, no_eff = block(y, h_hat, err_var, 2.0 if o.receiver.literal else no)
-        return x_hat, no_eff, block.stats.status
-
-    return Detector(equalize, o.demapper(False))
+    return Detector(Ours(block, bool(o.receiver.literal)), o.demapper(False))
 
 
 def linear(o: _Order) -> Detector:
@@ -77,14 +83,17 @@ def kbest(o: _Order) -> Detector:
 
 
 def mmse_pic(o: _Order) -> Detector:
-    iterations = o.receiver.max_iter or 4
+    iterations = o.receiver.max_iter or (1 if o.receiver.is_sionnas_loop(o.link) else 4)
     pic = ofdm.MMSEPICDetector(
         "bit", o.link.demapping, o.grid, o.streams, iterations, "qam", o.bits
     )
     shape = o.link.num_tx, o.link.streams_per_user, int(o.grid.num_data_symbols) * o.bits
 
-    def block(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
-        prior = framework().constant(np.zeros((y.shape[0], *shape)), no)
+    def block(
+        y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Tensor = None
+    ) -> Tensor:
+        if prior is None:
+            prior = framework().constant(np.zeros((y.shape[0], *shape)), no)
         return pic(y, h_hat, prior, err_var, no)
 
     return _demapping(block)

@@ -111,6 +111,14 @@ class Torch:
     def threads(self) -> int:
         return int(self.lib.get_num_threads())
 
+    def team(self) -> tuple[int, int]:
+        """For the CPU kernels."""
+        return import_module("..receivers.torch.memory", __package__).machine()
+
+    def writable(self, x: Tensor) -> Any:
+        """As `receivers.feedback.arrays` needs it."""
+        return x
+
     def constant(self, values: Any, like: Tensor) -> Tensor:
         return self.lib.as_tensor(values, dtype=like.dtype, device=like.device)
 
@@ -192,6 +200,12 @@ class TensorFlow:
         return int(
             self.lib.config.threading.get_intra_op_parallelism_threads() or os.cpu_count() or 1
         )
+
+    def team(self) -> tuple[int, int]:
+        return self.threads(), 0
+
+    def writable(self, x: Tensor) -> Any:
+        return np.asarray(x)
 
     def constant(self, values: Any, like: Tensor) -> Tensor:
         return self.lib.constant(values, like.dtype)

@@ -14,7 +14,7 @@ def _pick(x: Tensor, users: Sequence[int]) -> Tensor:
     return framework().concat([x[:, i : i + 1] for i in users], 1)
 
 
-def _joined(blocks: Sequence[Tensor]) -> Tensor:
+def joined(blocks: Sequence[Tensor]) -> Tensor:
     """The groups' blocks [batch, blocks, k] one after another, short ones filled with zeros."""
     fw, longest = framework(), max(bits.shape[-1] for bits in blocks)
     fills = (fw.tile(0 * bits[..., :1], (1, 1, longest - bits.shape[-1])) for bits in blocks)
@@ -26,7 +26,7 @@ def _demap(groups: Sequence[tuple[Any, list[int]]], x_hat: Tensor, no_eff: Tenso
 
 
 def _decode(decoders: Sequence[Any], llrs: Sequence[Tensor]) -> Tensor:
-    return _joined([decode(llr) for decode, llr in zip(decoders, llrs, strict=True)])
+    return joined([decode(llr) for decode, llr in zip(decoders, llrs, strict=True)])
 
 
 class Mixed:
@@ -35,26 +35,26 @@ class Mixed:
     def __init__(self, kind: Any, link: LinkConfig) -> None:
         groups = link.groups
         self._users = [users for users, _ in groups]
-        self._parts = [kind(own, users) for users, own in groups]
+        self.parts = [kind(own, users) for users, own in groups]
         self._places = np.argsort(np.concatenate(self._users)).tolist()
         whole = kind(groups[0][1])  # the pilots do not depend on the modulation
         self.grid, self.estimator, self.dmrs = whole.grid, whole.estimator, whole.dmrs
 
-        each = [part for part, users in zip(self._parts, self._users, strict=True) for _ in users]
+        each = [part for part, users in zip(self.parts, self._users, strict=True) for _ in users]
         self.num_bits_per_symbol = tuple(each[i].num_bits_per_symbol for i in self._places)
         information = sum(part.num_bits_per_symbol * part.coderate for part in each)
         self.coderate = information / sum(self.num_bits_per_symbol)
         symbols = int(self.grid.num_data_symbols) * link.streams_per_user
         self.bits_per_block = round(information * symbols) / link.blocks_per_slot
-        self.decode = partial(_decode, [part.decode for part in self._parts])
+        self.decode = partial(_decode, [part.decode for part in self.parts])
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
-        grids, bits = zip(*(part.transmit(batch) for part in self._parts), strict=True)
-        return _pick(framework().concat(list(grids), 1), self._places), _joined(bits)
+        grids, bits = zip(*(part.transmit(batch) for part in self.parts), strict=True)
+        return _pick(framework().concat(list(grids), 1), self._places), joined(bits)
 
     def demapper(self, method: str, stock: bool) -> Callable[[Tensor, Tensor], list[Tensor]]:
-        demappers = [part.demapper(method, stock) for part in self._parts]
+        demappers = [part.demapper(method, stock) for part in self.parts]
         return partial(_demap, list(zip(demappers, self._users, strict=True)))
 
     def decoder(self, name: str) -> Callable[[Sequence[Tensor]], Tensor]:
-        return partial(_decode, [part.decoder(name) for part in self._parts])
+        return partial(_decode, [part.decoder(name) for part in self.parts])

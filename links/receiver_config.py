@@ -12,7 +12,9 @@ from .fields import Count, Number, Positive, Section, spelled
 from .plugins import built_in_or_plugin, is_plugin
 
 _TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend", "start")
-_COMMON = ("label", "decoder", "max_blocks")
+_ROUNDS = ("rounds", "feedback", "data_pilots")
+_COMMON = ("label", "decoder", "max_blocks", *_ROUNDS)
+_SOFT = (*FUSED, "lmmse", "mf")  # those that can use the priors of failed blocks
 _SCALES = ("rho_scale", "tau_scale")
 
 
@@ -67,6 +69,9 @@ class ReceiverConfig(Section):
     k: Count | None = None
     decoder: Annotated[str, spelled(SCHEDULES)] | None = None
     max_blocks: Count | None = None
+    rounds: Annotated[Count, Field(le=64)] | None = None
+    feedback: Annotated[str, spelled(["soft", "hard"])] | None = None
+    data_pilots: bool | None = None
     plugin_options: dict[str, JsonValue] | None = None  # written `options`, which is also a method
 
     @model_validator(mode="before")
@@ -101,9 +106,8 @@ class ReceiverConfig(Section):
     @property
     def title(self) -> str:
         """The label, or else the name with the options given."""
-        given = (self.plugin_options or self.given) | (
-            {"decoder": self.decoder} if self.decoder else {}
-        )
+        common = self.model_dump(include={"decoder", *_ROUNDS}, exclude_none=True)
+        given = (self.plugin_options or self.given) | common
         shown = (f"{k}={str(v).lower()}" for k, v in given.items())
         return self.label or " ".join([self.name, *shown])
 
@@ -115,6 +119,9 @@ class ReceiverConfig(Section):
                 raise ValueError(
                     f"{self.name} has no option {key!r}; it takes {', '.join((*takes, *_COMMON))}"
                 )
+        for key in _ROUNDS[1:]:
+            if getattr(self, key) is not None and not self.iterates:
+                raise ValueError(f"{key} has an effect only with rounds above 1")
         if self.kind.builder == "ours":
             self.options(2)
         return self
@@ -132,6 +139,18 @@ class ReceiverConfig(Section):
         options = replace(options, rho_scale=self.rho_scale, tau_scale=self.tau_scale)
         return replace(options, ridge=0.0, raw=True) if self.literal else options
 
+    @property
+    def iterates(self) -> bool:
+        return (self.rounds or 1) > 1
+
+    def is_soft(self, link: LinkConfig) -> bool:
+        """Whether later rounds use the priors of failed blocks: by default, if they can."""
+        looped = self.name == "mmse-pic" and link.waveform == "ofdm" and link.num_cells == 1
+        return self.iterates and self.feedback != "hard" and (looped or self.name in _SOFT)
+
+    def is_sionnas_loop(self, link: LinkConfig) -> bool:
+        return self.name == "mmse-pic" and self.is_soft(link)
+
     def decoder_on(self, link: LinkConfig) -> str:
         return self.decoder or link.decoder
 
@@ -147,6 +166,18 @@ class ReceiverConfig(Section):
     def check_against(self, link: LinkConfig) -> None:
         if self.decoder and not link.coded:
             raise ValueError(f"decoder = {self.decoder} has an effect only with a coderate below 1")
+        if self.iterates and not link.coded:
+            raise ValueError(f"rounds = {self.rounds} needs a coderate below 1")
+        if self.feedback == "soft" and not self.is_soft(link):
+            raise ValueError(
+                f'feedback = "soft" needs {", ".join(_SOFT)}, or mmse-pic on one cell of plain '
+                f"OFDM; {self.name} can only cancel here"
+            )
+        if self.data_pilots is not None and (link.csi == "perfect" or self.is_sionnas_loop(link)):
+            raise ValueError(
+                "data_pilots has an effect only with an estimated channel, and not in Sionna's "
+                "MMSE-PIC loop"
+            )
         if link.mixed and self.name in ("ep", "kbest", "mmse-pic"):
             raise ValueError(f"Sionna's {self.name} takes one modulation for all users, not a list")
         streams = link.num_users * link.streams_per_user

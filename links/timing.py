@@ -12,7 +12,7 @@ STAGES = ("estimation", "equalizer", "demapper", "decoder")
 
 
 def time_stages(receive: Callable[..., Any], device: str, *inputs: Any) -> np.ndarray:
-    """Seconds of each of `STAGES` in one call. A GPU is synchronised around each."""
+    """Seconds of each of `STAGES` over the rounds of a call. A GPU is waited for after each."""
     wait, marks = framework().wait, []
 
     def lap() -> None:
@@ -21,4 +21,4 @@ def time_stages(receive: Callable[..., Any], device: str, *inputs: Any) -> np.nd
 
     lap()
     receive(*inputs, lap)
-    return np.diff(marks)
+    return np.diff(marks).reshape(-1, len(STAGES)).sum(0)

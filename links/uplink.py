@@ -19,6 +19,7 @@ from .channel import Channel  # noqa: E402
 from .covariance import lmmse_estimator, measure  # noqa: E402
 from .detectors import detector  # noqa: E402
 from .mixed import Mixed  # noqa: E402
+from .rounds import cancelling, sionnas_loop  # noqa: E402
 from .waveforms import Ofdm, Pusch  # noqa: E402
 
 
@@ -40,6 +41,17 @@ class Reception(NamedTuple):
     x_hat: Tensor = None  # from an equalizer
     no_eff: Tensor = None
     status: Tensor = None  # from one of ours; see `Stats`
+
+
+class IteratedReception(NamedTuple):
+    """Of a receiver with several rounds. `x_hat`, `no_eff` and `status` are the first's."""
+
+    bits: Tensor
+    x_hat: Tensor
+    no_eff: Tensor
+    status: Tensor
+    valid: np.ndarray | None  # [batch, blocks], whether its checks passed; Sionna's loop has none
+    rounds: np.ndarray  # [batch]
 
 
 _BUILT = (  # the attributes that `Uplink.__init__` sets
@@ -160,13 +172,18 @@ class Uplink:
                 self._decoders[name] = self._fw.as_deployed(self.waveform.decoder(name))
         return self._decoders[name]
 
-    def receiver(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Callable[..., Reception]:
-        """A receive chain `(y, h, no)`. An optional `lap()` is called after each stage.
+    def receiver(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Callable[..., Any]:
+        """A receive chain `(y, h, no)`. An optional `lap()` follows each stage of each round.
 
         Its keyword `estimate` takes a result of `Uplink.estimate`, so that chains can share one.
         """
         chosen = ReceiverConfig.model_validate(receiver)
-        equalize, demap = self.detector(chosen)
+        equalize, demap = built = self.detector(chosen)
+        finish = None
+        if chosen.iterates:
+            with self._settings():
+                build = sionnas_loop if chosen.is_sionnas_loop(self.link) else cancelling
+                finish = build(chosen, self.link, self, built)
         equalize = self._fw.as_deployed(equalize, chosen.takes_tensor_path(self.device))
         demap = demap and self._fw.as_deployed(demap)
         decode, estimator = self._decoder(chosen.decoder_on(self.link)), self._estimator
@@ -181,7 +198,7 @@ class Uplink:
             lap: Callable[[], None] = lambda: None,
             *,
             estimate: tuple[Tensor, Tensor] | None = None,
-        ) -> Reception:
+        ) -> Reception | IteratedReception:
             if estimate is None:
                 estimate = (h, self._zero) if estimator is None else estimator(y, no)
             h_hat, err_var = estimate
@@ -190,6 +207,10 @@ class Uplink:
             lap()
             llr = demap(*soft[:2]) if len(soft) > 1 else soft[0]
             lap()
+            if finish:
+                bits, valid, rounds = finish((y, h_hat, err_var, no), llr, lap)
+                first = Reception(bits, *soft) if len(soft) > 1 else Reception(bits)
+                return IteratedReception(*first, valid, rounds)
             bits = decode(llr)
             lap()
             return Reception(bits, *soft) if len(soft) > 1 else Reception(bits)

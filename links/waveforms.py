@@ -10,6 +10,7 @@ from sionna.phy.fec import ldpc
 from sionna.phy.utils import hard_decisions
 
 from ..receivers.generation import part_name
+from ..receivers.ldpc.framings import set_schedule
 from .config import MODULATIONS, SCHEDULES, LinkConfig
 from .framework import Tensor, framework, reshape
 
@@ -38,6 +39,7 @@ class _Waveform:
     """Of the transmitters `users`, by default all. They share one constellation."""
 
     num_bits_per_symbol: int
+    coder: Any  # Sionna's `LDPC5GEncoder` or `PUSCHTransmitter`
     dmrs: tuple[int, ...] = ()  # what the estimators of PUSCH take
 
     def demapper(self, method: str, stock: bool) -> Callable[[Tensor, Tensor], Tensor]:
@@ -70,7 +72,7 @@ class Ofdm(_Waveform):
         self._mapper = mapping.Mapper("qam", self.num_bits_per_symbol)
         self._to_grid = ofdm.ResourceGridMapper(self.grid)
         if link.coded:
-            self._encoder = ldpc.LDPC5GEncoder(self._k, self._n, self.num_bits_per_symbol)
+            self.coder = ldpc.LDPC5GEncoder(self._k, self._n, self.num_bits_per_symbol)
         self.decode = self.decoder(link.decoder)
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
@@ -78,7 +80,7 @@ class Ofdm(_Waveform):
         link = self._link
         bits = self._source([batch, self._blocks, self._k])
         streams = batch, *self._streams
-        coded = reshape(self._encoder(bits) if link.coded else bits, *streams, -1)
+        coded = reshape(self.coder(bits) if link.coded else bits, *streams, -1)
         if spare := self._capacity - self._n * self._count:
             coded = framework().concat([coded, self._source([*streams, spare])], -1)
         return self._to_grid(self._mapper(coded)), bits
@@ -90,7 +92,7 @@ class Ofdm(_Waveform):
         link, block = self._link, hard_decisions
         if link.coded:
             block = _chosen(ldpc.LDPC5GDecoder, name == "sionna")(
-                self._encoder, cn_schedule=SCHEDULES[name], num_iter=link.decoder_iterations
+                self.coder, cn_schedule=SCHEDULES[name], num_iter=link.decoder_iterations
             )
         return partial(_decode_streams, block, self._n, self._count, self._blocks)
 
@@ -111,7 +113,7 @@ class Pusch(_Waveform):
         self._link = link
         try:
             configs = [self._user(index) for index in users or range(link.num_tx)]
-            self._transmitter = nr.PUSCHTransmitter(configs)
+            self.coder = nr.PUSCHTransmitter(configs)
         except (ValueError, AssertionError) as error:
             raise ValueError(
                 f"Sionna cannot build this PUSCH: {error} Try another mcs_index, or more "
@@ -122,14 +124,14 @@ class Pusch(_Waveform):
         # A short slot has fewer DMRS positions than were asked for.
         dmrs, symbols = self._first.dmrs, len(self._first.dmrs_symbol_indices)
         self.dmrs = dmrs.length, symbols // dmrs.length - 1, dmrs.num_cdm_groups_without_data
-        self.grid = self._transmitter.resource_grid
+        self.grid = self.coder.resource_grid
         self.num_bits_per_symbol = int(self._first.tb.num_bits_per_symbol)
         self.coderate = int(self._first.tb_size) / int(self._first.num_coded_bits)
         self._merge = nr.LayerDemapper(self._part(nr.LayerMapper), self.num_bits_per_symbol)
         self.decode = self.decoder(link.decoder)
 
     def _part(self, kind: type) -> Any:
-        return getattr(self._transmitter, part_name(self._transmitter, kind))
+        return getattr(self.coder, part_name(self.coder, kind))
 
     def _user(self, index: int) -> Any:
         link, user = self._link, nr.PUSCHConfig()
@@ -150,7 +152,7 @@ class Pusch(_Waveform):
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
         """The grid [batch, num_tx, layers, symbols, subcarriers], and bits [batch, num_tx, k]."""
-        grid, bits = self._transmitter(batch)
+        grid, bits = self.coder(batch)
         return grid, bits
 
     def estimator(self, stock: bool = False) -> Any:
@@ -163,9 +165,5 @@ class Pusch(_Waveform):
         if kind is not nr.TBDecoder:
             return partial(_decode_layers, kind(encoder, iterations, cn_schedule=name), self._merge)
         block = kind(encoder, iterations)
-        if name == "layered":  # Sionna's has no argument for the schedule
-            layered = ldpc.LDPC5GDecoder(
-                encoder.ldpc_encoder, cn_schedule=name, num_iter=iterations
-            )
-            setattr(block, part_name(block, ldpc.LDPC5GDecoder), layered)
+        set_schedule(block, encoder, SCHEDULES[name], iterations)
         return partial(_decode_layers, block, self._merge)

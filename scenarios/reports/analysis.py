@@ -18,11 +18,11 @@ _REFERENCES = ("lmmse", "lmmse-fast")
 def reference(scenario: Scenario, receiver: int = 0) -> int | None:
     """Index of the receiver that this one's gain is measured against.
 
-    It is the LMMSE with the same decoding schedule that counts the most blocks.
+    It is the LMMSE with the same decoding schedule that has the fewest rounds and most blocks.
     """
     schedules = [SCHEDULES[r.decoder_on(scenario.link)] for r in scenario.receivers]
     ranked = [
-        (-scenario.slot_limits[i], _REFERENCES.index(other.name), i)
+        (other.rounds or 1, -scenario.slot_limits[i], _REFERENCES.index(other.name), i)
         for i, other in enumerate(scenario.receivers)
         if other.name in _REFERENCES and schedules[i] == schedules[receiver]
     ]
@@ -63,7 +63,10 @@ def point_rows(ledger: Ledger) -> list[Row]:
             row |= {"bound_only": not tally.blocks, "slots": slots}
             row |= _excess(ledger, point, i)
             row["snr_db"] = round(ebno_db + ledger.snr_offset_db, 12)
-            rows.append(row | dict.fromkeys(SUMS) | tally.means())
+            row |= dict.fromkeys(SUMS) | tally.means()
+            if row["wrongly_cancelled"] is not None:
+                row["wrongly_cancelled"] = round(row["wrongly_cancelled"] * slots)
+            rows.append(row)
     return rows
 
 

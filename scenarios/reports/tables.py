@@ -81,9 +81,18 @@ def figure(value: float | None) -> str:
 
 
 def error_rates(points: list[Row], intervals: bool = True, axis: str = "ebno_db") -> Table:
+    rounds = ("rounds", "wrongly_cancelled") if any(row.get("rounds") for row in points) else ()
     return table(
         "Error rates, with 95 % intervals" if intervals else "Error rates so far",
-        ("receiver", f"{AXES[axis]} dB", "errors/blocks", "BLER", "BER", "iter."),
+        (
+            "receiver",
+            f"{AXES[axis]} dB",
+            "errors/blocks",
+            "BLER",
+            "BER",
+            "iter.",
+            *(key.replace("_", " ") for key in rounds),
+        ),
         (
             (
                 row["receiver"],
@@ -92,6 +101,7 @@ def error_rates(points: list[Row], intervals: bool = True, axis: str = "ebno_db"
                 rate(row, "bler", intervals),
                 rate(row, "ber", intervals),
                 figure(row["iterations"] or None),
+                *(figure(row.get(key)) for key in rounds),
             )
             for row in points
         ),

@@ -19,7 +19,16 @@ from ..errors import ScenarioError
 from ..files.schema import Scenario
 from . import provenance
 
-SUMS = ("iterations", "unconverged", "fallback", "backed_off", "erased", "variance_ratio")
+SUMS = (
+    "iterations",
+    "unconverged",
+    "fallback",
+    "backed_off",
+    "erased",
+    "variance_ratio",
+    "rounds",
+    "wrongly_cancelled",
+)
 # A unit's index and size, and by point each receiver's first and last slot but one in it
 Task = tuple[int, int, dict[str, list[list[int]]]]
 
@@ -79,6 +88,10 @@ class Worker:
             means["unconverged"] = (~stats.converged).mean()
             means["backed_off"] = stats.backed_off.mean()
             means["fallback"], means["erased"] = stats.fallback.mean(), stats.erased.mean()
+        if self.scenario.receivers[receiver].iterates:
+            means["rounds"] = got.rounds.mean()
+            if got.valid is not None:
+                means["wrongly_cancelled"] = (got.valid & (wrong > 0)).sum(1).mean()
         return Cell(
             blocks=(wrong > 0).sum(1).tolist(),
             bits=wrong.sum(1).tolist(),

@@ -72,6 +72,23 @@ else:
         y, no = uplink.observe(draw, 30.0)
         np.testing.assert_array_equal(uplink.receiver("lmmse")(y, draw.h, no).bits, draw.bits)
 
+    @pytest.mark.parametrize(
+        "receiver",
+        [{"name": "pjadmm"}, {"name": "lmmse", "decoder": "sionna"}, {"name": "mmse-pic"}],
+    )
+    def test_rounds_gain(receiver):
+        sizes = {"num_users": 4, "num_ofdm_symbols": 8, "decoder_iterations": 6}
+        uplink = Uplink({**LINK, **sizes, "csi": "ls"})
+        draw = uplink.draw(20, seed=1)
+        y, no = uplink.observe(draw, 2.0)
+        one, more = (
+            np.any(uplink.receiver(chosen)(y, draw.h, no).bits != draw.bits, -1).sum()
+            for chosen in ("lmmse-fast", {**receiver, "rounds": 3})
+        )
+        assert (
+            more < (0.85 if receiver["name"] == "mmse-pic" else 0.7) * one
+        )  # it keeps its estimate
+
     def test_the_training_example_learns(capsys):
         example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "train.py"))
         learned = example["train"](3, 1)
