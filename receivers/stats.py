@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,10 @@ class PJADMMWarning(RuntimeWarning):
     """Erasures, a contradicted prior, many unconverged REs, or a backend that was passed over."""
 
 
+class BackendWarning(PJADMMWarning):
+    """The last of those. A run shows it, while it keeps the others for its results."""
+
+
 def warn(message: str, category: type[Warning] = PJADMMWarning) -> None:
     """Point at the first caller outside this package and the frameworks."""
     frame, level = sys._getframe(), 1
@@ -31,6 +36,7 @@ class Stats:
     """Tensors with one entry per resource element (RE), on the device of the inputs."""
 
     status: Any
+    backend: str | None = None  # the one that ran
 
     def _flag(self, bit: int) -> Any:
         return self.status // bit % 2 == 1
@@ -80,27 +86,32 @@ class Reporter:
 
     def review(self, status: np.ndarray, expect_convergence: bool) -> None:
         """Warn of what the status words of one call show."""
-        if erased := np.count_nonzero(status & HAS_ERASURE):
+        handled = CONVERGED | FELL_BACK | HAS_ERASURE | BACKED_OFF
+        flags = status & HAS_ERASURE, status & BACKED_OFF, status & handled == 0
+        self.tell([int(np.count_nonzero(x)) for x in flags], status.size, expect_convergence)
+
+    def tell(self, counts: Sequence[int], size: int, expect_convergence: bool) -> None:
+        """Given the REs with an erasure, those that backed off, and the other unconverged ones."""
+        erased, backed_off, unfinished = counts
+        if erased:
             self.warn(
                 "erased",
-                f"PJADMM erased streams in {erased} of {status.size} resource elements: a silent "
+                f"PJADMM erased streams in {erased} of {size} resource elements: a silent "
                 "user, or NaN, Inf or an invalid covariance in the input. `stats.erased` shows "
                 "where.",
             )
-        if (backed_off := np.count_nonzero(status & BACKED_OFF)) > MANY * status.size:
+        if backed_off > MANY * size:
             self.warn(
                 "backed off",
-                f"The data contradict PJADMM's prior in {backed_off} of {status.size} resource "
+                f"The data contradict PJADMM's prior in {backed_off} of {size} resource "
                 "elements, so it backed off towards LMMSE there. Likely causes are a noisy or "
                 "stale channel estimate, a short cyclic prefix, a wrong num_bits_per_symbol, "
                 "symbols without unit energy, transform precoding, or a wrong `no`. "
                 "`stats.backed_off` shows where.",
             )
-        handled = CONVERGED | FELL_BACK | HAS_ERASURE | BACKED_OFF
-        unfinished = np.count_nonzero(status & handled == 0)
-        if expect_convergence and unfinished > MANY * status.size:
+        if expect_convergence and unfinished > MANY * size:
             self.warn(
                 "unconverged",
-                f"PJADMM left {unfinished} of {status.size} resource elements unconverged; "
+                f"PJADMM left {unfinished} of {size} resource elements unconverged; "
                 "no_eff allows for it. Pass fallback=True, or raise max_iter.",
             )

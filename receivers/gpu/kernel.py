@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 
 from .. import constants
-from .soft import clip, distance, product, refresh, soft_output, total
+from . import tables as at
+from .soft import clip, contradicted, distance, product, refresh, soft_output, total
 from .spectrum import analyse
 
 CHECK_EVERY = tl.constexpr(constants.CHECK_EVERY)
@@ -52,17 +53,51 @@ def _store(first: tl.tensor, streams: tl.int32, pair: tl.tuple, live: tl.tensor)
 
 
 @triton.jit
+def _fit(
+    m: tl.tuple,
+    energy: tl.tensor,
+    x: tl.tuple,
+    start: tl.tuple,
+    precision: tl.tensor,
+    trust: tl.tensor,
+    live: tl.tensor,
+    numbers: tl.tensor,
+) -> tl.tuple:
+    """The misfit and the shortfall; see `tensor.fit.check`."""
+    mr, mi = x[0] - start[0], x[1] - start[1]
+    image = product(m, energy + trust / 2, mr, mi)
+    misfit = total(mr * image[0] + mi * image[1], live) / tl.load(numbers + at.FREEDOM)
+    expected = total(1 - 2 / (precision + trust), live)
+    shortfall = (expected - total(start[0] * start[0] + start[1] * start[1], live)) / (
+        expected + 1e-6
+    )
+    most, lost = (
+        2 * tl.load(numbers + at.LIMIT),
+        total(tl.where(energy < SILENT, 0.0, 1.0), live) == 0,
+    )
+    misfit, shortfall = (
+        tl.where(misfit < most, misfit, most),
+        tl.where(shortfall > -20, shortfall, -20.0),
+    )
+    return tl.where(lost, 0.0, misfit), tl.where(lost, 0.0, shortfall)
+
+
+@triton.jit(do_not_specialize=["num_res", "streams", "pitch", "max_iter", "pool"])
 def solve(
     gram: tl.tensor,
     gram_index: tl.tensor,
-    z: tl.tensor,
+    rows: tl.tensor,
     schedule: tl.tensor,
     numbers: tl.tensor,
+    means: tl.tensor,
+    bolder_numbers: tl.tensor,
     soft: tl.tensor,
-    facts: tl.tensor,
+    news: tl.tensor,
     num_res: tl.int32,
     streams: tl.int32,
+    pitch: tl.int32,
     max_iter: tl.int32,
+    pool: tl.int32,
     R: tl.constexpr,
     K: tl.constexpr,
     SIDE: tl.constexpr,
@@ -70,38 +105,55 @@ def solve(
     DISCRETE: tl.constexpr,
     SERIES: tl.constexpr,
     LINEAR: tl.constexpr,
+    INFORMED: tl.constexpr,
+    FUSED: tl.constexpr,
+    AGAIN: tl.constexpr,
 ) -> None:
-    """Solve R REs, with the streams padded to K.
+    """Solve R REs, with the streams padded to K; see `tables` for the operands.
 
-    gram is [channels, 2 streams, streams] and z [num_res, 2, streams]; see `launch._numbers`.
-    soft [num_res, 9, streams] and facts [num_res, 3] take the fields of `solver.Iterated`.
+    gram is [channels, 2 streams, streams] and rows [num_res, pitch, streams]. If FUSED, each RE
+    has its own channel, and its fit is tested here. AGAIN solves only the pools whose `means`
+    contradict a bolder plan.
     """
-    ridge, tol = tl.load(numbers), tl.load(numbers + 1)
-    series_tol, horizon = tl.load(numbers + 2), tl.load(numbers + 3)
+    ridge, tol = tl.load(numbers + at.RIDGE), tl.load(numbers + at.TOL)
+    series_tol, horizon = tl.load(numbers + at.SERIES_TOL), tl.load(numbers + at.HORIZON)
     re = (tl.program_id(0).to(tl.int64) * R + tl.arange(0, R))[:, None]
-    k = tl.arange(0, K)[None, :]
-    live = (re < num_res) & (k < streams)
-    first = gram + tl.load(gram_index + re, re < num_res, 0) * (2 * streams * streams)
+    k, inside = tl.arange(0, K)[None, :], re < num_res
+    if AGAIN:
+        inside = inside & contradicted(means, bolder_numbers, re // pool, inside)
+        if tl.max(inside.to(tl.int32)) == 0:
+            return
+    live = inside & (k < streams)
+    first = gram + (re if FUSED else tl.load(gram_index + re, inside, 0)) * (2 * streams * streams)
     eye = k[:, :, None] == k[:, None, :]
     off = live[:, :, None] & live[:, None, :] & ~eye
     entries = first[:, :, None] + k[:, :, None] * streams + k[:, None, :]
     m = tl.load(entries, off, 0.0), tl.load(entries + streams * streams, off, 0.0)
     energy = tl.load(first + k * (streams + 1), live, 1.0)
     d = tl.maximum(energy, SILENT)
-    zr = tl.load(z + re * 2 * streams + k, live, 0.0)
-    zi = tl.load(z + (re * 2 + 1) * streams + k, live, 0.0)
-    spectrum, start = analyse(m, d, (zr, zi), eye, live, horizon, series_tol, SERIES)
+    rows += re * pitch * streams + k
+    zr, zi = tl.load(rows, live, 0.0), tl.load(rows + streams, live, 0.0)
+    cr, ci, trust, pull = 0.0, 0.0, 2.0, (zr, zi)
+    if INFORMED:
+        cr = tl.load(rows + at.CENTRE * streams, live, 0.0)
+        ci = tl.load(rows + (at.CENTRE + 1) * streams, live, 0.0)
+        trust, image = tl.load(rows + at.TRUST * streams, live, 2.0), product(m, energy, cr, ci)
+        pull = zr - image[0], zi - image[1]
+    spectrum, start = analyse(m, d, pull, trust, eye, live, horizon, series_tol, SERIES)
+    if SERIES:
+        start = start[0] + cr, start[1] + ci
     bound, base, _gain, _mass, _rate = spectrum
-    levels = numbers + 4 + k + 0 * re
+    levels = numbers + at.ALPHABET + k + 0 * re
     alphabet = _part(levels, streams, live), _part(levels + 3 * streams, streams, live)
     limit = alphabet[0][2], alphabet[1][2]
 
     zero = tl.zeros_like(d)
     n = tl.zeros_like(tol) + 2 * streams
     xr, xi = clip(start[0], limit[0]), clip(start[1], limit[1])
-    sr = xr, xr, xr * ridge / n, 2 * xr * ridge / n
-    si = xi, xi, xi * ridge / n, 2 * xi * ridge / n
-    br, bi = (zero + ridge, zero, base), (zero + ridge, zero, base)
+    weight = zero + ridge * trust / 2
+    ur, ui = (xr - cr) * weight / n, (xi - ci) * weight / n
+    sr, si = (xr, xr, ur, 2 * ur), (xi, xi, ui, 2 * ui)
+    br, bi = (weight, weight * cr, base), (weight, weight * ci, base)
     image = product(m, energy, xr, xi)
     er, ei = zr - image[0], zi - image[1]
     count, done = tl.zeros_like(bound), bound < 0
@@ -128,7 +180,17 @@ def solve(
                 if going & (t <= LAST_REFRESH) & (due > 0):
                     point = sr[1], si[1]
                     br, bi = refresh(
-                        m, d, spectrum, (br, bi), point, (er, ei), count, alphabet, SIDE, SERIES
+                        m,
+                        d,
+                        spectrum,
+                        (br, bi),
+                        point,
+                        (er, ei),
+                        count,
+                        alphabet,
+                        (cr, ci, trust),
+                        SIDE,
+                        SERIES,
                     )
 
     estimate, variance, left, excess = start, start, tl.zeros_like(count), tl.zeros_like(count)
@@ -138,13 +200,28 @@ def solve(
         estimate, variance, left, excess = soft_output(
             m, d, spectrum, (br, bi), (xr, xi), residual, count, alphabet, live, SIDE, BOXED, SERIES
         )
-    target = soft + re * 9 * streams + k
-    _store(target, streams, (xr, xi), live)
-    _store(target + 2 * streams, streams, estimate, live)
-    _store(target + 4 * streams, streams, variance, live)
-    _store(target + 6 * streams, streams, start, live)
-    tl.store(target + 8 * streams, base, live)
     converged = done | (left / n < tl.where(tol > 0, tol, TOL))
-    tl.store(facts + 3 * re, count, re < num_res)
-    tl.store(facts + 3 * re + 1, converged.to(count.dtype), re < num_res)
-    tl.store(facts + 3 * re + 2, excess / n, re < num_res)
+    fit = tl.zeros_like(count), tl.zeros_like(count)
+    if FUSED and SERIES and not LINEAR:
+        fit = _fit(m, energy, (xr, xi), start, base, trust, live, numbers)
+        if DISCRETE:  # see `tensor.solver.judge`
+            stray_r = (estimate[0] - start[0] - (start[0] - cr) * trust / base) * tl.minimum(
+                variance[0] * base, 1.0
+            )
+            stray_i = (estimate[1] - start[1] - (start[1] - ci) * trust / base) * tl.minimum(
+                variance[1] * base, 1.0
+            )
+            variance = (
+                variance[0] + tl.where(converged, 0.0, stray_r * stray_r),
+                variance[1] + tl.where(converged, 0.0, stray_i * stray_i),
+            )
+    soft += re * at.SOFT * streams + k
+    _store(soft + at.X * streams, streams, (xr, xi), live)
+    _store(soft + at.ESTIMATE * streams, streams, estimate, live)
+    _store(soft + at.VARIANCE * streams, streams, variance, live)
+    _store(soft + at.START * streams, streams, start, live)
+    tl.store(soft + at.PRECISION * streams, base, live)
+    news += re * at.NEWS
+    _store(news + at.ITERATIONS, 1, (count, converged.to(count.dtype)), inside)
+    tl.store(news + at.EXCESS, excess / n, inside)
+    _store(news + at.MISFIT, 1, fit, inside)

@@ -3,6 +3,7 @@
 A program holds R REs: vectors are [R, K], matrices [R, K, K], and a complex value is a pair.
 `m` is (real, imaginary) of the off-diagonal of A^T. A `part` holds the fields of `alphabet.Part`,
 an `alphabet` the real and the imaginary `part`, and a `belief` the fields of `tensor.soft.Belief`.
+A `prior` is the real and imaginary centre, and the trust, of `tensor.frontend.System`.
 """
 
 import math
@@ -11,6 +12,7 @@ import triton
 import triton.language as tl
 
 from .. import constants
+from . import tables as at
 
 BETA = tl.constexpr(constants.BETA)
 LOG_BETA = tl.constexpr(math.log(constants.BETA))
@@ -115,13 +117,16 @@ def match_moments(
     r: tl.tensor,
     extra: tl.tensor,
     part: tl.tuple,
+    prior: tl.tuple,
     SIDE: tl.constexpr,
     SERIES: tl.constexpr,
 ) -> tl.tuple:
     """New weight and shift of one part, and the variance that its neighbours see."""
     weight, shift, precision = belief
     trust = 1 / (1 / precision + extra)
-    average, variance = posterior(r, trust, part, SIDE)
+    joined = trust + (prior[1] - 2)  # see `tensor.frontend.with_prior`
+    seen = r + (prior[1] * prior[0] - (prior[1] - 2) * r) / joined
+    average, variance = posterior(seen, joined, part, SIDE)
     old_variance = 1 / (trust + weight)
     old_average = (trust * r + shift) * old_variance
     if SERIES:
@@ -144,6 +149,7 @@ def refresh(
     residual: tl.tuple,
     count: tl.tensor,
     alphabet: tl.tuple,
+    prior: tl.tuple,
     SIDE: tl.constexpr,
     SERIES: tl.constexpr,
 ) -> tl.tuple:
@@ -153,8 +159,12 @@ def refresh(
         distance(bi, x[1], residual[1], alphabet[1][2]),
     )
     extra = unfinished(m, d, spectrum, (br[2], bi[2]), left, count)
-    wr, sr, vr = match_moments(br, x[0] + residual[0] / br[2], extra[0], alphabet[0], SIDE, SERIES)
-    wi, si, vi = match_moments(bi, x[1] + residual[1] / bi[2], extra[1], alphabet[1], SIDE, SERIES)
+    wr, sr, vr = match_moments(
+        br, x[0] + residual[0] / br[2], extra[0], alphabet[0], (prior[0], prior[2]), SIDE, SERIES
+    )
+    wi, si, vi = match_moments(
+        bi, x[1] + residual[1] / bi[2], extra[1], alphabet[1], (prior[1], prior[2]), SIDE, SERIES
+    )
     rise = spread(m, d, vr, vi)
     _, base, gain, _, _ = spectrum
     pr = tl.maximum(2 / (1 / br[2] + (1 + gain * rise[0]) / d), base)
@@ -180,6 +190,17 @@ def _errors(
 def total(x: tl.tensor, live: tl.tensor) -> tl.tensor:
     """Sum [R, 1] over the real streams."""
     return tl.sum(tl.where(live, x, 0.0), 1, keep_dims=True)
+
+
+@triton.jit
+def contradicted(
+    means: tl.tensor, numbers: tl.tensor, pool: tl.tensor, inside: tl.tensor
+) -> tl.tensor:
+    """Whether each RE's pool contradicts the prior, given the pools' means of `news`."""
+    misfit = tl.load(means + pool * at.NEWS + at.MISFIT, inside, 0.0)
+    shortfall = tl.load(means + pool * at.NEWS + at.SHORTFALL, inside, 0.0)
+    limits = tl.load(numbers + at.POOL_MISFIT), tl.load(numbers + at.POOL_SHORTFALL)
+    return (misfit > limits[0]) | (shortfall > limits[1])
 
 
 @triton.jit

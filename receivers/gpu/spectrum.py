@@ -13,11 +13,19 @@ SETTLED = tl.constexpr(constants.SETTLED)
 
 
 @triton.jit
+def _times(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    """Never in TF32. The Triton that Torch brings has no `tl.dot` for fewer than 16 terms."""
+    if a.shape[2] < 16:
+        result = tl.sum(a[:, :, :, None] * b[:, None, :, :], 2)
+    else:
+        result = tl.dot(a, b, input_precision="ieee", out_dtype=a.dtype)
+    return result
+
+
+@triton.jit
 def _square(real: tl.tensor, imag: tl.tensor) -> tl.tuple:
-    """The square of a Hermitian matrix, never in TF32."""
-    both = tl.dot(real, imag, input_precision="ieee", out_dtype=real.dtype)
-    first = tl.dot(real, real, input_precision="ieee", out_dtype=real.dtype)
-    second = tl.dot(imag, imag, input_precision="ieee", out_dtype=real.dtype)
+    """The square of a Hermitian matrix."""
+    both, first, second = _times(real, imag), _times(real, real), _times(imag, imag)
     return first - second, both - tl.trans(both, 0, 2, 1)
 
 
@@ -26,17 +34,18 @@ def analyse(
     m: tl.tuple,
     d: tl.tensor,
     z: tl.tuple,
+    trust: tl.tensor,
     eye: tl.tensor,
     live: tl.tensor,
     horizon: tl.tensor,
     tol: tl.tensor,
     SERIES: tl.constexpr,
 ) -> tl.tuple:
-    """`Spectrum`'s bound, precision, gain, mass and rate; and its start.
+    """`Spectrum`'s bound, precision, gain, mass and rate; and its start for a centre of 0.
 
     `live` is false for padding streams.
     """
-    root = 1 / tl.sqrt(d + 2)
+    root = 1 / tl.sqrt(d + trust)
     scale = root[:, :, None] * root[:, None, :]
     real, imag = m[0] * scale, m[1] * scale
     c2 = _square(real, imag)
@@ -59,12 +68,12 @@ def analyse(
         estimate = partial + first * expm1(slope * (horizon - n))
         if SERIES:
             rest = total(norms, live)
-            left = rest * total(d + 2, live) * bound / n
+            left = rest * total(d + trust, live) * bound / n
             for _ in tl.static_range(TAIL):
                 left = left * rest
             steady = (rest < DECAYED) & (left < tol)
         else:
-            safe = norms * (d + 2) * bound < estimate * HIDDEN
+            safe = norms * (d + trust) * bound < estimate * HIDDEN
             moving = live & ~(safe & (tl.abs(estimate - summed) < summed * SETTLED))
             steady = tl.max(moving.to(tl.int32), 1, keep_dims=True) == 0
         mass = tl.where(settled, mass, tl.exp(tl.minimum(2 * moment - following, 0.0)))
@@ -80,15 +89,15 @@ def analyse(
             square, kept = _square(real, imag), settled[:, :, None]
             real, imag = tl.where(kept, real, square[0]), tl.where(kept, imag, square[1])
 
-    variance, xr, xi = summed / ((d + 2) * bound), zero, zero
+    variance, xr, xi = summed / ((d + trust) * bound), zero, zero
     if SERIES:
-        variance, xr, xi = variance + mass * tl.exp(2 * horizon * rate) / 2, vr, vi
+        variance, xr, xi = variance + mass * tl.exp(2 * horizon * rate) / trust, vr, vi
         for _ in tl.static_range(TAIL):
             image = product((real, imag), zero, xr, xi)
             xr, xi = vr + image[0], vi + image[1]
-    half = zero + 0.5
-    lowest = d / (1 + spread(m, d, half, half)[0])
-    base = tl.minimum(tl.maximum(1 / variance - 2, lowest), d)
-    gain = (d / base - 1) / (spread(m, d, 1 / (base + 2), 1 / (base + 2))[0] + 1e-12)
+    doubt = zero + 1 / trust
+    lowest = d / (1 + spread(m, d, doubt, doubt)[0])
+    base = tl.minimum(tl.maximum(1 / variance - trust, lowest), d)
+    gain = (d / base - 1) / (spread(m, d, 1 / (base + trust), 1 / (base + trust))[0] + 1e-12)
     # A series start leaves no slow mode unmoved.
     return (bound, base, gain, zero if SERIES else mass, rate), (xr * root, xi * root)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..stats import Reporter, Stats
-from .backends import Call, Result, Setup, backends_for
+from .backends import Backend, Call, Result, Setup, backends_for
 from .inputs import check_variances
 
 
@@ -16,6 +16,7 @@ class _Record:
     def __init__(self) -> None:
         self.reporter = Reporter()
         self.status: Tensor | None = None
+        self.backend: str | None = None
         self.route: tuple[Any, Any] = None, None  # a call's signature, and the backend that it took
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -34,18 +35,26 @@ class Tunable(torch.nn.Module):
     def _factors(self) -> tuple[Tensor, ...]:
         return (self.log_rho, self.log_tau) if self._options.learn else ()
 
-    def _record(self, call: Call, result: Result) -> None:
+    def _record(self, call: Call, backend: Backend, result: Result) -> None:
         if result.review:
-            check_variances(
-                no=call.no, **({} if call.err_var is None else {"err_var": call.err_var})
+            counts, reporter = (
+                None if result.counts is None else result.counts.tolist(),
+                self._last.reporter,
             )
-            self._last.reporter.review(result.status.cpu().numpy(), self._options.should_converge)
-        self._last.status = result.status
+            if counts is None or counts.pop():
+                check_variances(
+                    no=call.no, **({} if call.err_var is None else {"err_var": call.err_var})
+                )
+            if counts is None:
+                reporter.review(result.status.cpu().numpy(), self._options.should_converge)
+            else:
+                reporter.tell(counts, result.status.numel(), self._options.should_converge)
+        self._last.status, self._last.backend = result.status, backend.name
 
     @property
     def stats(self) -> Stats | None:
         """What the last call did on each resource element, if there was a call."""
-        return None if self._last.status is None else Stats(self._last.status)
+        return None if self._last.status is None else Stats(self._last.status, self._last.backend)
 
     def extra_repr(self) -> str:
         return self._options.describe()

@@ -17,6 +17,7 @@ from .backends.grid import Indices
 from .engine import Tunable
 from .inputs import COMPLEX, complex_input, constant, variance_input
 from .memory import is_transformed, signature
+from .movable import Movable
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -26,7 +27,7 @@ from sionna.phy import Block
 _SIONNAS = ("_resource_grid.", "_stream_management.", "_removed_nulled_scs.", "_detector.")
 
 
-class GridBlock(Tunable, Block):
+class GridBlock(Movable, Tunable, Block):
     """Equalizes the data symbols of a resource grid."""
 
     device: str
@@ -40,10 +41,18 @@ class GridBlock(Tunable, Block):
         self._set_up(
             Setup(options, options.plan(layout.output_shape[:2]), layout, demapping), self.device
         )
-        self._place = torch.device(self.device), COMPLEX[self.precision]
+        self._place: tuple[torch.device, torch.dtype] = (
+            torch.device(self.device),
+            COMPLEX[self.precision],
+        )
         self._real = COMPLEX[self.precision].to_real()
         self._index = Indices(layout, "order", "pilot_index", "data_index")
         self._built = True
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        super()._apply(*args, **kwargs)
+        self._place, self._last.route = (torch.device(self.device), self._place[1]), (None, None)
+        return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Also take the state of the block of Sionna's that this one has replaced."""
@@ -78,7 +87,7 @@ class GridBlock(Tunable, Block):
             if call.signature is not None:
                 self._last.route = call.signature, backend
         result = backend.solve_grid(call)
-        self._record(call, result)
+        self._record(call, backend, result)
         return [self._arranged(x, len(result.outputs) == 1) for x in result.outputs]
 
     def _later(self, soft: bool) -> Callable[[Any], list[Tensor]]:

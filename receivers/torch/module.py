@@ -91,8 +91,9 @@ class PJADMM(Tunable):
                 `config.precision`.
         """
         call = self._checked(y, h, s, no, precision)
-        result = choose(self._backends, call).solve_systems(call)
-        self._record(call, result)
+        backend = choose(self._backends, call)
+        result = backend.solve_systems(call)
+        self._record(call, backend, result)
         return result.outputs[0], result.outputs[1]
 
     def _checked(

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from ...links.framework import Tensor, framework
+from ...links.memory import slot_bytes
+from ...links.receiver_config import ReceiverConfig
+from ..running.sizing import slots_on
 
 Equalizer = Callable[..., Any]
 TO_LLRS = "ep-fast, to LLRs"  # the like of Sionna's EP, which demaps too
@@ -30,10 +32,11 @@ CASES = {
 class Workload:
     """UMi slots. Users walk, so that no two REs share a channel unless `speed` is 0.
 
-    There are no pilots, which Sionna would equalize and we would skip.
+    There are no pilots, which Sionna would equalize and we would skip. With `fill`, a GPU's
+    memory sizes the batch.
     """
 
-    def __init__(self, case: Case, device: str, **link: Any) -> None:
+    def __init__(self, case: Case, device: str, fill: bool = False, **link: Any) -> None:
         from ...links import Uplink
 
         sizes: dict[str, Any] = {"num_bs_antennas": case.antennas, "num_users": case.users}
@@ -41,11 +44,13 @@ class Workload:
         self.uplink = Uplink(
             {**sizes, "modulation": case.modulation, "speed": 1.0, **link}, device=device
         )
-        draw = self.uplink.draw(case.slots, seed=1)
+        each = slot_bytes(self.uplink.link, [ReceiverConfig(name="ep")])
+        slots = (fill and slots_on(device, each)) or case.slots
+        draw = self.uplink.draw(slots, seed=1)
         y, no = self.uplink.observe(draw, case.ebno_db)
         self.inputs = (y, *self.uplink.estimate(y, draw.h, no), no)
         self.slot = (y[:1], draw.h[:1], *self.inputs[2:])
-        self.num_res = case.slots * int(self.uplink.resource_grid.num_data_symbols)
+        self.num_res = slots * int(self.uplink.resource_grid.num_data_symbols)
         self.channel_bytes = 8 * math.prod(draw.h.shape)
 
     def block(self, **options: Any) -> Any:
@@ -98,8 +103,6 @@ def contenders(work: Workload, compile_lmmse: bool) -> dict[str, Equalizer]:
         }
     link = work.uplink.link
     named = {"pjadmm": work.block(), "pjadmm, tensor path": work.block(backend="tensor")}
-    if work.uplink.device != "cpu" and find_spec("triton"):
-        named["pjadmm, triton"] = work.block(backend="triton")
     named["pjadmm, constellation"] = work.block(prior="constellation")
     named["lmmse-fast"] = work.named("lmmse-fast")
     named["torch cholesky"] = lean_cholesky(

@@ -18,6 +18,7 @@ from scipy.optimize import lsq_linear
 from sionna.phy.mimo import lmmse_equalizer
 
 from pjadmm.receivers.reference import real_model
+from pjadmm.receivers.torch.backends.triton import TritonBackend
 
 pytestmark = on_every_backend
 PRIORS = ["box", "gaussian", "constellation"]
@@ -159,7 +160,13 @@ def test_batch_dimensions_broadcast(backend, y_batch, h_batch):
     assert block.stats.iterations.shape == batch
 
 
-def test_the_gaussian_priors_fallback_replaces_just_the_flagged_res_by_lmmse(backend):
+@pytest.fixture
+def unfused(monkeypatch):
+    """The fallback has the tensor path's front end, so a call with the same bits needs it too."""
+    monkeypatch.setattr(TritonBackend, "_fuses", lambda *_: False)
+
+
+def test_the_gaussian_priors_fallback_replaces_just_the_flagged_res_by_lmmse(backend, unfused):
     p = rayleigh(40, 4, 4, 0.01)
     plain, _, before = solve(backend, p, bits=None, max_iter=32)
     x_hat, no_eff, stats = solve(backend, p, bits=None, max_iter=32, fallback=True)
@@ -172,7 +179,7 @@ def test_the_gaussian_priors_fallback_replaces_just_the_flagged_res_by_lmmse(bac
 
 
 @pytest.mark.parametrize("start", ["zero", "series"])
-def test_the_fallback_replaces_just_the_flagged_res_by_ep(backend, start):
+def test_the_fallback_replaces_just_the_flagged_res_by_ep(backend, start, unfused):
     p = rayleigh(40, 9, 4, 0.3)
     plain = solve(backend, p, start=start)[0]
     x_hat, no_eff, stats = solve(backend, p, start=start, fallback=True)

@@ -15,6 +15,9 @@ from torch.utils._pytree import tree_leaves
 
 from pjadmm.receivers import PJADMMWarning
 from pjadmm.receivers.torch.backends import triton as triton_backend
+from pjadmm.receivers.torch.backends import trust
+from pjadmm.scenarios.studies import launches
+from pjadmm.scenarios.studies.workloads import CASES, Workload
 
 
 class Watch(TorchDispatchMode):
@@ -132,33 +135,75 @@ def test_it_compiles_as_one_graph(backend, compiler, options):
     torch.testing.assert_close(block.stats.iterations, iterations)
 
 
-def test_the_triton_kernel_compiles_ahead_of_time_without_tf32():
+def test_the_triton_kernels_compile_ahead_of_time_without_tf32_or_spills():
     code = """
-from pjadmm.receivers.gpu.launch import compile_for
+from pjadmm.receivers.gpu.resources import compiled, usage
 from pjadmm.receivers.options import parse_options
-for capability, prior in ((80, "box"), (90, "constellation")):
-    kernel = compile_for(capability, 16, parse_options(4, {"prior": prior}).plan())
-    assert f".target sm_{capability}" in kernel.asm["ptx"] and "tf32" not in kernel.asm["ptx"]
-    print(kernel.asm["cubin"][1:4].decode())
+for capability, streams, prior, bits in ((80, 32, "box", 4), (90, 4, "constellation", 0)):
+    plan = parse_options(4, {"prior": prior}).plan()._replace(informed=not bits)
+    for kernel in compiled(capability, streams, plan, bits).values():
+        assert f".target sm_{capability}" in kernel.asm["ptx"] and "tf32" not in kernel.asm["ptx"]
+        print(kernel.asm["cubin"][1:4].decode(), usage(kernel)["spills"])
 """
     env = {**os.environ, "TRITON_INTERPRET": "0"}
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], env=env, text=True).split()
-        == ["ELF"] * 2
-    )
+    found = subprocess.check_output([sys.executable, "-c", code], env=env, text=True)
+    assert found.splitlines() == ["ELF 0"] * 6
 
 
 def test_auto_trusts_triton_only_after_its_check(monkeypatch):
-    place, check = torch.device(device("triton")), triton_backend._check_once.__wrapped__
-    assert check(4, torch.complex64, place)
+    backend, place = module()._backends["triton"], torch.device(device("triton"))
+
+    def doubt(streams, fuses):
+        monkeypatch.setattr(trust, "_verdicts", {})
+        return trust.doubt(backend, streams, fuses, False, torch.complex64, place)
+
+    assert doubt(4, True) is None and doubt(4, False) is None
     with pytest.warns(PJADMMWarning, match=r"tensor path.*at most 64 streams"):
-        assert not check(65, torch.complex64, place)
-    right = triton_backend._operator
-    monkeypatch.setattr(triton_backend, "_operator", lambda *args: [1.1 * x for x in right(*args)])
-    with pytest.warns(PJADMMWarning, match="disagrees with the tensor path"):
-        assert not check(4, torch.complex64, place)
+        assert doubt(65, True)
+    whole, iteration = triton_backend._whole, triton_backend._iteration
+    monkeypatch.setattr(triton_backend, "_whole", lambda *args: [1.1 * x for x in whole(*args)])
+    monkeypatch.setattr(
+        triton_backend, "_iteration", lambda *args: [1.1 * x for x in iteration(*args)]
+    )
+    for fuses in (True, False):
+        with pytest.warns(PJADMMWarning, match="disagrees with the tensor path"):
+            assert doubt(4, fuses)
     with pytest.raises(ValueError, match="at most 32 streams"):
         solve("triton", rayleigh(1, 2, 33, 1.0))
+
+
+def test_the_check_also_runs_while_a_graph_is_traced(monkeypatch):
+    backend, (y, _) = module()._backends["triton"], tensors(1, place=device("triton"))
+    monkeypatch.setattr(trust, "_verdicts", {})
+
+    def step(x):
+        return x + (trust.doubt(backend, 4, True, False, x.dtype, x.device) is None)
+
+    assert torch.equal(torch.compile(step, fullgraph=True, backend="eager")(y), y + 1)
+
+
+def test_forward_differentiation_on_triton_gives_the_tensor_paths_tangent():
+    y, h = tensors(2, place=device("triton"))
+    ours, wanted = (
+        torch.func.jvp(
+            lambda x, b=backend: module(b, max_iter=4, tol=0)(x, h, no=0.1)[0], (y,), (y,)
+        )[1]
+        for backend in ("triton", "tensor")
+    )
+    assert wanted.abs().max() > 0.1 and torch.equal(ours, wanted)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="it counts in Triton's interpreter")
+@pytest.mark.parametrize(
+    "options, most",
+    [({}, 5), ({"prior": "constellation"}, 7), ({"tol": 0, "max_iter": 4}, 4)],
+    ids=str,
+)
+def test_a_grid_call_takes_few_launches_and_reads_h_once(options, most):
+    work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_subcarriers=8, num_ofdm_symbols=1)
+    row = launches.count(work.detector(backend="triton", **options), *work.inputs)
+    assert row["launches"] == most and row["host_reads"] == 1
+    assert row["h_hat_reads"] == pytest.approx(1) and row["largest"] <= 0.25
 
 
 @pytest.mark.cuda

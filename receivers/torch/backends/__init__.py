@@ -12,11 +12,7 @@ __all__ = ["Backend", "Call", "Result", "Setup", "backends_for", "choose"]
 
 def backends_for(setup: Setup) -> dict[str, Backend]:
     """A block's backends, by the names that its option `backend` takes."""
-    return {
-        "numba": CpuBackend(setup),
-        "triton": TritonBackend(setup),
-        "tensor": TensorBackend(setup),
-    }
+    return {kind.name: kind(setup) for kind in (CpuBackend, TritonBackend, TensorBackend)}
 
 
 def choose(backends: dict[str, Backend], call: Call) -> Backend:
@@ -36,6 +32,7 @@ def choose(backends: dict[str, Backend], call: Call) -> Backend:
         return backends["tensor"]
     if wanted != "auto":
         return backends[wanted]
-    if backends["numba"].suits(call):
-        return backends["numba"]
-    return backends["triton" if backends["triton"].suits(call) else "tensor"]
+    for name in ("numba", "triton"):
+        if backends[name].objection(call) is None:
+            return backends[name]
+    return backends["tensor"]

@@ -41,10 +41,13 @@ class Result(NamedTuple):
     outputs: list[Tensor]  # x_hat and no_eff, or LLRs; a grid's are in the layout's solved order
     status: Tensor
     review: bool  # whether to read the status and the variances on the host, to warn or to raise
+    counts: Tensor | None = None  # those of `Reporter.tell`, then whether a variance is negative
 
 
 class Backend(ABC):
     """One way to solve. A block has its own instance of each, which owns whatever it caches."""
+
+    name: str  # as the option `backend` has it
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -57,9 +60,9 @@ class Backend(ABC):
     def obstacle(self, call: Call) -> str | None:
         """Why it cannot serve this call, if it cannot."""
 
-    def suits(self, call: Call) -> bool:
-        """Whether `backend="auto"` should take it."""
-        return self.obstacle(call) is None
+    def objection(self, call: Call) -> str | None:
+        """Why `backend="auto"` should pass it over, if it should."""
+        return self.obstacle(call)
 
     @abstractmethod
     def solve_systems(self, call: Call) -> Result:

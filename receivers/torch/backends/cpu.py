@@ -73,7 +73,9 @@ def _operator(
     """`_systems`, as `torch.compile` keeps it in its graph."""
     check_variances(no=inputs[2])
     settings = Plan.from_floats(plan)
-    outputs, status, review = _systems(inputs, schedule.contiguous(), settings, interferers, pool)
+    outputs, status, review, _ = _systems(
+        inputs, schedule.contiguous(), settings, interferers, pool
+    )
     if review:
         _compiled_reporter.review(status.numpy(), settings.tol > 0)
     return outputs[0], outputs[1], status
@@ -110,6 +112,8 @@ class _Prepared:
 
 
 class CpuBackend(Backend):
+    name = "numba"
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._grid: Any = setup.layout and Grid(setup.layout, setup.plan)

@@ -19,6 +19,8 @@ from .grid import Grid
 
 
 class TensorBackend(Backend):
+    name = "tensor"
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._tables: dict[tuple[torch.device, torch.dtype], Tensor] = {}
