@@ -8,13 +8,28 @@ import tensorflow as tf
 from ..tensor.ops import Tensor
 
 
-def _exactly(function: Callable[..., Tensor], *operands: Tensor) -> Tensor:
-    dtype = operands[0].dtype
-    rounds = tf.config.experimental.tensor_float_32_execution_enabled()
-    if rounds and dtype.real_dtype == tf.float32 and tf.config.get_visible_devices("GPU"):
-        wide = tf.complex128 if dtype.is_complex else tf.float64
-        return tf.cast(function(*(tf.cast(x, wide) for x in operands)), dtype)
-    return function(*operands)
+def _rounds(x: Tensor) -> bool:
+    """Whether a product with x may be done in TF32, as GPUs do from Ampere on."""
+    experimental = tf.config.experimental
+    if x.dtype.real_dtype != tf.float32 or not experimental.tensor_float_32_execution_enabled():
+        return False
+    details = map(experimental.get_device_details, tf.config.get_visible_devices("GPU"))
+    return any(each.get("compute_capability", (8, 0)) >= (8, 0) for each in details)
+
+
+def _split(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest number that TF32 holds exactly, and the rest."""
+    high = tf.bitwise.bitwise_and(tf.bitcast(tf.stop_gradient(x), tf.int32) + 2**12, -(2**13))
+    high = tf.bitcast(high, tf.float32)
+    return high, x - high
+
+
+def _factored(function: Callable[..., Tensor], *operands: Tensor) -> Tensor:
+    """A factorisation cannot be split as a product can."""
+    if not _rounds(operands[0]):
+        return function(*operands)
+    wide = tf.complex128 if operands[0].dtype.is_complex else tf.float64
+    return tf.cast(function(*(tf.cast(x, wide) for x in operands)), operands[0].dtype)
 
 
 def _shaped_like(state: Any, result: Any) -> Any:
@@ -84,15 +99,20 @@ class TensorFlowOps:
         return tf.reduce_all(x, list(axes), keepdims=True)
 
     def cholesky(self, x: Tensor) -> Tensor:
-        return _exactly(tf.linalg.cholesky, x)
+        return _factored(tf.linalg.cholesky, x)
 
     def solve_lower(self, lower: Tensor, rhs: Tensor) -> Tensor:
-        return _exactly(tf.linalg.triangular_solve, lower, rhs)
+        return _factored(tf.linalg.triangular_solve, lower, rhs)
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.shape[-2] in (1, 2) and not tf.executing_eagerly():  # XLA fuses this; no TF32
+        rounds = _rounds(a)
+        if a.shape[-2] in (1, 2) and (rounds or not tf.executing_eagerly()):  # XLA fuses this
             return tf.reduce_sum(a[..., None] * b[..., None, :, :], -2)
-        return _exactly(tf.matmul, a, b)
+        if not rounds:
+            return tf.matmul(a, b)
+        # Three products in TF32 cost far less than one in float64 on most GPUs.
+        (a_high, a_low), (b_high, b_low) = _split(a), _split(b)
+        return tf.matmul(a_high, b_high) + (tf.matmul(a_low, b) + tf.matmul(a_high, b_low))
 
     def row(self, table: Tensor, index: Any) -> Tensor:
         return tf.unstack(tf.gather(table, index))
