@@ -185,6 +185,15 @@ def bench(
     bench.main(out or Path("results/bench"), size, quick, device)
 
 
+@app.command()
+def check(device: Device = None) -> None:
+    """Test each backend on this machine, and tell which one is used."""
+    from .studies import check
+
+    if not check.main(device):
+        raise typer.Exit(1)
+
+
 def _fail(message: str, code: int) -> None:
     print(message, file=sys.stderr)
     raise SystemExit(code)

@@ -8,11 +8,13 @@ import pytest
 import tensorflow as tf
 from direct import OLD, call, mimo, ofdm, phy
 from grids import grid_inputs, make_grid
+from problems import rayleigh
 
 from pjadmm.receivers import keras as layers
 from pjadmm.receivers.cpu.launch import Launch
 from pjadmm.receivers.keras import PJADMMDetector, PJADMMEqualizer
 from pjadmm.receivers.ldpc import kernel as ldpc_kernel
+from pjadmm.scenarios.studies import check
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 new_only = pytest.mark.skipif(OLD, reason="needs Sionna 1.2")
@@ -140,3 +142,33 @@ def test_the_transport_block_decoder(size):
         assert valid.numpy().tolist() == [[True, True], [True, False]]
         np.testing.assert_array_equal(got[valid], bits[valid])
     assert got.shape == phy.nr.TBDecoder(encoder, 1)(llr)[0].shape
+
+
+def test_the_check_command(monkeypatch, capsys):
+    monkeypatch.setattr(check, "_TIMED", 4)
+    assert check.main(None) and 'backend="auto" takes numba' in capsys.readouterr().out
+
+
+def test_beside_a_gpu_with_tf32_products_stay_exact_in_single_precision(monkeypatch):
+    p, product, seen = rayleigh(8, 16, 4, 1e-3, dtype=np.complex64), tf.matmul, set()
+    layer = layers.PJADMM(
+        num_bits_per_symbol=4, backend="tensor", start="series", max_iter=8, tol=0
+    )
+    wanted = layer(p.y, p.h, no=p.no)[0]
+
+    def rounding(*operands):
+        seen.add(operands[0].dtype)
+        return product(*((x.numpy().view("i") & -(2**13)).view("f") for x in operands))
+
+    def error(capability):
+        monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: [kind])
+        monkeypatch.setattr(
+            tf.config.experimental,
+            "get_device_details",
+            lambda _: {"compute_capability": capability},
+        )
+        return np.abs(layer(p.y, p.h, no=p.no)[0] - wanted).max()
+
+    monkeypatch.setattr(tf, "matmul", rounding)
+    assert error((7, 5)) > 1e-4  # which has no TF32, so this shows that the emulation bites
+    assert error((8, 6)) < 1e-5 and seen == {tf.float32}
