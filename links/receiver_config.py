@@ -144,7 +144,7 @@ class ReceiverConfig(Section):
         return (self.rounds or 1) > 1
 
     def is_soft(self, link: LinkConfig) -> bool:
-        """Whether later rounds use the priors of failed blocks: by default, if they can."""
+        """Whether later rounds may use the priors of failed blocks."""
         looped = self.name == "mmse-pic" and link.waveform == "ofdm" and link.num_cells == 1
         return self.iterates and self.feedback != "hard" and (looped or self.name in _SOFT)
 

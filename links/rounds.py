@@ -80,7 +80,8 @@ def cancelling(
         group_of(part.coder, part.num_bits_per_symbol, users, *layout.output_shape[1:], *decoding)
         for part, (users, _) in zip(parts, link.groups, strict=True)
     ]
-    rounds = Rounds(layout, groups, receiver.rounds or 1, soft, receiver.data_pilots is not False)
+    wanted = None if soft and receiver.feedback is None else soft
+    rounds = Rounds(layout, groups, receiver.rounds or 1, wanted, receiver.data_pilots is not False)
     if isinstance(detector.equalize, Ours):
         equalize = detector.equalize.block._later(soft)
     else:

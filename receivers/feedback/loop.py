@@ -61,12 +61,18 @@ class Rounds:
 
     Args:
         most: rounds.
-        soft: whether the decoder's beliefs about a failed block go back to the detector.
+        soft: whether the decoder's beliefs about a failed block go back to the detector. None
+            means unless a new channel estimate has used them, since they would count twice.
         data_pilots: whether to estimate the channel again.
     """
 
     def __init__(
-        self, layout: Layout, groups: Sequence[Group], most: int, soft: bool, data_pilots: bool
+        self,
+        layout: Layout,
+        groups: Sequence[Group],
+        most: int,
+        soft: bool | None,
+        data_pilots: bool,
     ) -> None:
         self._layout, self._most, self._soft, self._data_pilots = layout, most, soft, data_pilots
         self._parts, self._count = list[_Part](), 0
@@ -121,7 +127,7 @@ class Rounds:
             if refine:
                 given = reestimated(self._layout, [of_slots(x, slots) for x in inputs], moments)
                 chosen = np.arange(len(slots))
-            if not self._soft:
+            if refine if self._soft is None else not self._soft:
                 known, moments = moments[2] == 0, moments * (moments[2] == 0)
                 moments[2] = ~known
             lap()

@@ -11,6 +11,7 @@ from ..ldpc.framings import SCHEDULES
 from ..manual import documented
 from ..options import Schedule, one_of, positive_integer, tuning_in
 from .memory import machine
+from .movable import Movable
 from .ofdm import PJADMMDetector  # explains a wrong Sionna before the imports below fail
 
 # isort: split
@@ -19,9 +20,11 @@ from sionna.phy import Block
 from ..feedback.blocks import bits_per_symbol_of, group_of
 from ..feedback.loop import Remainder, Rounds
 
+_SOFT = {"auto": None, "soft": True, "hard": False}
+
 
 @documented
-class PJADMMReceiver(Block):
+class PJADMMReceiver(Movable, Block):
     """Detects and decodes a resource grid, and cancels the blocks that have decoded.
 
     A block is valid if it passes its CRC, or without one all of its parity checks. Its symbols
@@ -35,7 +38,8 @@ class PJADMMReceiver(Block):
         num_bits_per_symbol: of the square QAM; by default the encoder's.
         rounds: most passes of detection and decoding.
         feedback: "soft" also gives the detector the decoder's beliefs about the failed blocks, as
-            priors; "hard" only cancels the valid ones.
+            priors; "hard" only cancels the valid ones. "auto" is soft, except where the channel
+            is estimated again.
         data_pilots: whether later rounds estimate the channel again, with the data as pilots. It
             has no effect where err_var is 0.
         demapping_method: "app" or "maxlog".
@@ -75,7 +79,7 @@ class PJADMMReceiver(Block):
         device: str | None = None,
         *,
         rounds: int = 4,
-        feedback: str = "soft",
+        feedback: str = "auto",
         data_pilots: bool = True,
         demapping_method: str = "app",
         cn_schedule: str = "flooding",
@@ -96,7 +100,7 @@ class PJADMMReceiver(Block):
             bits_per_symbol_of(encoder, num_bits_per_symbol),
         )
         super().__init__(precision=precision, device=device)
-        place = {"precision": self.precision, "device": self.device}
+        place: dict[str, Any] = {"precision": self.precision, "device": self.device}
         grid = resource_grid, stream_management, "qam", bits
         self.detector = PJADMMDetector("bit", demapping_method, *grid, **(tuning | place))
         layout, bits = self.detector._layout, self.detector._options.num_bits_per_symbol
@@ -108,12 +112,15 @@ class PJADMMReceiver(Block):
             positive_integer("rounds", rounds),
             one_of("data_pilots", data_pilots, (True, False)),
         )
-        soft = one_of("feedback", feedback, ("soft", "hard")) == "soft"
+        soft = _SOFT[one_of("feedback", feedback, tuple(_SOFT))]
         self._rounds, self._later = (
             Rounds(layout, [group], most, soft, refine),
-            self.detector._later(soft),
+            self.detector._later(soft is not False),
         )
         self._last: list[np.ndarray] = []
+
+    def forward(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
+        return self.call(y, h_hat, err_var, no)
 
     __call__ = torch.nn.Module.__call__  # the detector converts the inputs, after checking them
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from sionna.phy import ofdm
 from ...links import Uplink
 from ...links.framework import Tensor, framework
 from ...links.timing import time_stages
-from ...receivers import PJADMMDetector
+from ...receivers import PJADMMDetector, PJADMMReceiver
 from ...receivers.layout import Layout
 from ..files.loading import load
 from ..running.contention import Watch
@@ -28,6 +28,11 @@ LINKS: dict[str, tuple[dict[str, Any], float]] = {
     "64x16, perfect CSI": ({}, -7.7),
     "64x16, LS": ({"modulation": "qpsk", "csi": "ls", "interpolation": "lin"}, -3.0),
     "PUSCH 64x8, LS": (_PUSCH, -2.0),
+}
+# The first has no pilots, which Sionna's detector would solve and ours skip.
+_ITERATED: dict[str, tuple[dict[str, Any], float]] = {
+    "64x16, perfect CSI": ({"num_ofdm_symbols": 12, "pilot_symbols": ()}, -11.8),
+    "64x16, LS": (LINKS["64x16, LS"][0], -7.5),
 }
 _SMALL = {"num_bs_antennas": 8, "num_users": 2, "num_subcarriers": 12}
 
@@ -98,6 +103,46 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
         row["block_errors"], row["blocks"] = int(wrong.any(-1).sum()), wrong[..., 0].numel()
         rows.append(row | watch.fields())
     return rows
+
+
+def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
+    """The mean time of a slot where four rounds reach 10 % BLER, since slots differ in rounds."""
+    rows = list[Row]()
+    for title, (link, ebno_db) in _ITERATED.items():
+        uplink, watch = _uplink(link, quick, device), Watch()
+        draw = uplink.draw(2 if quick else 16, seed=1)
+        y, no = uplink.observe(draw, ebno_db)
+        slots = [
+            (y[i, None], *uplink.estimate(y[i, None], draw.h[i, None], no), no)
+            for i in range(len(y))
+        ]
+        choices: dict[str, Row] = {"pjadmm, 1 round": {"rounds": 1}, "pjadmm, 4 rounds": {}}
+        choices["lmmse-fast, 4 rounds"] = {"prior": "gaussian", "fallback": "always"}
+        if uplink.link.csi == "ls":
+            choices["pjadmm, no data pilots"] = {"data_pilots": False}
+        arguments = uplink.waveform.coder, uplink.resource_grid, uplink.stream_management
+        blocks = {name: PJADMMReceiver(*arguments, **options) for name, options in choices.items()}
+        calls = {name: partial(_each, block, slots) for name, block in blocks.items()}
+        if uplink.link.csi == "perfect":  # its time does not depend on the slot
+            loop = uplink.receiver({"name": "mmse-pic", "rounds": 4, "decoder": "sionna"})
+            calls["sionna mmse-pic, 4 rounds"] = partial(loop, *slots[0][:2], no)
+        took = medians(calls, device, 2 * rounds, seconds, watch)
+        ms = {name: 1e3 * t / (len(slots) if name in blocks else 1) for name, t in took.items()}
+        for name, value in ms.items():
+            row: Row = {"link": title, "name": name, "ebno_db": ebno_db, "ms": value}
+            row["over_one_round"], row["over_four_rounds"] = (value / ms[x] for x in list(ms)[:2])
+            row |= {"rounds": 4.0, "bler": None}
+            if name in blocks:
+                bits = blocks[name](y, *uplink.estimate(y, draw.h, no), no)[0]
+                row["bler"] = float((bits[:, :, 0] != draw.bits).any(-1).float().mean())
+                row["rounds"] = float(cast(Tensor, blocks[name].rounds_used).float().mean())
+            rows.append(row | watch.fields())
+    return rows
+
+
+def _each(block: Callable[..., Any], slots: list[Any]) -> None:
+    for slot in slots:
+        block(*slot)
 
 
 def estimation(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from ...links.config import LinkConfig
 from ..errors import ScenarioError
-from ..files.schema import Scenario
 from ..reports import tables
 from ..reports.results import Results, Row
 from ..running.runner import run, writing_to
 from ..running.store import set_aside, write_whole
+from . import rounds
+from .curves import curves_of
 
 OURS: list[Row] = [
     {"name": "pjadmm", "label": "box"},
@@ -22,7 +23,6 @@ GAUSSIAN: Row = {"name": "pjadmm", "prior": "gaussian", "label": "gaussian"}
 COMPARED = [*(receiver["label"] for receiver in OURS), "ep-fast", "ep"]
 PAST_DB = (0, 5, 10, 20, 30, 40)
 DEEP_SLOTS = 500
-_KEPT = ("ebno_db", "slots", "blocks", "block_errors", "variance_ratio", "backed_off", "excess_low")
 _TUTORIAL: Row = {  # Sionna's CDL tutorial: one user with four streams
     "streams_per_user": 4,
     "array_rows": 1,
@@ -111,18 +111,6 @@ CASES = (
 )
 
 
-def _curves(results: Results) -> Row:
-    """A run's scenario and counts: enough for the tables, and to simulate any point again."""
-
-    def column(label: str, key: str) -> list[Any]:
-        values = [row.get(key) for row in results.curve(label)]
-        return [float(f"{x:.4g}") if isinstance(x, float) else x for x in values]
-
-    given = Scenario.model_validate(results.scenario).model_dump(mode="json", exclude_defaults=True)
-    curves = {label: {key: column(label, key) for key in _KEPT} for label in results.labels}
-    return {"scenario": given, "curves": curves}
-
-
 def _measure(number: int, folder: Path, depth: float, where: dict[str, Any]) -> Row:
     case = CASES[number - 1]
 
@@ -154,8 +142,8 @@ def _measure(number: int, folder: Path, depth: float, where: dict[str, Any]) -> 
             label: {"bler": [row["bler"] for row in deep.curve(label)]} for label in deep.labels
         },
         "blocks_beyond": deep.points[-1]["blocks"],
-        "waterfall": _curves(waterfall),
-        "deep": _curves(deep),
+        "waterfall": curves_of(waterfall),
+        "deep": curves_of(deep),
         "changes": sorted({*waterfall.versions["changes"], *deep.versions["changes"]}),
     }
 
@@ -199,23 +187,39 @@ def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[Any]]]]:
     }
 
 
+def as_json(parts: dict[str, list[Row]]) -> str:
+    """With a line for each case."""
+    text = '{"format":1'
+    for key, rows in parts.items():
+        lines = ",\n".join(json.dumps(row, separators=(",", ":")) for row in rows)
+        text += f',"{key}":[\n{lines}\n]'
+    return text + "}\n"
+
+
 def main(folder: Path, numbers: list[int] | None, depth: float, **where: Any) -> list[Row]:
+    total = len(CASES) + len(rounds.CASES)
     for number in numbers or ():
-        if not 1 <= number <= len(CASES):
-            raise ScenarioError(f"--case must be from 1 to {len(CASES)}, got {number}")
-    console, rows = tables.console(), []
+        if not 1 <= number <= total:
+            raise ScenarioError(f"--case must be from 1 to {total}, got {number}")
+    console, parts = tables.console(), {"rows": list[Row](), "rounds": list[Row]()}
     with writing_to(folder):
         if where.get("fresh"):
             set_aside(folder, ["gains.*"])
-        for number in numbers or range(1, len(CASES) + 1):
-            console.print(f"Case {number}: {CASES[number - 1].name}")
-            rows.append(_measure(number, folder, depth, where))
-        made = summaries(rows)
-        lines = ",\n".join(json.dumps(row, separators=(",", ":")) for row in rows)
-        write_whole(folder / "gains.json", f'{{"format":1,"rows":[\n{lines}\n]}}\n')
+        for number in numbers or range(1, total + 1):
+            case: Any = (*CASES, *rounds.CASES)[number - 1]
+            console.print(f"Case {number}: {case.name}")
+            if case in CASES:
+                parts["rows"].append(_measure(number, folder, depth, where))
+            else:
+                parts["rounds"].append(rounds.measure(number, case, folder, depth, where))
+        made = (summaries(parts["rows"]) if parts["rows"] else {}) | rounds.summaries(
+            parts["rounds"]
+        )
+        write_whole(folder / "gains.json", as_json(parts))
         write_whole(
             folder / "gains.md", "\n".join(tables.markdown(*each) for each in made.values())
         )
+    rows = parts["rows"] + parts["rounds"]
     for title, each in made.items():
         console.print(tables.table(title, *each))
     if changes := sorted({change for row in rows for change in row["changes"]}):
