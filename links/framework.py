@@ -22,7 +22,7 @@ def _resolve(device: str, count: int, framework: str) -> str:
     if device == "cpu":
         return device
     if not (match := re.fullmatch(r"cuda(?::(\d+))?", device)):
-        raise DeviceError(f"device must be cpu, cuda or cuda:N; got {device!r}")
+        raise DeviceError(f"device must be auto, cpu, cuda or cuda:N; got {device!r}")
     if int(match[1] or 0) >= count:
         present = ", ".join(["cpu", *(f"cuda:{i}" for i in range(count))])
         raise DeviceError(f"device {device} is absent; {framework} sees only {present}")
@@ -67,7 +67,24 @@ class Torch:
         return int(self.lib.cuda.device_count())
 
     def resolve(self, device: str) -> str:
-        return _resolve(device, self.num_gpus(), "Torch")
+        return _resolve(
+            self.phy.config.device if device == "auto" else device, self.num_gpus(), "Torch"
+        )
+
+    def seed(self, seed: int, device: str) -> None:
+        """Sionna adds a device's index to the seed. Here every GPU draws as the first does."""
+        self.phy.config.seed = seed
+        if device not in ("cpu", "cuda:0"):
+            first = self.phy.config.torch_rng("cuda:0").initial_seed()
+            self.phy.config.torch_rng(device).manual_seed(first)
+            self.lib.cuda.default_generators[int(device[5:])].manual_seed(first)
+
+    def memory(self, device: str) -> int | None:
+        """A GPU's bytes in all, if the framework tells."""
+        return int(self.lib.cuda.get_device_properties(device).total_memory)
+
+    def moved(self, x: Any, device: str) -> Any:
+        return x.to(device) if isinstance(x, self.lib.Tensor) else x
 
     def device_name(self, device: str) -> str:
         return str(self.lib.cuda.get_device_name(device))
@@ -104,6 +121,7 @@ class Torch:
             device: config.torch_rng(device).get_state() for device in config.available_devices
         }
         with self.lib.random.fork_rng(range(self.num_gpus())), _reseeded(config, seed):
+            self.seed(seed, config.device)
             yield
         for device, state in states.items():
             config.torch_rng(device).set_state(state)
@@ -169,7 +187,19 @@ class TensorFlow:
         return len(self.lib.config.get_visible_devices("GPU"))
 
     def resolve(self, device: str) -> str:
-        return _resolve(device, self.num_gpus(), "TensorFlow")
+        gpus = self.num_gpus()
+        return _resolve(
+            ("cuda" if gpus else "cpu") if device == "auto" else device, gpus, "TensorFlow"
+        )
+
+    def seed(self, seed: int, device: str) -> None:
+        self.phy.config.seed = seed
+
+    def memory(self, device: str) -> int | None:
+        return None
+
+    def moved(self, x: Any, device: str) -> Any:
+        return x
 
     def device_name(self, device: str) -> str:
         gpu = self.lib.config.get_visible_devices("GPU")[int(device[5:])]

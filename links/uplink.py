@@ -13,7 +13,7 @@ from .receiver_config import ReceiverConfig
 
 framework()  # explains a wrong Sionna before the imports below fail
 
-from sionna.phy import config, mimo, utils  # noqa: E402
+from sionna.phy import mimo, utils  # noqa: E402
 
 from .channel import Channel  # noqa: E402
 from .covariance import lmmse_estimator, measure  # noqa: E402
@@ -72,7 +72,8 @@ class Uplink:
     Args:
         link: a `LinkConfig`, or its keys as a dict.
         receiver: the name or table of the receiver that a call uses, or a plug-in's callable.
-        device: "cpu" or "cuda:N".
+        device: "cpu", "cuda:N", or "auto" for Sionna's default. Sionna's blocks take a resource
+            grid only on their own device, so give "auto" to build them around this link.
 
     Attributes:
         resource_grid, stream_management: Sionna's, to build blocks for this link.
@@ -145,14 +146,14 @@ class Uplink:
         """Draw slots. A `seed` resets Sionna's random generators first."""
         with self._settings():
             if seed is not None:
-                config.seed = seed
+                self._fw.seed(seed, self.device)
             x, bits = self.waveform.transmit(int(batch_size))
             signal, h = self._channel(x)
             return Draw(bits, x, h, signal, utils.complex_normal(list(signal.shape)))
 
     def observe(self, draw: Draw, ebno_db: Any) -> tuple[Tensor, Tensor]:
         """The received grid y, and the noise variance."""
-        no = self._zero + self.noise_variance(ebno_db)
+        no = self._zero + self.noise_variance(self._fw.moved(ebno_db, self.device))
         return draw.signal + self._fw.scale(draw.noise, no**0.5), no
 
     def estimate(self, y: Tensor, h: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
@@ -176,6 +177,7 @@ class Uplink:
         """A receive chain `(y, h, no)`. An optional `lap()` follows each stage of each round.
 
         Its keyword `estimate` takes a result of `Uplink.estimate`, so that chains can share one.
+        Its attribute `block` is our equalizer, if it has one.
         """
         chosen = ReceiverConfig.model_validate(receiver)
         equalize, demap = built = self.detector(chosen)
@@ -215,6 +217,7 @@ class Uplink:
             lap()
             return Reception(bits, *soft) if len(soft) > 1 else Reception(bits)
 
+        receive.block = getattr(built.equalize, "block", None)  # type: ignore[attr-defined]
         return receive
 
     def __call__(self, batch_size: int, ebno_db: Any) -> tuple[Tensor, Tensor]:

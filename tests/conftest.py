@@ -6,16 +6,25 @@ import pytest
 
 from pjadmm.receivers.generation import sionna_major
 
+PRETENDING = os.environ.get("PJADMM_PRETEND_GPUS") == "1"
+
 if sionna_major() == 2:
     import torch
 
-    collect_ignore = ["keras"]
-    if not torch.cuda.is_available():
+    if PRETENDING or not torch.cuda.is_available():
         os.environ.setdefault("TRITON_INTERPRET", "1")
+        import interpreter
+
+        interpreter.patch_once()
+    if PRETENDING:
+        import pretend
+
+        pretend.install()
+    collect_ignore = ["keras"] + ["devices"] * (not PRETENDING)
 else:
-    collect_ignore = ["receivers", "links", "scenarios", "project"]
+    collect_ignore = ["receivers", "links", "scenarios", "project", "devices"]
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+    if item.get_closest_marker("cuda") and (PRETENDING or not torch.cuda.is_available()):
         pytest.skip("needs a CUDA device")

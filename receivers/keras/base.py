@@ -83,6 +83,7 @@ class _Record:
     def __init__(self, options: Options) -> None:
         self.options, self.reporter = options, Reporter()
         self.status: Tensor = None
+        self.backend: str | None = None
         self.plan: Any = None  # of a grid layer
 
 
@@ -132,9 +133,9 @@ class Base(keras.layers.Layer):
         system = inform(OPS, system, known) if plan.informed else system
         return finish(OPS, plan, system, solve(OPS, plan, schedule, system, method), known)
 
-    def _keep(self, status: Tensor) -> None:
+    def _keep(self, status: Tensor, on_kernel: bool) -> None:
         record = self._record
-        record.status = status
+        record.status, record.backend = status, "numba" if on_kernel else "tensor"
         if tf.executing_eagerly():
             record.reporter.review(status.numpy(), record.options.should_converge)
 
@@ -144,7 +145,8 @@ class Base(keras.layers.Layer):
     @property
     def stats(self) -> Stats | None:
         """Per-RE statistics of the last call. In a `tf.function`, read them inside it."""
-        return None if self._record.status is None else Stats(self._record.status)
+        record = self._record
+        return None if record.status is None else Stats(record.status, record.backend)
 
     def get_config(self) -> dict[str, Any]:
         options = self._record.options

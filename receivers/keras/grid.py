@@ -60,9 +60,9 @@ class GridLayer(Base):
         layout.check(*(x.shape.as_list() for x in (y, h, err_var, no)))
         inputs = [self._schedule(dtype.real_dtype), tf.cast(y, dtype), tf.cast(h, dtype)]
         inputs += [checked_variance("err_var", err_var, dtype), checked_variance("no", no, dtype)]
-        solve = self._by_kernel if self._takes_kernel(y) else self._by_tensors
+        solve = self._by_kernel if (on_cpu := self._takes_kernel(y)) else self._by_tensors
         *outputs, status = solve(self._record.plan, *inputs, *self._known(dtype, moments))
-        self._keep(status)
+        self._keep(status, on_cpu)
         return outputs
 
     def _later(self, soft: bool) -> Callable[[Any], Sequence[Tensor]]:

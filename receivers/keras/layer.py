@@ -198,5 +198,5 @@ class PJADMM(Base):
             batch, merged = _merge_batch((y, 1), (h, 2), (noise, axes))
             shape = tf.concat([batch, [h.shape[-1]]], 0)
             x_hat, no_eff, status = map(tf.reshape, solve(*merged), (shape, shape, batch))
-        self._keep(status)
+        self._keep(status, on_cpu)
         return x_hat, no_eff

@@ -179,13 +179,16 @@ class Scenario(Section):
         return [math.ceil(min(r.max_blocks or most, most) / blocks) for r in self.receivers]
 
     @property
+    def slot_bytes(self) -> int:
+        """LMMSE always counts, so that adding it to a scenario does not change the draws."""
+        return slot_bytes(self.link, [*self.receivers, ReceiverConfig(name="lmmse")])
+
+    @property
     def slots_per_unit(self) -> int:
         """What fits a quarter of the budget. The draws depend on it, so this rule is fixed."""
         if self.batch_size:
             return min(self.batch_size, self.max_slots)
-        # LMMSE always counts, so that adding it to a scenario does not change the draws.
-        each = slot_bytes(self.link, [*self.receivers, ReceiverConfig(name="lmmse")])
-        fitting = int(self.memory_gib * _GIB / 4 // each)
+        fitting = int(self.memory_gib * _GIB / 4 // self.slot_bytes)
         return max(min(fitting, math.ceil(self.max_slots / 16)), 1)
 
     @property

@@ -54,7 +54,9 @@ class Results:
         write_whole(folder / "results.json", json.dumps(asdict(self), indent=1, allow_nan=False))
         timed = {
             row["receiver"]: {
-                k: v for k, v in row.items() if k.endswith(("_ms", "_per_s", "disturbed"))
+                k: v
+                for k, v in row.items()
+                if k.endswith(("_ms", "_per_s", "disturbed", "backend"))
             }
             for row in self.latency
         }

@@ -129,7 +129,7 @@ def latencies(rows: list[Row]) -> Table:
     return table(
         f"Latency of one slot in ms, p50/p99 of {rows[0]['samples']} calls "
         f"at {rows[0]['ebno_db']:g} dB" + (f" ({note(rows[0])})" if note(rows[0]) else ""),
-        ("receiver", *stages, "kbit/s"),
+        ("receiver", *stages, "kbit/s", "backend"),
         (
             (
                 row["receiver"],
@@ -138,6 +138,7 @@ def latencies(rows: list[Row]) -> Table:
                     for s in stages
                 ),
                 figure(row["throughput_bit_per_s"] / 1e3),
+                row.get("backend") or "-",
             )
             for row in rows
         ),

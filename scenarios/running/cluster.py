@@ -1,10 +1,11 @@
 """Runs units on Dask distributed: a local cluster on loopback, or the user's scheduler."""
 
+import asyncio
 import logging
 import os
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from ...links.framework import framework
@@ -21,26 +22,58 @@ except ImportError:
     ) from None
 
 
-def worker_environments(workers: int, gpus: int) -> list[dict[str, str]]:
-    """With GPUs, each worker sees one of its own."""
+def worker_environments(workers: int, gpus: int, first: int = 0) -> list[dict[str, str]]:
+    """With GPUs, each worker sees one of its own, from the `first` on."""
     if not gpus:
         return [{} for _ in range(workers)]
-    if workers > gpus:
-        raise ScenarioError(f"--workers must be at most the {gpus} GPUs, got {workers}")
+    if workers > gpus - first:
+        which = f" from cuda:{first} on" if first else ""
+        raise ScenarioError(
+            f"--workers must be at most the {gpus - first} GPUs{which}, got {workers}"
+        )
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = visible.split(",") if visible else [str(i) for i in range(gpus)]
-    return [{"CUDA_VISIBLE_DEVICES": name} for name in names[:workers]]
+    return [{"CUDA_VISIBLE_DEVICES": name} for name in names[first : first + workers]]
 
 
-def _local_cluster(workers: int, gpus: int) -> Any:
+class _Nanny(distributed.Nanny):
+    """Starts its worker with its GPU already chosen.
+
+    Dask sets `env` only after the new process has imported the user's script, which may have
+    started CUDA. So such workers start one by one, and inherit it from this process.
+    """
+
+    def __init__(self, *args: Any, turn: asyncio.Lock, env: dict[str, str], **kwargs: Any) -> None:
+        super().__init__(*args, env=env, **kwargs)
+        self._turn, self._inherited = turn, env
+
+    async def instantiate(self) -> Any:
+        async with self._turn if self._inherited else nullcontext():
+            before = {name: os.environ.get(name) for name in self._inherited}
+            os.environ.update(self._inherited)
+            try:
+                return await super().instantiate()
+            finally:
+                for name, value in before.items():
+                    if value is None:
+                        del os.environ[name]
+                    else:
+                        os.environ[name] = value
+
+
+def _local_cluster(environments: list[dict[str, str]]) -> Any:
     shared = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     each = {"host": "127.0.0.1", "nthreads": 1, "memory_limit": 0, "dashboard": False}
-    each |= {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    each |= {
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+        "turn": asyncio.Lock(),
+    }
     return distributed.SpecCluster(
         scheduler={"cls": distributed.Scheduler, "options": shared},
         workers={
-            i: {"cls": distributed.Nanny, "options": {**each, "env": env}}
-            for i, env in enumerate(worker_environments(workers, gpus))
+            i: {"cls": _Nanny, "options": {**each, "env": env}}
+            for i, env in enumerate(environments)
         },
         silence_logs=logging.CRITICAL,
     )
@@ -52,7 +85,8 @@ def connected(workers: int | None, scheduler: str | None, device: str) -> Iterat
         target: Any = scheduler
         if workers:
             gpus = 0 if device == "cpu" else framework().num_gpus()
-            target = stack.enter_context(_local_cluster(workers, gpus))
+            environments = worker_environments(workers, gpus, int(device[5:] or 0))
+            target = stack.enter_context(_local_cluster(environments))
         try:
             client = distributed.Client(target, timeout=10)
         except (OSError, ValueError) as error:

@@ -2,16 +2,14 @@
 
 import itertools
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ...links.framework import framework
 from ...links.timing import STAGES, time_stages
-from ...receivers import PJADMMWarning
 from .contention import Watch
-from .units import Worker
+from .units import Worker, backend_of, quietly
 
 
 def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
@@ -32,8 +30,7 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
                 done.append(turn(draw))
         return np.array(done)
 
-    with warnings.catch_warnings(), framework().on(uplink.device, link.precision):
-        warnings.simplefilter("ignore", PJADMMWarning)
+    with quietly(), framework().on(uplink.device, link.precision):
         batch = worker.draw(0, scenario.slots_per_unit)
         slots = [batch.slot(i) for i in range(len(batch.bits))]
         turn(batch)
@@ -49,6 +46,7 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
         row: dict[str, Any] = {"receiver": label, "ebno_db": ebno_db, "samples": len(single)}
         for name, column in zip((*STAGES, "total"), (*seconds.T, seconds.sum(1)), strict=True):
             row |= {f"{name}_p{p}_ms": 1e3 * float(np.percentile(column, p)) for p in (50, 99)}
+        row["backend"] = backend_of(worker.receivers[i].block)
         row["batch_size"] = len(slots)
         row["throughput_bit_per_s"] = bits / float(full[i].sum())
         row["equalizer_re_per_s"] = res / float(full[i, STAGES.index("equalizer")])

@@ -25,7 +25,8 @@ from . import environment, helpers, latency, provenance
 from .extension import counts_alike
 from .ledger import Ledger
 from .progress import Progress
-from .store import Store, WriteError, locked, start_afresh
+from .sizing import sized_for
+from .store import OWNER, Store, WriteError, locked, start_afresh
 from .units import Task, Worker
 
 
@@ -174,6 +175,7 @@ def run(
         here = "cpu" if remote_gpu else place
         if fresh and (aside := start_afresh(folder)) and console:
             console.print(f"The earlier results are now in {aside}.")
+        chosen = sized_for(chosen, here, folder / OWNER)
         store = Store(folder, chosen, framework().name, place)
         ledger, worker = store.replay(), cache(lambda: Worker(chosen, here))
         _announce(ledger, store, console)

@@ -18,7 +18,7 @@ from .extension import conflict, counts_alike
 from .ledger import Ledger
 from .units import Unit
 
-_OWNER, _JOURNAL = "scenario.json", "units.jsonl"
+OWNER, _JOURNAL = "scenario.json", "units.jsonl"
 _OURS = ("results.*", _JOURNAL, "ber.p*", "bler.p*", "latency.p*", "gain.p*")
 _LONG_JOURNAL = 2**20  # bytes
 
@@ -67,7 +67,7 @@ def set_aside(folder: Path, patterns: Sequence[str]) -> Path | None:
 
 def start_afresh(folder: Path) -> Path | None:
     """Set aside a run. Its owner's file goes last, so a folder is never left with stray counts."""
-    return set_aside(folder, (*_OURS, _OWNER)) if (folder / _OWNER).exists() else None
+    return set_aside(folder, (*_OURS, OWNER)) if (folder / OWNER).exists() else None
 
 
 @contextmanager
@@ -113,7 +113,7 @@ class Store:
         }
         self.claimed = self._extended = False
         self._stored, earlier = scenario, list[Any]()
-        if (folder / _OWNER).exists():
+        if (folder / OWNER).exists():
             self._stored, earlier = self._read_owner()
         elif found := [path.name for pattern in _OURS for path in folder.glob(pattern)]:
             raise ScenarioError(
@@ -131,7 +131,7 @@ class Store:
 
     def _read_owner(self) -> tuple[Scenario, list[Any]]:
         try:
-            theirs = json.loads((self.folder / _OWNER).read_bytes())
+            theirs = json.loads((self.folder / OWNER).read_bytes())
             for key in ("framework", "device", "channel_sha256"):
                 if theirs[key] != self._owner[key]:
                     self._refuse(f"{key} differs: {theirs[key]} there, {self._owner[key]} here")
@@ -140,7 +140,7 @@ class Store:
             raise
         except (ValueError, KeyError, TypeError):
             raise ScenarioError(
-                f"{self.folder / _OWNER} is damaged, or from a newer pjadmm; choose another --out"
+                f"{self.folder / OWNER} is damaged, or from a newer pjadmm; choose another --out"
             ) from None
 
     def _read_journal(self) -> Ledger:
@@ -186,7 +186,7 @@ class Store:
         if not self.claimed:
             if self._extended:
                 self._fold(ledger)
-            write_whole(self.folder / _OWNER, json.dumps(self._owner, indent=1))
+            write_whole(self.folder / OWNER, json.dumps(self._owner, indent=1))
             self.claimed = True
         with _writing(self._journal), self._journal.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))

@@ -4,6 +4,7 @@ import math
 import threading
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypedDict
 
@@ -14,7 +15,7 @@ from ...links.framework import framework
 from ...receivers import PJADMMWarning
 from ...receivers.generation import sionna_version
 from ...receivers.options import BackendError
-from ...receivers.stats import Stats
+from ...receivers.stats import BackendWarning, Stats
 from ..errors import ScenarioError
 from ..files.schema import Scenario
 from . import provenance
@@ -28,6 +29,7 @@ SUMS = (
     "variance_ratio",
     "rounds",
     "wrongly_cancelled",
+    "on_kernel",
 )
 # A unit's index and size, and by point each receiver's first and last slot but one in it
 Task = tuple[int, int, dict[str, list[list[int]]]]
@@ -48,6 +50,20 @@ class Unit(TypedDict):
     points: dict[str, list[Cell]]  # by the point's index; a cell for each receiver
 
 
+@contextmanager
+def quietly(hidden: type[Warning] = PJADMMWarning) -> Iterator[None]:
+    """Hide the warnings whose causes the results count, but not that a backend has failed."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hidden)
+        warnings.simplefilter("default", BackendWarning)
+        yield
+
+
+def backend_of(block: Any) -> str | None:
+    """The one that last ran in a block, if that is ours."""
+    return getattr(getattr(block, "stats", None), "backend", None)
+
+
 class Worker:
     """A scenario's link and receivers on one device."""
 
@@ -59,7 +75,7 @@ class Worker:
             for name in scenario.plugins:
                 plugins.find(name, scenario.plugin_path)
             self.uplink = Uplink(scenario.link, scenario.receivers[0], device)
-            self.receivers = [self.uplink.receiver(r) for r in scenario.receivers]
+            self.receivers: list[Any] = [self.uplink.receiver(r) for r in scenario.receivers]
         except (ValueError, AssertionError) as error:
             raise ScenarioError(str(error)) from error
         self._data = framework().numpy(self.uplink.resource_grid.pilot_pattern.mask) == 0
@@ -84,6 +100,7 @@ class Worker:
             means["variance_ratio"] = ratio.mean(dtype=float)
         if got.status is not None:
             stats = Stats(to_numpy(got.status))
+            means["on_kernel"] = backend_of(self.receivers[receiver].block) != "tensor"
             means["iterations"] = stats.iterations.mean()
             means["unconverged"] = (~stats.converged).mean()
             means["backed_off"] = stats.backed_off.mean()
@@ -123,8 +140,7 @@ class Worker:
         """All is computed on one thread, so that counts do not depend on the cores."""
         fw = framework()
         place = fw.on(self.uplink.device, self.scenario.link.precision)
-        with fw.one_thread(), place, warnings.catch_warnings():
-            warnings.simplefilter("ignore", PJADMMWarning)  # the results carry these shares
+        with fw.one_thread(), place, quietly():
             cells = self._cells(self.draw(index, size), spans) if spans else ()
             return Unit(
                 index=index,

@@ -1,7 +1,6 @@
 """Times receive chains and equalizer calls against their rivals, on 3GPP channels."""
 
 import json
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from ..running import environment
 from ..running.contention import ADVICE, Watch, note
 from ..running.runner import pick_device, writing_to
 from ..running.store import write_whole
+from ..running.units import backend_of, quietly
 from . import bench_old
 from .stopwatch import in_turns, peak_bytes
 from .workloads import CASES, TO_LLRS, Workload, contenders
@@ -45,6 +45,19 @@ _TABLES = (
         },
     ),
     (
+        "One slot in rounds, from y and h_hat to bits",
+        "rounds",
+        {
+            "link": "link",
+            "receiver": "name",
+            "mean ms": "ms",
+            "over 1 round": "over_one_round",
+            "over 4 rounds": "over_four_rounds",
+            "mean rounds": "rounds",
+            "BLER": "bler",
+        },
+    ),
+    (
         "LS estimation of one slot",
         "estimation",
         {
@@ -66,6 +79,8 @@ _TABLES = (
         {
             "size": "size",
             "equalizer": "name",
+            "backend": "backend",
+            "slots": "slots",
             "us per RE": "us_per_re",
             "time ratio": "ratio",
             "to": "ratio_to",
@@ -86,6 +101,29 @@ _TABLES = (
             "with reading h": "gram_share_with_read",
             "threads": "threads",
             "gain over 1": "thread_gain",
+        },
+    ),
+    (
+        "What one call at 64x16 asks of a GPU",
+        "launches",
+        {
+            "equalizer": "name",
+            "launches": "launches",
+            "host reads": "host_reads",
+            "reads of h_hat": "h_hat_reads",
+            "all reads / h_hat": "all_reads",
+            "largest temporary / h_hat": "largest",
+        },
+    ),
+    (
+        "The Triton kernels, compiled for sm_80",
+        "resources",
+        {
+            "streams": "streams",
+            "kernel": "kernel",
+            "registers": "registers",
+            "spilled bytes": "spills",
+            "shared bytes": "shared",
         },
     ),
     (
@@ -123,6 +161,10 @@ def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float
             took[name, "slot" if batched else "batch"],
         )
         row: Row = {"size": size, "name": name, "us_per_re": 1e6 * batch / work.num_res}
+        row["backend"], row["slots"] = (
+            backend_of(getattr(named[name], "block", named[name])),
+            len(work.inputs[0]),
+        )
         row["re_per_s"] = work.num_res / batch
         row["ratio_to"] = TO_LLRS if name.endswith(("to LLRs", "sionna ep")) else next(iter(named))
         row["ratio"] = batch / float(np.median(took[row["ratio_to"], "batch"]))
@@ -154,29 +196,38 @@ def _plot(folder: Path, report: dict[str, Any]) -> None:
             axes.set(xlabel=name.capitalize(), ylabel="PJADMM, one slot (ms)")
 
 
+def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> dict[str, Any]:
+    """The tables that only Sionna 2 has, but for the one that goes by size."""
+    from . import chain, launches, probes
+
+    report: dict[str, Any] = {"chains": []}
+    for title in chain.LINKS:
+        print(f"Timing the chains on {title}", flush=True)
+        report["chains"] += chain.whole(title, quick, device, rounds, seconds)
+    report["rounds"] = chain.iterative(quick, device, rounds, seconds)
+    report["estimation"] = chain.estimation(quick, device, rounds, seconds)
+    report["scenario"] = [chain.scenario_cost(quick, device, rounds)]
+    report["growth"] = probes.growth(device, quick, rounds, seconds)
+    if device == "cpu":
+        report["mini_slot"] = [probes.mini_slot(20 if quick else 3000)]
+    print("Counting launches", flush=True)
+    return report | {"launches": launches.counted(), "resources": launches.resources(quick)}
+
+
 def _measure(sizes: list[str], quick: bool, device: str) -> dict[str, Any]:
     rounds, seconds = (1, 0.01) if quick else (3, 0.4)
     with_torch = framework().name == "torch"
     report: dict[str, Any] = {key: [] for _, key, _ in _TABLES}
-    if with_torch:
-        from . import chain, probes
-
-        for title in chain.LINKS:
-            print(f"Timing the chains on {title}", flush=True)
-            report["chains"] += chain.whole(title, quick, device, rounds, seconds)
-        report["estimation"] = chain.estimation(quick, device, rounds, seconds)
-        report["scenario"] = [chain.scenario_cost(quick, device, rounds)]
+    report |= _of_torch(quick, device, rounds, seconds) if with_torch else {}
     for size in sizes:
         print(f"Timing {size}", flush=True)
-        case = CASES[size]._replace(slots=1) if quick or not with_torch else CASES[size]
-        work = Workload(case, device, **({"num_subcarriers": 12} if quick else {}))
+        case = CASES[size]._replace(slots=1) if quick else CASES[size]
+        work = Workload(case, device, not quick, **({"num_subcarriers": 12} if quick else {}))
         report["calls"] += _compare(size, work, quick, rounds, seconds)
         if with_torch and device == "cpu":
+            from . import probes
+
             report["kernel"].append({"size": size, **probes.kernel(work, rounds, seconds)})
-    if with_torch:
-        report["growth"] = probes.growth(device, quick, rounds, seconds)
-        if device == "cpu":
-            report["mini_slot"] = [probes.mini_slot(20 if quick else 3000)]
     return report
 
 
@@ -193,8 +244,7 @@ def main(folder: Path, sizes: list[str] | None, quick: bool, device: str | None)
             return bench_old.main(folder, quick)
     place = pick_device(device)
     sizes = sizes or (list(CASES) if framework().name == "torch" else ["64x16"])
-    with writing_to(folder), warnings.catch_warnings(), framework().on(place, "single"):
-        warnings.simplefilter("ignore")
+    with writing_to(folder), quietly(Warning), framework().on(place, "single"):
         report = _measure(sizes, quick, place)
         about = {
             "format": 1,

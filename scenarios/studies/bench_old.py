@@ -1,4 +1,4 @@
-"""`pjadmm bench` on Sionna 0.19, which has the layers but no links: one slot of UMi 64x16."""
+"""`pjadmm bench` on Sionna 0.19, which has the layers but no links: UMi 64x16 alone."""
 
 import json
 from functools import partial
@@ -16,7 +16,7 @@ from .stopwatch import medians
 from .workloads import CASES
 
 
-def _inputs(width: int) -> tuple[Any, Any, list[Any]]:
+def _inputs(slots: int, width: int) -> tuple[Any, Any, list[Any]]:
     """The link of `Workload`, from this generation's blocks."""
     sionna, tf, case = import_module("sionna"), import_module("tensorflow"), CASES["64x16"]
     sionna.config.seed, tr38901 = 1, import_module("sionna.channel.tr38901")
@@ -25,9 +25,9 @@ def _inputs(width: int) -> tuple[Any, Any, list[Any]]:
     panel = tr38901.AntennaArray(4, 8, "dual", "cross", "38.901", 3.5e9)
     umi = tr38901.UMi(3.5e9, "low", user, panel, "uplink", False, False)
     speeds = {"min_ut_velocity": 1.0, "max_ut_velocity": 1.0}
-    umi.set_topology(*sionna.channel.gen_single_sector_topology(1, case.users, "umi", **speeds))
+    umi.set_topology(*sionna.channel.gen_single_sector_topology(slots, case.users, "umi", **speeds))
     no = sionna.utils.ebnodb2no(case.ebno_db, 4, 0.5, grid)
-    x = sionna.utils.QAMSource(4)([1, case.users, 1, grid.num_data_symbols])
+    x = sionna.utils.QAMSource(4)([slots, case.users, 1, grid.num_data_symbols])
     channel = sionna.channel.OFDMChannel(umi, grid, normalize_channel=True, return_channel=True)
     y, h = channel([sionna.ofdm.ResourceGridMapper(grid)(x), no])
     streams = sionna.mimo.StreamManagement(np.ones((1, case.users)), 1)
@@ -38,7 +38,8 @@ def main(folder: Path, quick: bool) -> dict[str, Any]:
     from ...receivers.keras import PJADMMEqualizer
     from ...receivers.keras.hybrid import threads
 
-    grid, streams, inputs = _inputs(12 if quick else 48)
+    slots, width = (1, 12) if quick else (CASES["64x16"].slots, 48)
+    grid, streams, inputs = _inputs(slots, width)
     graph, watch = import_module("tensorflow").function, Watch()
     ours = PJADMMEqualizer(grid, streams, num_bits_per_symbol=4)
     theirs = import_module("sionna").ofdm.LMMSEEqualizer(grid, streams)
@@ -50,7 +51,11 @@ def main(folder: Path, quick: bool) -> dict[str, Any]:
     calls = {name: partial(f, inputs) for name, f in named.items()}
     took = medians(calls, None, 1 if quick else 5, 0.01 if quick else 0.4, watch)
     rows: list[dict[str, Any]] = [
-        {"size": "64x16", "name": name, "us_per_re": 1e6 * seconds / int(grid.num_data_symbols)}
+        {
+            "size": "64x16",
+            "name": name,
+            "us_per_re": 1e6 * seconds / slots / int(grid.num_data_symbols),
+        }
         | {"ratio": seconds / took["pjadmm, graph"], **watch.fields(threads())}
         for name, seconds in took.items()
     ]
@@ -61,5 +66,5 @@ def main(folder: Path, quick: bool) -> dict[str, Any]:
     ]
     write_whole(folder / "bench.json", json.dumps(report, indent=1))
     write_whole(folder / "bench.md", tables.markdown(header, lines))
-    tables.console().print(tables.table("One slot of UMi 64x16", header, lines))
+    tables.console().print(tables.table("UMi 64x16", header, lines))
     return report

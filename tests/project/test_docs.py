@@ -10,15 +10,13 @@ import matplotlib
 import numpy as np
 import pytest
 import typer
-from manual import PAGES, ROOT, examples, run_examples
+from manual import PAGES, ROOT, WITH_PYTHON, examples, run_examples
 
 from pjadmm import links, receivers
 from pjadmm.links import LinkConfig, ReceiverConfig
 from pjadmm.receivers.options import Options
 from pjadmm.scenarios import Results, Scenario, cli, load
 from pjadmm.scenarios.files.schema import Latency, Stop
-
-WITH_PYTHON = [page for page in PAGES if examples(page, "python") and "keras" not in page]
 
 
 @pytest.mark.parametrize("page", WITH_PYTHON)

@@ -5,6 +5,7 @@ import os
 import resource
 import signal
 import subprocess
+import sys
 import threading
 import time
 
@@ -169,3 +170,24 @@ def test_each_local_worker_gets_its_own_gpu(monkeypatch):
     assert [env["CUDA_VISIBLE_DEVICES"] for env in worker_environments(2, 2)] == ["4", "6"]
     with pytest.raises(ScenarioError, match="at most the 2 GPUs"):
         worker_environments(3, 2)
+    assert worker_environments(1, 2, first=1) == [{"CUDA_VISIBLE_DEVICES": "6"}]
+    with pytest.raises(ScenarioError, match="at most the 1 GPUs from cuda:1 on"):
+        worker_environments(2, 2, first=1)
+
+
+def test_a_worker_has_its_gpu_before_it_imports_the_users_script(tmp_path):
+    (tmp_path / "script.py").write_text(
+        """
+import os, sys
+sys.seen = os.environ.get("CUDA_VISIBLE_DEVICES")
+if __name__ == "__main__":
+    from pjadmm.scenarios.running import cluster
+    with cluster._local_cluster(cluster.worker_environments(2, 2)) as local:
+        with cluster.distributed.Client(local) as client:
+            seen = client.run(lambda: sys.seen).values()
+    print(*sorted(seen), os.environ["CUDA_VISIBLE_DEVICES"])
+"""
+    )
+    env = {**os.environ, "CUDA_VISIBLE_DEVICES": "4,6"}
+    found = subprocess.check_output([sys.executable, tmp_path / "script.py"], env=env, text=True)
+    assert found.split() == ["4", "6", "4,6"]

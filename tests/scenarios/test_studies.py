@@ -6,10 +6,13 @@ import pytest
 import torch
 from problems import decisions, lmmse, rayleigh
 from running import solve
+from tiny import LINK
+from typer.testing import CliRunner
 
-from pjadmm.scenarios import ScenarioError, load, run
+from pjadmm.receivers.options import Options
+from pjadmm.scenarios import ScenarioError, cli, load, run
 from pjadmm.scenarios.reports import tables
-from pjadmm.scenarios.studies import bench, chain, gains, paper
+from pjadmm.scenarios.studies import bench, chain, check, gains, paper, rounds
 from pjadmm.scenarios.studies.stopwatch import peak_bytes
 from pjadmm.scenarios.studies.workloads import CASES, Workload, contenders
 
@@ -58,8 +61,29 @@ def test_the_gains_command_writes_its_table(tmp_path):
     assert row["beyond"]["box + fallback"]["bler"][-1] == 0
     assert "| 14 | rayleigh 4x4" in (tmp_path / "gains.md").read_text()
     assert json.loads((tmp_path / "gains.json").read_text())["rows"] == [row]
-    with pytest.raises(ScenarioError, match="from 1 to 19"):
-        gains.main(tmp_path, [20], 1)
+    with pytest.raises(ScenarioError, match="from 1 to 22"):
+        gains.main(tmp_path, [23], 1)
+
+
+def test_the_gains_command_has_cases_with_rounds(tmp_path, monkeypatch):
+    case = rounds.Case("tiny", {**LINK, "csi": "ls", "num_users": 2}, (-6, 0, 12), 6, (0,), 2)
+    monkeypatch.setattr(rounds, "CASES", (case,))
+    (row,) = gains.main(tmp_path, [20], 1)
+    assert json.loads((tmp_path / "gains.json").read_text())["rounds"] == [row]
+    assert len(row["curve"]["curves"]) == 6 and len(row["rival"]["curves"]) == 5
+    assert "| tiny | 0 | 4 |" in (tmp_path / "gains.md").read_text()
+
+
+def test_the_published_rounds_are_the_stored_ones_and_never_lose_to_one():
+    rows, page = (
+        json.loads((DOCS / "gains.json").read_text())["rounds"],
+        (DOCS / "iterative.md").read_text(),
+    )
+    assert [row["link"] for row in rows] == [case.name for case in rounds.CASES]
+    assert all(tables.markdown(*each) in page for each in rounds.summaries(rows).values())
+    for curves in (row["curve"]["curves"] for row in rows):
+        one, four = (curves[f"pjadmm, {x}"]["block_errors"] for x in ("1 round", "4 rounds"))
+        assert np.all(np.less_equal(four, one))
 
 
 def stored_gains():
@@ -114,6 +138,9 @@ def test_the_bench_command_writes_its_report(tmp_path):
     for link in chain.LINKS:
         stock, fast = chains[link, "sionna"], chains[link, "lmmse-fast"]
         assert fast["speedup"] == stock["total_ms"] / fast["total_ms"]
+    assert [row["over_four_rounds"] == 1 for row in report["rounds"]] == [0, 1, 0, 0] * 2
+    counted = {row["name"]: row for row in report["launches"]}
+    assert counted["pjadmm, triton"]["launches"] < counted["sionna lmmse"]["launches"]
     ep = next(row for row in report["calls"] if row["name"] == "sionna ep")
     assert ep["ratio_to"].endswith("LLRs") and len(report["estimation"]) == 4
 
@@ -128,3 +155,14 @@ def test_the_benchmarks_stock_chain_decodes_what_lmmse_on_ours_does(title):
         for receive in (chain._chain(uplink, name) for name in ("sionna", "lmmse-fast"))
     )
     assert 0 < stock.sum() < stock.numel() and torch.equal(stock, fast)
+
+
+def test_the_check_command_passes_and_fails_with_a_wrong_kernel(monkeypatch):
+    monkeypatch.setattr(check, "_TIMED", 4)
+    done = CliRunner().invoke(cli.app, ["check"])
+    assert done.exit_code == 0 and done.output.count("agrees") >= 6 and "numba 0." in done.output
+    assert 'backend="auto" takes numba' in done.output and "times as long" in done.output
+    schedule = Options.schedule
+    monkeypatch.setattr(Options, "schedule", lambda self: 1.1 * schedule(self))
+    done = CliRunner().invoke(cli.app, ["check"])
+    assert done.exit_code == 1 and "DISAGREES" in done.output

@@ -1,0 +1,178 @@
+"""What a user with GPUs meets. It runs with PJADMM_PRETEND_GPUS=1; see `pretend`."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from manual import ROOT, WITH_PYTHON, run_examples
+from sionna.phy import config, ofdm
+from sionna.phy.utils import sim_ber
+from tiny import LINK, SCENARIO, counts
+
+from pjadmm.links import Uplink
+from pjadmm.receivers import (
+    PJADMMDetector,
+    PJADMMDetectorWithPrior,
+    PJADMMEqualizer,
+    PJADMMReceiver,
+    PJADMMWarning,
+)
+from pjadmm.receivers.gpu import launch
+from pjadmm.receivers.torch.backends import trust
+from pjadmm.scenarios import run
+from pjadmm.scenarios.studies import bench, check
+from pjadmm.scenarios.studies.workloads import CASES, Workload
+
+
+def test_the_pretence_has_torchs_rules():
+    x = torch.ones(2, device="cuda")
+    assert config.device == "cuda:0" and (2 * x[1:]).device == torch.device("cuda:0")
+    for wrong in (lambda: x + torch.ones(2), lambda: x + x.to("cuda:1"), x.numpy):
+        with pytest.raises((RuntimeError, TypeError), match="device"):
+            wrong()
+
+
+@pytest.mark.parametrize("page", WITH_PYTHON)
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_examples(page) > 0
+
+
+def test_the_tutorial_builds_its_link_and_makes_the_swap():
+    cells, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"], {}
+    for code in ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"):
+        if "curves" not in code:
+            exec(code, names)
+    assert names["grid"].device == "cuda:0"
+
+
+def test_a_link_stays_on_the_cpu_unless_told_and_serves_sim_ber_either_way():
+    for link, device in ((Uplink(LINK), "cpu"), (Uplink(LINK, device="auto"), "cuda:0")):
+        assert str(link.draw(1).bits.device) == device
+        assert sim_ber(link, [-30.0, 30.0], 2, 1, verbose=False)[1].tolist() == [1, 0]
+    y, no = link.observe(slot := link.draw(1), 0.0)
+    assert ofdm.LMMSEEqualizer(link.resource_grid, link.stream_management)(y, slot.h, 0.0, no)[
+        0
+    ].is_cuda
+
+
+@pytest.mark.parametrize("name", ["equalizer", "detector", "symbols", "prior", "receiver"])
+def test_to_moves_a_grid_block(name):
+    link = Uplink({**LINK, "csi": "ls"})
+    grid, slot = (link.resource_grid, link.stream_management), link.draw(2, seed=1)
+    y, no = link.observe(slot, 4.0)
+    h, err_var = link.estimate(y, slot.h, no)
+    block = {
+        "equalizer": lambda **k: PJADMMEqualizer(
+            *grid, num_bits_per_symbol=2, max_iter=4, learn=True, **k
+        ),
+        "detector": lambda **k: PJADMMDetector("bit", "app", *grid, "qam", 2, **k),
+        "symbols": lambda **k: PJADMMDetector("symbol", "app", *grid, "qam", 2, **k),
+        "prior": lambda **k: PJADMMDetectorWithPrior("bit", "app", *grid, 1, "qam", 2, **k),
+        "receiver": lambda **k: PJADMMReceiver(link.waveform.coder, *grid, **k),
+    }[name](device="cpu")
+    inputs = y, h, *[torch.ones(2, 2, 1, 48)] * (name == "prior"), err_var, no
+    with torch.no_grad():
+        wanted = block(*inputs)[0]
+        for device, backend in (("cuda:1", "triton"), ("cpu", "numba")):
+            got = torch.nn.Sequential(block).to(device)[0](*inputs)[0]
+            assert str(got.device) == block.device == device
+            assert getattr(block, "detector", block).stats.backend == backend
+            torch.testing.assert_close(got.cpu(), wanted, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize("receiver", [{"name": "pjadmm"}, {"name": "zf"}, {"name": "lmmse"}])
+def test_rounds_gain_on_a_gpu(receiver):
+    sizes = {"num_users": 4, "num_ofdm_symbols": 8, "csi": "ls", "decoder_iterations": 6}
+    link = Uplink({**LINK, **sizes}, device="cuda:1")
+    y, no = link.observe(slots := link.draw(12, seed=1), 4.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PJADMMWarning)
+        one, more = (
+            (link.receiver({**receiver, "rounds": rounds})(y, slots.h, no).bits != slots.bits)
+            .any(-1)
+            .sum()
+            for rounds in (1, 3)
+        )
+    assert more < one
+
+
+def test_every_gpu_draws_alike_and_a_run_resumes_on_another(tmp_path):
+    first, second = (
+        Uplink({**LINK, "channel": "umi"}, device=f"cuda:{i}").draw(1, seed=5) for i in (0, 1)
+    )
+    assert all(torch.equal(a.cpu(), b.cpu()) for a, b in zip(first, second, strict=True))
+    scenario = SCENARIO | {"receivers": ["lmmse"], "ebno_db": -3, "stop": {"max_blocks": 24}}
+    wanted = run(scenario, tmp_path / "whole", device="cuda:0", plots=False)
+    assert not run(
+        scenario, tmp_path / "parts", {"stop.max_seconds": 1e-3}, device="cuda:0", plots=False
+    ).complete
+    assert counts(run(scenario, tmp_path / "parts", device="cuda:1", plots=False)) == counts(wanted)
+
+
+def test_memory_sizes_the_batches_and_a_run_keeps_its_size(tmp_path, monkeypatch):
+    scenario = {**SCENARIO, "receivers": ["lmmse"], "ebno_db": -30, "batch_size": None}
+    scenario["stop"], work = {"max_blocks": 20000}, {"num_subcarriers": 12}
+
+    def size(folder, memory, **changes):
+        monkeypatch.setattr(torch.cuda.get_device_properties(), "total_memory", memory)
+        return run(scenario | changes, tmp_path / folder, device="cuda", plots=False).scenario[
+            "batch_size"
+        ]
+
+    small = size("a", 2**23)
+    assert 10 < small <= size("b", 2**24) / 2 and size("a", 2**24) == small
+    assert size("c", 2**24, batch_size=7) == 7
+    monkeypatch.setattr(torch.cuda.get_device_properties(), "total_memory", 2**29)
+    assert len(Workload(CASES["16x4"], "cuda:0", True, **work).inputs[0]) > CASES["16x4"].slots
+
+
+@pytest.fixture
+def broken(monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("no driver")
+
+    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(launch, "_launch", fail)
+
+
+def test_a_run_shows_that_triton_failed_and_records_the_backend(tmp_path, broken):
+    short = {"latency.repeats": 1, "ebno_db": 0, "stop.max_blocks": 2}
+    with pytest.warns(PJADMMWarning, match="tensor path in place of the Triton kernel.*no driver"):
+        results = run(SCENARIO, tmp_path, short, device="cuda", plots=False)
+    assert [row["backend"] for row in results.latency] == ["tensor", None]
+    assert results.points[0]["on_kernel"] == 0
+
+
+def test_the_benchmark_and_the_check_survive_it(tmp_path, broken, capsys, monkeypatch):
+    monkeypatch.setattr(bench, "_of_torch", lambda *_: {})
+    with pytest.warns(PJADMMWarning, match="no driver"):
+        assert bench.main(tmp_path, ["16x4"], True, "cuda")["calls"][0]["backend"] == "tensor"
+    with pytest.warns(PJADMMWarning, match="no driver"):
+        assert not check.main("cuda")
+    assert "FAILED: RuntimeError: no driver" in capsys.readouterr().out
+
+
+def test_the_check_passes_on_a_gpu(capsys, monkeypatch):
+    monkeypatch.setattr(check, "_TIMED", 4)
+    assert check.main("cuda:1")
+    assert "takes triton. Not numba: it needs tensors on the CPU" in capsys.readouterr().out
+
+
+def test_the_self_check_runs_just_the_kernels_that_the_call_takes_even_under_autocast(monkeypatch):
+    seen, real = [], launch._launch
+    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(
+        launch,
+        "_launch",
+        lambda k, size, *a, **fixed: (seen.append((k, size, fixed)), real(k, size, *a, **fixed)),
+    )
+    link = Uplink({**LINK, "modulation": "64qam"}, device="auto")
+    y, no = link.observe(slot := link.draw(1, seed=1), 20.0)
+    block = PJADMMDetector("bit", "maxlog", link.resource_grid, link.stream_management, "qam", 6)
+    with torch.autocast("cuda"):
+        block(y, slot.h, 0.0, no)
+    assert block.stats.backend == "triton" and len(seen) == 6 and seen[:3] == seen[3:]
+    np.testing.assert_array_equal(list(trust._verdicts.values()), [None])
