@@ -5,7 +5,7 @@ import triton.language as tl
 
 from .. import constants
 from . import tables as at
-from .soft import contradicted, total
+from .soft import contradicted, how_many, total
 
 ERASED = tl.constexpr(constants.ERASED)
 SILENT = tl.constexpr(constants.SILENT)
@@ -170,6 +170,6 @@ def finish(
     )
     tl.store(status + re, word, inside)
     unfinished = inside & ((word & (CONVERGED | HAS_ERASURE | BACKED_OFF)) == 0)
-    tl.atomic_add(counts, tl.sum(erased.to(tl.int32)))
-    tl.atomic_add(counts + 1, tl.sum((backed_off & inside).to(tl.int32)))
-    tl.atomic_add(counts + 2, tl.sum(unfinished.to(tl.int32)))
+    tl.atomic_add(counts, how_many(erased))
+    tl.atomic_add(counts + 1, how_many(backed_off & inside))
+    tl.atomic_add(counts + 2, how_many(unfinished))

@@ -31,6 +31,12 @@ def _column(facts: tl.tensor, row: tl.constexpr, column: tl.tensor, layers: tl.t
 
 
 @triton.jit
+def _turned(x: tl.tensor) -> tl.tensor:
+    """The transpose. Triton 3.5 cannot compile `tl.trans` of a sum over a third axis."""
+    return tl.sum(tl.trans(x[None, :, :], 2, 1, 0), 2)
+
+
+@triton.jit
 def _noise(
     no: tl.tensor, err_var: tl.tensor, facts: tl.tensor, m: tl.tensor, live: tl.tensor
 ) -> tl.tuple:
@@ -180,7 +186,7 @@ def form(
     scale = tl.maximum(lowest / level / 2, weakest / tl.load(limits + 2))
     scale = (1 / (scale + largest * tl.load(limits + 3)))[:, None]
     system = real * scale[:, :, None], (cross - tl.trans(cross, 0, 2, 1)) * scale[:, :, None]
-    z = tl.trans(zr) * scale, tl.trans(zi) * scale
+    z = _turned(zr) * scale, _turned(zi) * scale
     system, z = _eliminate(system, z, energy * scale, others, tl.load(limits + 4), k)
     d = tl.sum(tl.where(eye, system[0], 0.0), 1)
     ok = tl.abs(tl.sum(d + z[0] + z[1], 1, keep_dims=True)) < float("inf")
@@ -197,12 +203,12 @@ def form(
     tl.store(rows, tl.where(ok, z[0], 0.0), own)
     tl.store(rows + streams, tl.where(ok, z[1], 0.0), own)
     tl.store(rows + at.ENERGY * streams, d, own)
-    doubt = tl.trans(doubt)
+    doubt = _turned(doubt)
     tl.store(rows + at.DOUBT * streams, doubt, own)
     if KNOWN:
         surest = tl.minimum(2 / (tl.maximum(d, SILENT) * SUREST), 1.0)
-        tl.store(rows + at.CENTRE * streams, tl.where(doubt == 0, 0.0, tl.trans(mean_r)), own)
-        tl.store(rows + (at.CENTRE + 1) * streams, tl.where(doubt == 0, 0.0, tl.trans(mean_i)), own)
+        tl.store(rows + at.CENTRE * streams, tl.where(doubt == 0, 0.0, _turned(mean_r)), own)
+        tl.store(rows + (at.CENTRE + 1) * streams, tl.where(doubt == 0, 0.0, _turned(mean_i)), own)
         tl.store(rows + at.TRUST * streams, 2 / tl.maximum(doubt, surest), own)
     if tl.min(least) < 0:
         tl.store(counts + at.NEGATIVE, 1)

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from .. import constants
 from . import tables as at
-from .soft import clip, contradicted, distance, product, refresh, soft_output, total
+from .soft import clip, contradicted, distance, how_many, product, refresh, soft_output, total
 from .spectrum import analyse
 
 CHECK_EVERY = tl.constexpr(constants.CHECK_EVERY)
@@ -121,7 +121,7 @@ def solve(
     k, inside = tl.arange(0, K)[None, :], re < num_res
     if AGAIN:
         inside = inside & contradicted(means, bolder_numbers, re // pool, inside)
-        if tl.max(inside.to(tl.int32)) == 0:
+        if how_many(inside) == 0:
             return
     live = inside & (k < streams)
     first = gram + (re if FUSED else tl.load(gram_index + re, inside, 0)) * (2 * streams * streams)
@@ -174,7 +174,7 @@ def solve(
             if (tol > 0) & (t > (LAST_REFRESH if DISCRETE else 0)):
                 left = distance(br, sr[1], er, limit[0]) + distance(bi, si[1], ei, limit[1])
                 done = done | ~(total(left, live) / n >= tol)
-                going = going & (tl.min(done.to(tl.int32)) == 0)
+                going = going & (how_many(inside & ~done) > 0)
             if DISCRETE:
                 due = (tl.full([], REFRESH_BITS, tl.int32) >> (t // CHECK_EVERY % 31)) & 1
                 if going & (t <= LAST_REFRESH) & (due > 0):

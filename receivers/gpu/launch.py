@@ -18,6 +18,8 @@ from .frontend import form
 from .kernel import solve
 
 INTERPRETED = not isinstance(solve, triton.JITFunction)
+# Triton 3.5 cannot compile `solve` for several REs.
+_OLD = tuple(map(int, triton.__version__.split(".")[:2])) < (3, 7)
 # By the padded number of streams: the REs and the warps of a program
 _SHAPES = {
     form: {2: (16, 4), 4: (16, 4), 8: (8, 4), 16: (4, 4), 32: (4, 8), 64: (1, 8)},
@@ -27,10 +29,12 @@ _SHAPES = {
 _SOFT, _NEWS, _ROWS = (int(x.value) for x in (tables.SOFT, tables.NEWS, tables.ROWS))
 
 
-def settings(kernel: Any, size: int) -> dict[str, Any]:
+def settings(kernel: Any, size: int, itemsize: int) -> dict[str, Any]:
     """R, K and the compiler's options, for so many streams or columns."""
     padded = max(triton.next_power_of_2(size), 2)
     res, warps = _SHAPES[kernel][padded]
+    res = 1 if kernel is solve and _OLD else res
+    warps = min(warps * itemsize // 4, 8)
     # Left to itself, the compiler spills to raise the number of programs that run at once.
     return {"R": res, "K": padded, "num_warps": warps, "maxnreg": 255, "enable_fp_fusion": True}
 
@@ -54,7 +58,7 @@ def finishing(plan: Plan, plans: int, bits: int, maxlog: bool) -> dict[str, Any]
 
 
 def _launch(kernel: Any, size: int, res: int, *operands: Any, **fixed: Any) -> None:
-    chosen, device = settings(kernel, size), operands[0].device
+    chosen, device = settings(kernel, size, operands[0].element_size()), operands[0].device
     if INTERPRETED:  # its cost is per program
         chosen["R"] = min(triton.next_power_of_2(res), 2**18 // max(chosen["K"], 16) ** 2)
     with (

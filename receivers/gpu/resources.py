@@ -29,7 +29,7 @@ def compiled(
         ("solve", solve, solving(plan, True)),
         ("finish", finish, finishing(plan, plans, bits, False)),
     ):
-        options = settings(kernel, streams)
+        options = settings(kernel, streams, itemsize)
         fixed |= {key: options.pop(key) for key in "RK"}
         types = _TYPES | dict.fromkeys(fixed, "constexpr")
         signature = {key: types.get(key, f"*fp{8 * itemsize}") for key in kernel.arg_names}

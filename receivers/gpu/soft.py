@@ -193,6 +193,12 @@ def total(x: tl.tensor, live: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def how_many(flags: tl.tensor) -> tl.tensor:
+    """Of flags [R, 1]."""
+    return tl.sum(tl.sum(flags.to(tl.int32), 1), 0)
+
+
+@triton.jit
 def contradicted(
     means: tl.tensor, numbers: tl.tensor, pool: tl.tensor, inside: tl.tensor
 ) -> tl.tensor:

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from .. import constants
-from .soft import expm1, product, spread, total
+from .soft import expm1, how_many, product, spread, total
 
 DECAYED = tl.constexpr(constants.DECAYED)
 TAIL = tl.constexpr(constants.TAIL)
@@ -13,20 +13,18 @@ SETTLED = tl.constexpr(constants.SETTLED)
 
 
 @triton.jit
-def _times(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    """Never in TF32. The Triton that Torch brings has no `tl.dot` for fewer than 16 terms."""
-    if a.shape[2] < 16:
-        result = tl.sum(a[:, :, :, None] * b[:, None, :, :], 2)
-    else:
-        result = tl.dot(a, b, input_precision="ieee", out_dtype=a.dtype)
-    return result
-
-
-@triton.jit
 def _square(real: tl.tensor, imag: tl.tensor) -> tl.tuple:
-    """The square of a Hermitian matrix."""
-    both, first, second = _times(real, imag), _times(real, real), _times(imag, imag)
-    return first - second, both - tl.trans(both, 0, 2, 1)
+    """The square of a Hermitian matrix, never in TF32."""
+    if real.shape[2] < 16:  # the Triton that Torch brings has no shorter `tl.dot`
+        ar, ai = real[:, :, :, None], imag[:, :, :, None]
+        br, bi = real[:, None, :, :], imag[:, None, :, :]
+        square = tl.sum(ar * br - ai * bi, 2), tl.sum(ar * bi + ai * br, 2)
+    else:
+        both = tl.dot(real, imag, input_precision="ieee", out_dtype=real.dtype)
+        first = tl.dot(real, real, input_precision="ieee", out_dtype=real.dtype)
+        second = tl.dot(imag, imag, input_precision="ieee", out_dtype=real.dtype)
+        square = first - second, both - tl.trans(both, 0, 2, 1)
+    return square
 
 
 @triton.jit
@@ -81,7 +79,7 @@ def analyse(
         if n > 3:
             settled = settled | steady
         moment, partial, n = following, partial + first * expm1(slope * n), 2 * n
-        going = (n < last) & (tl.min(settled.to(tl.int32)) == 0)
+        going = (n < last) & (how_many(~settled) > 0)
         if going:
             if SERIES:
                 image = product((real, imag), zero, vr, vi)
