@@ -31,6 +31,8 @@ def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
             links * _PATHS * (3 * _RAYS * (steps if link.speed else 1) + 3 * link.num_subcarriers)
         )
     for receiver in receivers:
+        if receiver.iterates and link.csi != "perfect":  # the new estimate, and its parts
+            needs.append(8 * res * m * k)
         if receiver.name in SIONNA:
             search = {"kbest": 4 * (receiver.k or 64) * 2**bits * k, "ep": 16 * k * k}
             needs.append(res * (6 * m * m + 6 * m * k + search.get(receiver.name, 4 * k * k)))
