@@ -2,7 +2,9 @@
 PYTHON ?= python3
 # Packages are byte-compiled on first import, not all at install.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
+# glibc would hand large blocks back after each use, and faulting them in again is slow.
+KEEP_MEMORY = MALLOC_MMAP_THRESHOLD_=1073741824 MALLOC_TRIM_THRESHOLD_=1073741824
+PYTEST = $(KEEP_MEMORY) OMP_NUM_THREADS=1 TRITON_DISABLE_LINE_INFO=1 $(<D)/bin/pytest -q
 
 .PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 kernels lint
 
@@ -26,6 +28,7 @@ kernels: .venv/installed
 
 test-sionna2: .venv/installed kernels
 	$(PYTEST) -n 2 --dist worksteal
+	PJADMM_PRETEND_GPUS=1 $(PYTEST) -n 2 --dist worksteal tests/devices
 
 # These also run the Torch module, to compare with it. Whether TensorFlow uses oneDNN depends on
 # the CPU, so both settings are tested.

@@ -1,11 +1,13 @@
 """Each environment collects the tests of the Sionna that it has."""
 
+import gc
 import os
 
 import pytest
 
 from pjadmm.receivers.generation import sionna_major
 
+gc.set_threshold(100_000)  # tracing and compiling make many objects, and little garbage
 PRETENDING = os.environ.get("PJADMM_PRETEND_GPUS") == "1"
 
 if sionna_major() == 2:
