@@ -4,11 +4,13 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from sionna.phy import ofdm
 
+from ..receivers.generation import sionna_major
 from . import plugins
 from .config import LinkConfig
 from .framework import Tensor, framework
@@ -82,11 +84,22 @@ def kbest(o: _Order) -> Detector:
     return _demapping(ofdm.KBestDetector("bit", count, paths, o.grid, o.streams, "qam", o.bits))
 
 
+def _on_rows(moments: Callable[[Tensor], Any], logits: Tensor) -> list[Tensor]:
+    """Sionna gives its softmax a grid's six dimensions, but oneDNN's takes five at most."""
+    import tensorflow as tf
+
+    found = moments(tf.reshape(logits, [-1, logits.shape[-1]]))
+    return [tf.reshape(x, tf.shape(logits)[:-1]) for x in found]
+
+
 def mmse_pic(o: _Order) -> Detector:
     iterations = o.receiver.max_iter or (1 if o.receiver.is_sionnas_loop(o.link) else 4)
     pic = ofdm.MMSEPICDetector(
         "bit", o.link.demapping, o.grid, o.streams, iterations, "qam", o.bits
     )
+    if sionna_major() == 1:
+        inner = pic._detector
+        inner._symbol_logits_2_moments = partial(_on_rows, inner._symbol_logits_2_moments)
     shape = o.link.num_tx, o.link.streams_per_user, int(o.grid.num_data_symbols) * o.bits
 
     def block(

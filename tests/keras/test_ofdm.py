@@ -189,7 +189,18 @@ def prior_of(*last):
 def test_the_detector_with_a_gaussian_prior_is_mmse_pic(output):
     rg, sm, (y, h, *noise) = setup("guards", True, antennas=12)
     inputs = y, h, prior_of(192) if output == "bit" else prior_of(48, 16), *noise
-    wanted = call(with_prior(output, rg, sm, ofdm.MMSEPICDetector), *inputs)
+    # In single precision, Sionna's block fails where TensorFlow takes oneDNN's softmax.
+    double = {"dtype": tf.complex128} if OLD else {"precision": "double"}
+    wide = [tf.cast(x, tf.complex128 if x.dtype.is_complex else tf.float64) for x in inputs]
+    converts = OLD and output == "symbol"  # there it cannot do so itself in double precision
+    if converts:
+        wide[2] = mapping.SymbolLogits2LLRs("app", 4, dtype=tf.float64)(wide[2])
+        wide[2] = tf.reshape(wide[2], [2, 2, 2, -1])
+    theirs = with_prior("bit" if converts else output, rg, sm, ofdm.MMSEPICDetector, **double)
+    wanted = np.array(call(theirs, *wide))
+    if converts:
+        to_logits = mapping.LLRs2SymbolLogits(4, dtype=tf.float64)
+        wanted = np.array(to_logits(wanted.reshape(2, 2, 2, -1, 4)))
     got = call(with_prior(output, rg, sm, prior="gaussian"), *inputs)
     assert got.shape == wanted.shape and np.std(got - wanted) < 0.02 * np.std(wanted)
 

@@ -85,9 +85,8 @@ else:
             np.any(uplink.receiver(chosen)(y, draw.h, no).bits != draw.bits, -1).sum()
             for chosen in ("lmmse-fast", {**receiver, "rounds": 3})
         )
-        assert (
-            more < (0.85 if receiver["name"] == "mmse-pic" else 0.7) * one
-        )  # it keeps its estimate
+        share = 0.85 if receiver["name"] == "mmse-pic" else 0.7  # it keeps its estimate
+        assert more < share * one
 
     def test_the_training_example_learns(capsys):
         example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "train.py"))
