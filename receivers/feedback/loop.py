@@ -9,7 +9,7 @@ from ..layout import Layout
 from .arrays import Array, beside, light, of_slots, zeros
 from .blocks import Group
 from .codec import Decoding
-from .pilots import reestimated
+from .pilots import poorly_estimated, reestimated
 
 
 class Remainder(NamedTuple):
@@ -63,7 +63,7 @@ class Rounds:
         most: rounds.
         soft: whether the decoder's beliefs about a failed block go back to the detector. None
             means unless a new channel estimate has used them, since they would count twice.
-        data_pilots: whether to estimate the channel again.
+        data_pilots: whether to estimate the channel again, in slots whose estimate is poor.
     """
 
     def __init__(
@@ -100,7 +100,7 @@ class Rounds:
         y, batch, like = inputs[0], inputs[0].shape[0], light(llrs[0])
         decodings = [part.group.codec.start(like, batch * len(part.own)) for part in self._parts]
         valid = np.zeros((batch, self._count + 1), bool)  # the last stands for spare symbols
-        slots, rounds, refine = np.arange(batch), np.ones(batch, int), False
+        slots, rounds, poor = np.arange(batch), np.ones(batch, int), np.zeros(batch, bool)
         for count in range(1, self._most + 1):
             before = valid[slots]
             for part, decoding, llr in zip(self._parts, decodings, llrs, strict=True):
@@ -121,15 +121,18 @@ class Rounds:
                     err_var[(None,) * (7 - err_var.ndim)],
                     no[(..., *[None] * (3 - no.ndim))],
                 ]
-                refine = self._data_pilots and bool(err_var.any())
+                if self._data_pilots:
+                    poor |= poorly_estimated(self._layout, *inputs[2:])
             rounds[slots] = count + 1
             given, chosen, moments = inputs, slots, self._moments(decodings, slots, batch)
-            if refine:
-                given = reestimated(self._layout, [of_slots(x, slots) for x in inputs], moments)
+            if (again := poor[slots]).any():
+                given = [of_slots(x, slots) for x in inputs]
+                given = reestimated(self._layout, given, moments, again)
                 chosen = np.arange(len(slots))
-            if refine if self._soft is None else not self._soft:
-                known, moments = moments[2] == 0, moments * (moments[2] == 0)
-                moments[2] = ~known
+            if (hard := again if self._soft is None else np.full_like(again, not self._soft)).any():
+                forgotten = (moments[2] != 0) & beside(hard[:, None], moments)
+                moments = moments * ~forgotten
+                moments[2] += forgotten
             lap()
             llrs = detect(Remainder(given, chosen, ~now[going] @ self._carries, moments))
         bits = [beside(x.bits[:, : x.codec.k].reshape(batch, -1, x.codec.k), y) for x in decodings]

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..host import host
 from ..layout import Layout
 from .arrays import Array, beside, library, on_grid
 
 _WIDTH = 12  # subcarriers over which a channel is taken as a plane in time and frequency
 _TINY = 1e-30
+_POOR = 0.05  # error over noise; it costs 0.2 dB, about what soft feedback would gain
 
 
 def _slope(places: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -104,8 +106,19 @@ def _of_receiver(
     return h, xp.where(good, planes.joined((after * share).sum(-1)[:, :, 0, :, None]), err_var)
 
 
-def reestimated(layout: Layout, inputs: Sequence[Array], moments: Array) -> list[Array]:
-    """y, h_hat, err_var and no with all their axes, given the moments of `loop.Remainder`."""
+def poorly_estimated(layout: Layout, err_var: Array, no: Array) -> np.ndarray:
+    """[batch or 1], whether the error of all streams' estimates matters beside the noise."""
+    error, noise = (host(x.mean(tuple(range(1, x.ndim)))) for x in (err_var, no))
+    return np.asarray(error * layout.columns.shape[1] > _POOR * noise)
+
+
+def reestimated(
+    layout: Layout, inputs: Sequence[Array], moments: Array, wanted: np.ndarray
+) -> list[Array]:
+    """y, h_hat, err_var and no with all their axes, given the moments of `loop.Remainder`.
+
+    Only the `wanted` [slots] change.
+    """
     (y, h, err_var, no), xp = inputs, library(inputs[0])
     x, doubt = (beside(on_grid(layout, a), y) for a in (moments[0] + 1j * moments[1], moments[2]))
     full, planes = (*y.shape[:3], *layout.mask.shape), _Planes(layout, y)
@@ -134,4 +147,8 @@ def reestimated(layout: Layout, inputs: Sequence[Array], moments: Array) -> list
                 doubt[:, own],
             )
             h[:, rx][:, :, own], err_var[:, rx][:, own] = _of_receiver(planes, *given)
-    return [y, h.reshape(full), err_var.reshape(*full[:2], 1, *full[3:]), no]
+    found = [h.reshape(full), err_var.reshape(*full[:2], 1, *full[3:])]
+    if not wanted.all():
+        where = beside(wanted.reshape(-1, *[1] * 6), y)
+        found = [xp.where(where, new, old) for new, old in zip(found, inputs[1:3], strict=True)]
+    return [y, *found, no]

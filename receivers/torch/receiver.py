@@ -41,7 +41,7 @@ class PJADMMReceiver(Movable, Block):
             priors; "hard" only cancels the valid ones. "auto" is soft, except where the channel
             is estimated again.
         data_pilots: whether later rounds estimate the channel again, with the data as pilots. It
-            has no effect where err_var is 0.
+            has no effect on a slot whose err_var, summed over the streams, is under 5 % of no.
         demapping_method: "app" or "maxlog".
         cn_schedule, num_bp_iter: of the decoder, "flooding" or "layered", and its most iterations.
         precision, device: as for any of Sionna's blocks.
@@ -95,10 +95,8 @@ class PJADMMReceiver(Movable, Block):
         learn: bool = False,
         **others: Any,
     ) -> None:
-        tuning, bits = (
-            tuning_in(locals()) | others,
-            bits_per_symbol_of(encoder, num_bits_per_symbol),
-        )
+        tuning = tuning_in(locals()) | others
+        bits = bits_per_symbol_of(encoder, num_bits_per_symbol)
         super().__init__(precision=precision, device=device)
         place: dict[str, Any] = {"precision": self.precision, "device": self.device}
         grid = resource_grid, stream_management, "qam", bits
@@ -108,15 +106,11 @@ class PJADMMReceiver(Movable, Block):
         decoding = schedule, positive_integer("num_bp_iter", num_bp_iter), machine
         group = group_of(encoder, bits, range(layout.num_tx), *layout.output_shape[1:], *decoding)
         self._shape, self._k = group.places.shape[:-1], group.codec.k
-        most, refine = (
-            positive_integer("rounds", rounds),
-            one_of("data_pilots", data_pilots, (True, False)),
-        )
+        most = positive_integer("rounds", rounds)
+        refine = one_of("data_pilots", data_pilots, (True, False))
         soft = _SOFT[one_of("feedback", feedback, tuple(_SOFT))]
-        self._rounds, self._later = (
-            Rounds(layout, [group], most, soft, refine),
-            self.detector._later(soft is not False),
-        )
+        self._rounds = Rounds(layout, [group], most, soft, refine)
+        self._later = self.detector._later(soft is not False)
         self._last: list[np.ndarray] = []
 
     def forward(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:

@@ -43,10 +43,8 @@ def test_it_fails_the_blocks_that_a_loop_of_sionnas_blocks_fails(csi, ebno_db):
     ours = PJADMMReceiver(encoder, rg, sm, rounds=3, feedback="hard", **exact)(y, h, err_var, no)
 
     detect = ofdm.LinearDetector("lmmse", "bit", "app", rg, sm, "qam", 4)
-    decode, x = (
-        LDPC5GDecoder(encoder, return_state=True),
-        ofdm.ResourceGridMapper(rg)(mapping.Mapper("qam", 4)(encoder(bits))),
-    )
+    decode = LDPC5GDecoder(encoder, return_state=True)
+    x = ofdm.ResourceGridMapper(rg)(mapping.Mapper("qam", 4)(encoder(bits)))
     done, going, state = torch.zeros(bits.shape[:-1], dtype=bool), True, None
     for _ in range(3):
         gone = done[:, None, None, :, :, None, None]
@@ -93,9 +91,21 @@ def test_data_as_pilots_gain_on_ls_estimates_and_keep_a_good_estimate():
     without, ours = (PJADMMReceiver(*arguments, data_pilots=on) for on in (False, True))
     assert failed(ours(*inputs), bits).sum() < 0.7 * failed(without(*inputs), bits).sum()
     _, (y, h, _, no), bits = crowded()
-    assert (
-        abs(failed(ours(y, h, 1e-5, no), bits).sum() - failed(ours(y, h, 0.0, no), bits).sum()) <= 1
-    )
+    exact = failed(ours(y, h, 0.0, no), bits).sum()
+    assert abs(failed(ours(y, h, 1e-5, no), bits).sum() - exact) <= 1
+    # An error that is only claimed starts a new estimate, which must not spoil the old one.
+    claimed, soft = no / 60, PJADMMReceiver(*arguments, feedback="soft")
+    assert failed(soft(y, h, claimed, no), bits).sum() <= exact + 2
+
+
+def test_each_slot_decides_for_itself_whether_to_estimate_again():
+    arguments, (y, h, err_var, no), _ = crowded("ls", 3.0)
+    block, good = PJADMMReceiver(*arguments), torch.arange(len(y)) % 2 == 0
+    err_var = err_var * torch.where(good, 1e-3, 1).reshape(-1, *[1] * 6)
+    valid = block(y, h, err_var, no)[1]
+    for part, data_pilots in ((good, False), (~good, True)):
+        alone = PJADMMReceiver(*arguments, data_pilots=data_pilots)
+        assert torch.equal(alone(y[part], h[part], err_var[part], no)[1], valid[part])
 
 
 def staircase(x, sm, rg):
@@ -201,10 +211,8 @@ def test_the_moments_are_sionnas(bits):
 @pytest.mark.parametrize("err_var", [0.0, 1e-3])
 def test_an_erased_stream_nan_and_slots_in_which_all_or_none_decode(err_var):
     arguments, (_, h, *_), bits = crowded()
-    h, x = (
-        h[:4].clone(),
-        ofdm.ResourceGridMapper(arguments[1])(mapping.Mapper("qam", 4)(arguments[0](bits[:4]))),
-    )
+    h = h[:4].clone()
+    x = ofdm.ResourceGridMapper(arguments[1])(mapping.Mapper("qam", 4)(arguments[0](bits[:4])))
     h[2:, :, :, 0] = 0
     y = (h * x[:, None, None]).sum((3, 4))
     y[1], y[3, 0, 0, 0, 0], h[3, 0, 0, 1, 0, 1, 1] = y[1].flip(-1), torch.nan, torch.inf
