@@ -167,11 +167,9 @@ class TensorFlow:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
         self.lib, self.phy = import_module("tensorflow"), import_module("sionna.phy")
         self.reshape, self.permute = self.lib.reshape, self.lib.transpose
-        self.concat, self.broadcast_to, self.tile = (
-            self.lib.concat,
-            self.lib.broadcast_to,
-            self.lib.tile,
-        )
+        self.concat = self.lib.concat
+        self.broadcast_to = self.lib.broadcast_to
+        self.tile = self.lib.tile
 
     def blocks(self) -> Any:
         return import_module("..receivers.keras", __package__)

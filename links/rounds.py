@@ -11,7 +11,7 @@ from ..receivers.feedback.arrays import Array, beside, library, of_slots, on_gri
 from ..receivers.feedback.blocks import group_of
 from ..receivers.feedback.loop import Remainder, Rounds
 from ..receivers.layout import Layout
-from .config import SCHEDULES, LinkConfig
+from .config import SCHEDULES
 from .detectors import Detector, Ours
 from .framework import Tensor, framework, reshape
 from .mixed import joined
@@ -26,10 +26,8 @@ _CLEAR = 100.0  # amplitude over the noise, at which a search spends no path on 
 def _with_spare_antennas(inputs: Sequence[Array], known: Array, x: Array) -> list[Array]:
     """Give each `known` symbol of x [slots, num_rx, streams, T, F] an antenna of its own."""
     (y, h, err_var, no), streams = inputs, known.shape[2]
-    gain, eye = (
-        known * (_CLEAR * no.max() ** 0.5),
-        beside(np.eye(streams)[:, :, None, None] + 0j, h),
-    )
+    gain = known * (_CLEAR * no.max() ** 0.5)
+    eye = beside(np.eye(streams)[:, :, None, None] + 0j, h)
     spare = (gain[:, :, None] * eye).reshape(*h.shape[:2], streams, *h.shape[3:])
     join = library(y).concatenate
     return [join([y, gain * x], 2), join([h, spare], 2), err_var[:, :, :1], no]
@@ -61,19 +59,16 @@ def _for_any_equalizer(
     mean, variance = (x.reshape(x_hat.shape) for x in (real + 1j * imag, variance))
     known = variance == 0
     with np.errstate(invalid="ignore"):
-        return xp.where(known, mean, mean + x_hat * variance**0.5), xp.where(
-            known, 1, no_eff * variance
-        )
+        x_hat = xp.where(known, mean, mean + x_hat * variance**0.5)
+        return x_hat, xp.where(known, 1, no_eff * variance)
 
 
-def cancelling(
-    receiver: ReceiverConfig, link: LinkConfig, uplink: Any, detector: Detector
-) -> Finish:
-    fw, waveform, soft = framework(), uplink.waveform, receiver.is_soft(link)
-    layout, name = (
-        Layout.of(uplink.resource_grid, uplink.stream_management),
-        receiver.decoder_on(link),
-    )
+def cancelling(receiver: ReceiverConfig, uplink: Any, detector: Detector) -> Finish:
+    """The rounds of `PJADMMReceiver`, around any detector."""
+    fw, link, waveform = framework(), uplink.link, uplink.waveform
+    soft = receiver.is_soft(link)
+    layout = Layout.of(uplink.resource_grid, uplink.stream_management)
+    name = receiver.decoder_on(link)
     decoding = SCHEDULES[name], link.decoder_iterations, None if name == "sionna" else fw.team
     parts = waveform.parts if link.mixed else [waveform]
     groups = [
@@ -105,11 +100,10 @@ def cancelling(
     return finish
 
 
-def sionnas_loop(
-    receiver: ReceiverConfig, link: LinkConfig, uplink: Any, detector: Detector
-) -> Finish:
+def sionnas_loop(receiver: ReceiverConfig, uplink: Any, detector: Detector) -> Finish:
     """As in Sionna's tutorial: the decoder keeps its messages, and its posterior is the prior."""
-    fw, (_, n, count), rounds = framework(), link.code, receiver.rounds or 1
+    fw, link, rounds = framework(), uplink.link, receiver.rounds or 1
+    _, n, count = link.code
     options: dict[str, Any] = {"num_iter": link.decoder_iterations, "return_state": True}
     options["cn_schedule"] = SCHEDULES[receiver.decoder_on(link)]
     kinds = [{"hard_out": last, "return_infobits": last} for last in (False, True)]

@@ -185,7 +185,7 @@ class Uplink:
         if chosen.iterates:
             with self._settings():
                 build = sionnas_loop if chosen.is_sionnas_loop(self.link) else cancelling
-                finish = build(chosen, self.link, self, built)
+                finish = build(chosen, self, built)
         equalize = self._fw.as_deployed(equalize, chosen.takes_tensor_path(self.device))
         demap = demap and self._fw.as_deployed(demap)
         decode, estimator = self._decoder(chosen.decoder_on(self.link)), self._estimator

@@ -245,10 +245,8 @@ def detector_options(
             "num_bits_per_symbol", plain("num_bits_per_symbol", num_bits_per_symbol, Integral)
         )
     elif hasattr(constellation, "num_bits_per_symbol"):  # as in Sionna, it overrules the others
-        bits, kind = (
-            constellation.num_bits_per_symbol,
-            getattr(constellation, "constellation_type", None),
-        )
+        bits = constellation.num_bits_per_symbol
+        kind = getattr(constellation, "constellation_type", None)
         if kind is None:  # Sionna 0.19 also calls a trainable or unnormalised one "qam" or "pam"
             fixed = constellation.normalize and not constellation.trainable
             kind = getattr(constellation, "_constellation_type", "custom") if fixed else "custom"

@@ -36,12 +36,10 @@ def _dot(a: Pointer, b: Pointer, start: int, stop: int) -> Block:
     """The sum of a[m] times the transpose of b[m]."""
     p = q = r = s = p_ = q_ = r_ = s_ = full(a, 0.0)
     for m in range(4 * start, 4 * stop, 4):
-        p, q, r, s = (
-            p + a[m] * b[m],
-            q + a[m] * b[m + 2],
-            r + a[m + 2] * b[m],
-            s + a[m + 2] * b[m + 2],
-        )
+        p = p + a[m] * b[m]
+        q = q + a[m] * b[m + 2]
+        r = r + a[m + 2] * b[m]
+        s = s + a[m + 2] * b[m + 2]
         p_, q_ = p_ + a[m + 1] * b[m + 1], q_ + a[m + 1] * b[m + 3]
         r_, s_ = r_ + a[m + 3] * b[m + 1], s_ + a[m + 3] * b[m + 3]
     return p + p_, q + q_, r + r_, s + s_

@@ -75,11 +75,9 @@ class Launch:
             x.ctypes.data for x in self._arrays
         )
         job.num_rows, job.err_count = len(rows), len(err_columns)
-        job.white, job.pool, job.num_pools = (
-            not (job.no_step or job.err_step),
-            pool,
-            len(self._pools),
-        )
+        job.white = not (job.no_step or job.err_step)
+        job.pool = pool
+        job.num_pools = len(self._pools)
         self._plan, self._table, self._columns = plan, table, columns.tolist()
         self._fit = (int(self._pools[-1]) + 1, 2 * pool), REAL[itemsize]
         self._threads = min(threads, -(-len(table) // length))

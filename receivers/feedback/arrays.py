@@ -1,4 +1,4 @@
-"""The rounds work in place on Torch's tensors or on NumPy's arrays, which spell nearly all alike.
+"""Lets the rounds run on Torch's tensors and on NumPy's arrays, whose calls are nearly alike.
 
 What steers them, such as which blocks are left, is always in NumPy on the host.
 """

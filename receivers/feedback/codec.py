@@ -92,11 +92,9 @@ class _Fused(Decoding):
 
     def decode(self, llr: Array, blocks: np.ndarray, last: bool) -> None:
         job, llr, blocks = self._job, np.ascontiguousarray(llr), np.ascontiguousarray(blocks, "i8")
-        job.llr, job.places, job.codewords = (
-            llr.ctypes.data,
-            blocks.ctypes.data,
-            len(blocks) * self._words,
-        )
+        job.llr = llr.ctypes.data
+        job.places = blocks.ctypes.data
+        job.codewords = len(blocks) * self._words
         if last:
             job.moments = 0
         if self._crc is not None:

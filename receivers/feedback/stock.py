@@ -78,10 +78,8 @@ class Stock(Decoding):
         lengths, places, outputs, signs, syndromes = codec.framing
         flips = 1 if signs is None else beside(signs[blocks % len(signs)], llr)
         count, llr = len(lengths), xp.nan_to_num(llr).clip(-1e4, 1e4) * flips
-        places, words = (
-            places + n * np.repeat(np.arange(count), lengths),
-            zeros(llr, len(llr), count * n),
-        )
+        places = places + n * np.repeat(np.arange(count), lengths)
+        words = zeros(llr, len(llr), count * n)
         words[:, places] = llr
         rows = (blocks[:, None] * count + np.arange(count)).ravel()
         every, sent = self._codewords(words.reshape(-1, n), rows)

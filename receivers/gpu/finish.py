@@ -93,10 +93,8 @@ def finish(
     rows += re * at.ROWS * streams + k
     soft += re * at.SOFT * streams + k
     news += re * at.NEWS
-    start, noise = (
-        _pair(soft + at.START * streams, streams, live),
-        1 / tl.load(soft + at.PRECISION * streams, live, 1.0),
-    )
+    start = _pair(soft + at.START * streams, streams, live)
+    noise = 1 / tl.load(soft + at.PRECISION * streams, live, 1.0)
     centre, trust = (0.0, 0.0), 2.0
     if INFORMED:
         centre = _pair(rows + at.CENTRE * streams, streams, live)

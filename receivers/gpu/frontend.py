@@ -98,11 +98,9 @@ def form(
     index = tl.program_id(0).to(tl.int64) * R + tl.arange(0, R)
     inside = index < tl.load(facts + at.RES)
     re = tl.where(inside, index, 0)
-    width, height, cells = (
-        tl.load(facts + at.WIDTH),
-        tl.load(facts + at.HEIGHT),
-        tl.load(facts + at.CELLS),
-    )
+    width = tl.load(facts + at.WIDTH)
+    height = tl.load(facts + at.HEIGHT)
+    cells = tl.load(facts + at.CELLS)
     carrier, line, slot = re % width, re // width % height, re // (width * height)
     place = slot // cells, slot % cells
     antennas, size = tl.load(facts + at.ANTENNAS), tl.load(facts + at.COLUMNS)
@@ -135,11 +133,9 @@ def form(
     lowest = tl.where(silent > 0, tl.minimum(lowest, floor), lowest)
     level = tl.maximum(lowest, reference)
 
-    mean_r, mean_i, doubt = (
-        tl.zeros([K, R], tiny.dtype),
-        tl.zeros([K, R], tiny.dtype),
-        tl.full([K, R], 1, tiny.dtype),
-    )
+    mean_r = tl.zeros([K, R], tiny.dtype)
+    mean_i = tl.zeros([K, R], tiny.dtype)
+    doubt = tl.full([K, R], 1, tiny.dtype)
     if KNOWN:
         known += _first(facts, at.KNOWN, place, line, carrier)[None, :] + c * tl.load(
             facts + at.KNOWN + 5
@@ -156,10 +152,8 @@ def form(
         weight = tl.sqrt(lowest / tl.where(total > tiny, total, floor)) / tl.sqrt(level)
         weight = tl.where((total >= 0) & (total < float("inf")), weight, float("nan"))
         weight = tl.where(live, weight, 0.0)
-        seen, wanted = (
-            y[None, :] + m[:, None] * tl.load(facts + at.Y + 4),
-            live[:, None, :] & used[None, :, :],
-        )
+        seen = y[None, :] + m[:, None] * tl.load(facts + at.Y + 4)
+        wanted = live[:, None, :] & used[None, :, :]
         yr, yi = tl.load(seen, live, 0.0) * weight, tl.load(seen + 1, live, 0.0) * weight
         source = h[None, :, :] + (m * tl.load(facts + at.H + 4))[:, None, None]
         hr = tl.load(source, wanted, 0.0) * weight[:, None, :]

@@ -71,14 +71,10 @@ def _fit(
     shortfall = (expected - total(start[0] * start[0] + start[1] * start[1], live)) / (
         expected + 1e-6
     )
-    most, lost = (
-        2 * tl.load(numbers + at.LIMIT),
-        total(tl.where(energy < SILENT, 0.0, 1.0), live) == 0,
-    )
-    misfit, shortfall = (
-        tl.where(misfit < most, misfit, most),
-        tl.where(shortfall > -20, shortfall, -20.0),
-    )
+    most = 2 * tl.load(numbers + at.LIMIT)
+    lost = total(tl.where(energy < SILENT, 0.0, 1.0), live) == 0
+    misfit = tl.where(misfit < most, misfit, most)
+    shortfall = tl.where(shortfall > -20, shortfall, -20.0)
     return tl.where(lost, 0.0, misfit), tl.where(lost, 0.0, shortfall)
 
 

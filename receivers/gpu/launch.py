@@ -136,10 +136,8 @@ def fused(
     gram, rows, soft = (
         no.new_empty((res, count, streams)) for count in (2 * streams, _ROWS, _SOFT)
     )
-    news, facts = (
-        no.new_empty((res // pool, pool, _NEWS)),
-        _facts(inputs, status.shape, interferers, lists),
-    )
+    news = no.new_empty((res // pool, pool, _NEWS))
+    facts = _facts(inputs, status.shape, interferers, lists)
     operands = (
         *map(torch.view_as_real, (y, h)),
         no,
@@ -152,10 +150,8 @@ def fused(
 
     judged, own = list[Tensor](), plan  # each plan's means and numbers
     while not judged or own.tested:
-        numbers, sizes = (
-            tables.numbers(own, streams, pool, *place),
-            (res, streams, _ROWS, len(schedule), pool),
-        )
+        numbers = tables.numbers(own, streams, pool, *place)
+        sizes = (res, streams, _ROWS, len(schedule), pool)
         operands = gram, facts, rows, schedule, numbers, *(judged or (numbers, numbers)), soft, news
         _launch(solve, streams, res, *operands, *sizes, **solving(own, True, bool(judged)))
         if not (lists and own.tested):

@@ -80,10 +80,8 @@ class GridLayer(Base):
         from ..cpu.arrays import Machine
         from ..cpu.numpy_calls import solve_remaining
 
-        machine, pilots = (
-            Machine(schedule.dtype.size, threads(), 0),
-            map(np.asarray, self._known(dtype)),
-        )
+        machine = Machine(schedule.dtype.size, threads(), 0)
+        pilots = map(np.asarray, self._known(dtype))
         return solve_remaining(
             self._layout, plan, machine, None, schedule.numpy(), remainder, *pilots
         )

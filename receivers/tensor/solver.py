@@ -55,10 +55,8 @@ def _by_cholesky(ops: Ops, plan: Plan, system: System) -> Checked:
     if plan.rounds == 1:
         return unchecked(ops, first.estimate, first.variance)
     last = propagate(ops, levels_of(ops, plan, system.z), system, first, plan.rounds)
-    ours, linear = (
-        (last.x, last.estimate, last.variance),
-        (first.x, first.estimate, first.variance[..., :1, :]),
-    )
+    ours = (last.x, last.estimate, last.variance)
+    linear = (first.x, first.estimate, first.variance[..., :1, :])
     return check(ops, plan._replace(boxed=False), system, ours, linear)
 
 

@@ -37,10 +37,8 @@ class Tunable(torch.nn.Module):
 
     def _record(self, call: Call, backend: Backend, result: Result) -> None:
         if result.review:
-            counts, reporter = (
-                None if result.counts is None else result.counts.tolist(),
-                self._last.reporter,
-            )
+            counts = None if result.counts is None else result.counts.tolist()
+            reporter = self._last.reporter
             if counts is None or counts.pop():
                 check_variances(
                     no=call.no, **({} if call.err_var is None else {"err_var": call.err_var})

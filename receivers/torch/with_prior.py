@@ -77,10 +77,8 @@ class PJADMMDetectorWithPrior(GridBlock):
         alphabet = constellation_type, num_bits_per_symbol, constellation
         options = prior_options(num_iter, tuning, output, demapping_method, *alphabet)
         Block.__init__(self, precision=precision, device=device)
-        place, bits = (
-            {"precision": self.precision, "device": self.device},
-            options.num_bits_per_symbol,
-        )
+        place = {"precision": self.precision, "device": self.device}
+        bits = options.num_bits_per_symbol
         self._constellation = mapping.Constellation.check_or_create(
             constellation_type=constellation_type,
             num_bits_per_symbol=bits,

@@ -87,10 +87,8 @@ def summary_rows(ledger: Ledger) -> list[Row]:
     scenario, points, limits = ledger.scenario, ledger.points, ledger.scenario.slot_limits
     if not all(tally.slots for point in points for tally in point.tallies):
         return []
-    bootstrap, ebno_db = (
-        Bootstrap(max(point.slots for point in points), ledger.cuts),
-        ledger.ebno_db,
-    )
+    bootstrap = Bootstrap(max(point.slots for point in points), ledger.cuts)
+    ebno_db = ledger.ebno_db
     blocks, target = scenario.link.blocks_per_slot, scenario.target_bler
 
     @cache

@@ -23,11 +23,8 @@ def sized_for(scenario: Scenario, device: str, owner: Path) -> Scenario:
 
     The draws depend on it, so a run that carries on keeps the one in its `owner` file.
     """
-    if (
-        device == "cpu"
-        or scenario.batch_size
-        or scenario.memory_gib != Scenario.model_fields["memory_gib"].default
-    ):
+    has_budget = scenario.memory_gib != Scenario.model_fields["memory_gib"].default
+    if device == "cpu" or scenario.batch_size or has_budget:
         return scenario
     size = slots_on(device, scenario.slot_bytes)
     size = size and min(size, math.ceil(scenario.max_slots / _FEWEST_UNITS))

@@ -156,10 +156,8 @@ def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float
     watch, rows = Watch(), list[Row]()
     took = in_turns(calls, device, rounds, seconds, watch)
     for name in named:
-        batch, slot = (
-            float(np.median(took[name, "batch"])),
-            took[name, "slot" if batched else "batch"],
-        )
+        batch = float(np.median(took[name, "batch"]))
+        slot = took[name, "slot" if batched else "batch"]
         row: Row = {"size": size, "name": name, "us_per_re": 1e6 * batch / work.num_res}
         row["backend"], row["slots"] = (
             backend_of(getattr(named[name], "block", named[name])),

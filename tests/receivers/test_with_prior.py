@@ -90,10 +90,8 @@ def test_the_iteration_ends_at_bounded_least_squares_with_the_prior(backend):
     got = block._equalize(3 * y, h, 0.0, 2.0, moments.flatten(2))[0]
     for slot, re in ((0, 0), (1, 7)):
         seen, columns = real_model(3 * y[slot, 0, :, 0, re], h[slot, 0, :, :, 0, 0, re])
-        mean, root = (
-            moments[:2, slot, :, re].flatten().numpy(),
-            np.tile(moments[2, slot, :, re] ** -0.5, 2),
-        )
+        mean = moments[:2, slot, :, re].flatten().numpy()
+        root = np.tile(moments[2, slot, :, re] ** -0.5, 2)
         wanted = lsq_linear(
             np.r_[columns, np.diag(root)], np.r_[seen, root * mean], (-(0.5**0.5), 0.5**0.5), "bvls"
         ).x
@@ -137,10 +135,8 @@ def test_sure_priors_leave_each_stream_alone_with_the_noise():
 
 def test_the_loop_of_sionnas_tutorial_gains_and_beats_mmse_pic():
     link = Uplink({"num_bs_antennas": 8, "num_users": 6, "num_subcarriers": 12})
-    draw, arguments = (
-        link.draw(40, seed=1),
-        ("bit", "app", link.resource_grid, link.stream_management, 1, "qam", 4),
-    )
+    draw = link.draw(40, seed=1)
+    arguments = ("bit", "app", link.resource_grid, link.stream_management, 1, "qam", 4)
     y, no = link.observe(draw, 0.0)
     soft = LDPC5GDecoder(link.waveform.coder, hard_out=False, return_infobits=False)
     hard, errors = LDPC5GDecoder(link.waveform.coder), []

@@ -75,10 +75,8 @@ def test_the_gains_command_has_cases_with_rounds(tmp_path, monkeypatch):
 
 
 def test_the_published_rounds_are_the_stored_ones_and_never_lose_to_one():
-    rows, page = (
-        json.loads((DOCS / "gains.json").read_text())["rounds"],
-        (DOCS / "iterative.md").read_text(),
-    )
+    rows = json.loads((DOCS / "gains.json").read_text())["rounds"]
+    page = (DOCS / "iterative.md").read_text()
     assert [row["link"] for row in rows] == [case.name for case in rounds.CASES]
     assert all(tables.markdown(*each) in page for each in rounds.summaries(rows).values())
     for curves in (row["curve"]["curves"] for row in rows):

@@ -63,10 +63,8 @@ class TensorBackend(Backend):
         no = compact(call.no)[(None,) * (rank + 1 - call.no.dim())]
         # Split where the channel differs first, so that a shared one is formed once.
         axes = [i for shared in (False, True) for i in range(rank) if (h.shape[i] == 1) == shared]
-        limit, solve = (
-            largest_chunk(h, h.shape[-2], h.shape[-1]),
-            self._solver(call, self.setup.plan),
-        )
+        limit = largest_chunk(h, h.shape[-2], h.shape[-1])
+        solve = self._solver(call, self.setup.plan)
         x_hat, no_eff, status, _ = in_chunks(solve, (call.y, h, no), batch, axes, limit)
         return Result([x_hat, no_eff], status, self.may_wait(call.y))
 
