@@ -1,5 +1,6 @@
 """The little that the links need of Torch or TensorFlow, so that one link serves both."""
 
+import gc
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -268,7 +269,13 @@ def framework() -> Torch | TensorFlow:
             f"The links need Sionna 2 or 1.2; this environment has Sionna {sionna_version()}. "
             "Install pjadmm[torch] or pjadmm[keras] in an environment of its own."
         )
-    _chosen.append(TensorFlow() if sionna_major() == 1 else Torch())
+    collecting = gc.isenabled()
+    gc.disable()  # the imports make many objects and no garbage, and take a sixth less time
+    try:
+        _chosen.append(TensorFlow() if sionna_major() == 1 else Torch())
+    finally:
+        if collecting:
+            gc.enable()
     return _chosen[0]
 
 

@@ -1,5 +1,7 @@
 """The `pjadmm` command. Each subcommand imports what it needs, so that mistakes answer at once."""
 
+import atexit
+import gc
 import sys
 import warnings
 from importlib import metadata
@@ -203,6 +205,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    atexit.register(gc.freeze)  # or Python searches Torch's objects for seconds before it exits
     try:
         app()
     except ScenarioError as error:

@@ -48,6 +48,7 @@ def picture(stem: Path, rows: int = 1, columns: int = 1, height: float = 4.2) ->
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure.savefig(buffer, format=kind, dpi=130)
         write_whole(stem.with_name(f"{stem.name}.{kind}"), buffer.getvalue())
+        figure.set_layout_engine(None)  # laying it out is half of the time, and is done
 
 
 def draw_rates(

@@ -15,6 +15,7 @@ from ..files.schema import Scenario
 from .units import Task, Unit, identity, run_unit
 
 try:
+    import dask
     import distributed
 except ImportError:
     raise ScenarioError(
@@ -86,6 +87,8 @@ def connected(workers: int | None, scheduler: str | None, device: str) -> Iterat
         if workers:
             gpus = 0 if device == "cpu" else framework().num_gpus()
             environments = worker_environments(workers, gpus, int(device[5:] or 0))
+            # Only the dashboard would show the profile, and sampling it slows the workers.
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             target = stack.enter_context(_local_cluster(environments))
         try:
             client = distributed.Client(target, timeout=10)
