@@ -44,14 +44,20 @@ lint: .venv/installed
 	for part in receivers links scenarios; do ln -sfn ../../../$$part build/mypy/pjadmm/$$part; done
 	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/*.py
 
-.venv/installed: requirements/sionna2.txt pyproject.toml
+# uv unpacks several times faster, but only pip knows the user's own index and build of Torch.
+FILL = .venv/bin/uv pip install --quiet --python $(@D)/bin/python -r $< -e . \
+	|| .venv/bin/pip --python $(@D)/bin/python install --quiet --no-compile -r $< -e .
+
+.venv/started: requirements/sionna2.txt
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --no-compile -r $< -e .
+	$(@D)/bin/pip install --quiet --no-compile --no-deps -c $< uv torch
 	touch $@
 
-# uv unpacks TensorFlow several times faster; pip knows the user's own index.
+.venv/installed: requirements/sionna2.txt pyproject.toml .venv/started
+	$(FILL)
+	touch $@
+
 .venv-%/installed: requirements/%.txt pyproject.toml | .venv/installed
-	$(PYTHON) -m venv $(@D)
-	.venv/bin/uv pip install --quiet --python $(@D)/bin/python -r $< -e . \
-		|| $(@D)/bin/pip install --quiet --no-compile -r $< -e .
+	$(PYTHON) -m venv --without-pip $(@D)
+	$(FILL)
 	touch $@

@@ -16,3 +16,17 @@ def patch_once():
         return launch(*args, **keywords)
 
     interpreter._patch_lang, interpreter.GridExecutor.__call__ = once, launching
+    interpreter._get_np_dtype = _remembered(interpreter._get_np_dtype)
+
+
+def _remembered(lookup):
+    """It also builds its table of dtypes anew for every value."""
+    known = {}
+
+    def remembered(dtype):
+        scalar = dtype.scalar
+        if scalar.name not in known:
+            known[scalar.name] = lookup(scalar)
+        return known[scalar.name]
+
+    return remembered

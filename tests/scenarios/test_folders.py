@@ -74,9 +74,8 @@ def test_gains_names_stale_counts_and_counts_afresh(tmp_path, monkeypatch, capsy
     assert "made by other code" in capsys.readouterr().out
     gains.main(tmp_path, [14], 0.002, fresh=True)
     assert "other code" not in capsys.readouterr().out
-    assert (tmp_path / "earlier-1" / "gains.md").exists() and (
-        tmp_path / "14-deep" / "earlier-1"
-    ).exists()
+    assert (tmp_path / "earlier-1" / "gains.md").exists()
+    assert (tmp_path / "14-deep" / "earlier-1").exists()
 
 
 def test_a_folder_of_format_1_carries_on(tmp_path):
