@@ -109,17 +109,17 @@ class Bootstrap:
 
         `errors` holds, for each point, the block errors of its slots of `blocks` blocks each.
         """
-        rates = []
-        for counts in errors:
+        wrong, total = np.empty((2, len(errors), len(self._edges) - 1))
+        for i, counts in enumerate(errors):
             if isinstance(counts, Binned):
                 edges = np.minimum(self._edges, counts.slots)
-                wrong = counts.errors[: len(edges) - 1] * (np.diff(edges) > 0)
+                wrong[i] = counts.errors[: len(edges) - 1] * (np.diff(edges) > 0)
             else:
                 edges = np.minimum(self._edges, len(counts))
-                wrong = np.diff(np.concatenate([[0], np.cumsum(counts)])[edges])
-            total = self._weights @ (np.diff(edges) * blocks)
-            rates.append(self._weights @ wrong / total if wrong.any() else 0.5 / total)
-        return _crossing(np.asarray(ebno_db), np.stack(rates, 1), target)
+                wrong[i] = np.diff(np.concatenate([[0], np.cumsum(counts)])[edges])
+            total[i] = np.diff(edges) * blocks
+        rates = np.where(wrong.any(1), self._weights @ wrong.T, 0.5) / (self._weights @ total.T)
+        return _crossing(np.asarray(ebno_db), rates, target)
 
 
 def summarise(samples: np.ndarray, slots: int) -> Estimate:
