@@ -4,7 +4,9 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE
 # glibc would hand large blocks back after each use, and faulting them in again is slow.
 KEEP_MEMORY = MALLOC_MMAP_THRESHOLD_=1073741824 MALLOC_TRIM_THRESHOLD_=1073741824
-PYTEST = $(KEEP_MEMORY) OMP_NUM_THREADS=1 TRITON_DISABLE_LINE_INFO=1 $(<D)/bin/pytest -q
+# The tests need neither Triton's line numbers nor Inductor's trial builds for each vector unit.
+COMPILE_LESS = TRITON_DISABLE_LINE_INFO=1 TORCHINDUCTOR_VEC_ISA_OK=0
+PYTEST = $(KEEP_MEMORY) $(COMPILE_LESS) OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
 
 .PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 kernels lint
 

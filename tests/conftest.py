@@ -27,6 +27,14 @@ else:
     collect_ignore = ["receivers", "links", "scenarios", "project", "devices"]
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the frameworks are imported, and every full collection would search them
+
+
+def pytest_sessionfinish():
+    gc.freeze()
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and (PRETENDING or not torch.cuda.is_available()):
         pytest.skip("needs a CUDA device")

@@ -53,9 +53,8 @@ def test_a_link_stays_on_the_cpu_unless_told_and_serves_sim_ber_either_way():
         assert str(link.draw(1).bits.device) == device
         assert sim_ber(link, [-30.0, 30.0], 2, 1, verbose=False)[1].tolist() == [1, 0]
     y, no = link.observe(slot := link.draw(1), 0.0)
-    assert ofdm.LMMSEEqualizer(link.resource_grid, link.stream_management)(y, slot.h, 0.0, no)[
-        0
-    ].is_cuda
+    lmmse = ofdm.LMMSEEqualizer(link.resource_grid, link.stream_management)
+    assert lmmse(y, slot.h, 0.0, no)[0].is_cuda
 
 
 @pytest.mark.parametrize("name", ["equalizer", "detector", "symbols", "prior", "receiver"])

@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 
+import dask
 import distributed
 import pytest
 import torch
@@ -149,7 +150,8 @@ def test_local_workers_give_the_same_counts(tmp_path, wanted):
 def test_a_cluster_survives_a_killed_worker(tmp_path, wanted):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     options = {"n_workers": 2, "threads_per_worker": 1, "worker_dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options, **loopback) as cluster:
+    unprofiled = dask.config.set({"distributed.worker.profile.enabled": False})
+    with unprofiled, distributed.LocalCluster(**options, **loopback) as cluster:
         victim, seen = cluster.workers[0].pid, []
 
         def kill():

@@ -67,6 +67,7 @@ def test_mixed_counts_stay_marked_until_fresh_sets_them_aside(tmp_path, monkeypa
 
 
 def test_gains_names_stale_counts_and_counts_afresh(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # most of a run
     gains.main(tmp_path, [14], 0.002)
     monkeypatch.setattr(provenance, "source", lambda: {"receivers/new.py": "0"})
     with pytest.warns(UserWarning, match="other code"):
