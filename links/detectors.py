@@ -56,6 +56,13 @@ class Ours:
         x_hat, no_eff = self.block(y, h_hat, err_var, 2.0 if self._literal else no)
         return x_hat, no_eff, self.block.stats.status
 
+    def first(self, *inputs: Tensor) -> tuple[Any, ...]:
+        """For the first of several rounds. A Torch block adds what it has kept for the others."""
+        if self._literal or not hasattr(self.block, "_first"):
+            return self(*inputs)
+        outputs, reduced = self.block._first(*inputs)
+        return *outputs, self.block.stats.status, reduced
+
 
 def ours(o: _Order) -> Detector:
     options = o.receiver.options(o.bits)

@@ -17,8 +17,9 @@ from .framework import Tensor, framework, reshape
 from .mixed import joined
 from .receiver_config import ReceiverConfig
 
-# From the inputs, the first LLRs and `lap` to the bits, the valid blocks and each slot's rounds
-Finish = Callable[[Sequence[Tensor], Any, Callable[[], None]], tuple[Tensor, Any, np.ndarray]]
+# From the inputs, the first LLRs, `lap` and what `Ours.first` adds, to the bits, the valid blocks
+# and each slot's rounds
+Finish = Callable[..., tuple[Tensor, Any, np.ndarray]]
 _NEED_FULL_RANK = ("zf", "ep", "kbest", "mmse-pic")
 _CLEAR = 100.0  # amplitude over the noise, at which a search spends no path on a known symbol
 
@@ -86,7 +87,9 @@ def cancelling(receiver: ReceiverConfig, uplink: Any, detector: Detector) -> Fin
     def each(llr: Any) -> list[Array]:
         return [fw.writable(x) for x in (llr if link.mixed else [llr])]
 
-    def finish(inputs: Sequence[Tensor], llr: Any, lap: Callable[[], None]) -> Any:
+    def finish(
+        inputs: Sequence[Tensor], llr: Any, lap: Callable[[], None], reduced: Any = None
+    ) -> Any:
         def detect(remainder: Remainder) -> list[Array]:
             found = equalize(remainder)
             lap()
@@ -94,7 +97,8 @@ def cancelling(receiver: ReceiverConfig, uplink: Any, detector: Detector) -> Fin
             lap()
             return each(llr)
 
-        bits, valid, used = rounds(list(map(fw.writable, inputs)), each(llr), detect, lap)
+        given = list(map(fw.writable, inputs))
+        bits, valid, used = rounds(given, each(llr), detect, reduced, lap)
         return joined([fw.constant(x, inputs[3]) for x in bits]), valid, used
 
     return finish

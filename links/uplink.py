@@ -17,7 +17,7 @@ from sionna.phy import mimo, utils  # noqa: E402
 
 from .channel import Channel  # noqa: E402
 from .covariance import lmmse_estimator, measure  # noqa: E402
-from .detectors import detector  # noqa: E402
+from .detectors import Ours, detector  # noqa: E402
 from .mixed import Mixed  # noqa: E402
 from .rounds import cancelling, sionnas_loop  # noqa: E402
 from .waveforms import Ofdm, Pusch  # noqa: E402
@@ -186,6 +186,7 @@ class Uplink:
             with self._settings():
                 build = sionnas_loop if chosen.is_sionnas_loop(self.link) else cancelling
                 finish = build(chosen, self, built)
+            equalize = equalize.first if isinstance(equalize, Ours) else equalize
         equalize = self._fw.as_deployed(equalize, chosen.takes_tensor_path(self.device))
         demap = demap and self._fw.as_deployed(demap)
         decode, estimator = self._decoder(chosen.decoder_on(self.link)), self._estimator
@@ -210,8 +211,8 @@ class Uplink:
             llr = demap(*soft[:2]) if len(soft) > 1 else soft[0]
             lap()
             if finish:
-                bits, valid, rounds = finish((y, h_hat, err_var, no), llr, lap)
-                first = Reception(bits, *soft) if len(soft) > 1 else Reception(bits)
+                bits, valid, rounds = finish((y, h_hat, err_var, no), llr, lap, *soft[3:])
+                first = Reception(bits, *soft[:3]) if len(soft) > 1 else Reception(bits)
                 return IteratedReception(*first, valid, rounds)
             bits = decode(llr)
             lap()

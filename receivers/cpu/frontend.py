@@ -104,6 +104,16 @@ def _add_cancelled(job: Record, w: Pointer, table: Pointer, c: int, real: Vec, i
         signal[2 * m + 1] += (a * imag + b * real) * weights[m * each]
 
 
+@inline
+def note_prior(job: Record, s: Pointer, real: Vec, imag: Vec, variance: Vec) -> Vec:
+    """Give a stream its symbols' moments. Return 1 where they are known, and else 0."""
+    s[FIXED] = fixed = where(variance == 0, full(s, 1.0), 0.0)
+    s[DOUBTED] = variance
+    if job.informed:
+        s[CENTRE], s[CENTRE + 1] = real * (1 - fixed), imag * (1 - fixed)
+    return fixed
+
+
 @jit
 def remove_known(job: Record, w: Pointer, table: Pointer) -> None:
     """Sum the signal of the known symbols and drop their columns. Note the others' priors."""
@@ -122,10 +132,7 @@ def remove_known(job: Record, w: Pointer, table: Pointer) -> None:
         variance = read_real(at(source, 2 * job.known_plane), offsets, adjacent)
         fixed, h = where(variance == 0, one, 0.0), at(w, job.at_h + c * job.h_pitch)
         if c >= job.interferers:
-            s = stream(w, c - job.interferers)
-            s[FIXED], s[DOUBTED] = fixed, variance
-            if job.informed:
-                s[CENTRE], s[CENTRE + 1] = real * (1 - fixed), imag * (1 - fixed)
+            note_prior(job, stream(w, c - job.interferers), real, imag, variance)
         real, imag = real * fixed, imag * fixed
         for m in range(0, 2 * job.antennas if any_lane(fixed > 0) else 0, 2):
             signal[m] = signal[m] + h[m] * real - h[m + 1] * imag
@@ -135,9 +142,14 @@ def remove_known(job: Record, w: Pointer, table: Pointer) -> None:
 
 @jit
 def form_gram(job: Record, w: Pointer) -> None:
-    """A, without the interferers, and its diagonal."""
+    gram(job, w, at(w, job.at_gram), at(w, job.at_h), job.h_pitch, job.width, job.antennas)
+    normalise(job, w)
+
+
+@jit
+def normalise(job: Record, w: Pointer) -> None:
+    """From the Gram matrix to A, without the interferers, and its diagonal."""
     a, pitch, size = at(w, job.at_gram), job.pitch, job.interferers + job.padded
-    gram(job, w, a, at(w, job.at_h), job.h_pitch, job.width, job.antennas)
     largest, weakest, check = full(w, 1e-20), full(w, np.inf), full(w, 0.0)
     for i in range(size):
         d = a[i * (pitch + 2)]

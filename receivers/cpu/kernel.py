@@ -28,6 +28,7 @@ from .memory import (
     write_real,
 )
 from .native import FLUSH_DENORMALS, REAL, Kernel, compile_kernel
+from .reduced import restore, save
 from .simd import (
     BYTES,
     Mask,
@@ -179,24 +180,32 @@ def _run(job: Record, w: Pointer, start: int, stop: int) -> int:
     report, factored = 0, False
     for tile in range(start, stop):
         table = at(pointer(job.table, np.int64), tile * OPERANDS * lanes(w))
-        if tile == start or job.known or not _repeats(w, table):
-            changed, negative = read_noise(job, w, table)
-            report |= SAW_NEGATIVE * negative
-            changed |= read_channel(job, w, table)
-            if job.known:
-                remove_known(job, w, table)
-            ahead = table[(OPERANDS + AT_H) * lanes(w)] if tile + 1 < stop else -1
-            aim(job, w, job.h + ahead * (BYTES // lanes(w)) if ahead >= 0 else 0)
-            if job.stages == READ_ONLY:
+        changed = job.restores
+        if job.restores:
+            aim(job, w, 0)
+            restore(job, w, table)
+        else:
+            if tile == start or job.known or not _repeats(w, table):
+                changed, negative = read_noise(job, w, table)
+                report |= SAW_NEGATIVE * negative
+                changed |= read_channel(job, w, table) or tile == start
+                if job.known:
+                    remove_known(job, w, table)
+                ahead = table[(OPERANDS + AT_H) * lanes(w)] if tile + 1 < stop else -1
+                aim(job, w, job.h + ahead * (BYTES // lanes(w)) if ahead >= 0 else 0)
+                if job.stages == READ_ONLY:
+                    continue
+                if changed:
+                    form_gram(job, w)
+            matched_filter(job, w, table)
+            if job.stages:
                 continue
-            if changed or tile == start:
-                form_gram(job, w)
-                factored = False
-                if not (job.direct or job.stages):
-                    analyse(job, w)
-        matched_filter(job, w, table)
-        if job.stages:
-            continue
+            if job.reduced:
+                save(job, w, table)
+        if changed:
+            factored = False
+            if not job.direct:
+                analyse(job, w)
 
         lost = _lost(job, w)
         status, by_factor = _solve(job, w, lost, factored)

@@ -99,7 +99,7 @@ def solve_remaining(
     *pilots: np.ndarray,
 ) -> list[np.ndarray]:
     """x_hat and no_eff or LLRs for a `feedback.loop.Remainder`. It solves only the streams left."""
-    inputs, slots, left, moments = remainder
+    inputs, slots, left, moments, reduced, origins = remainder
     inputs, known = list(map(host, inputs)), _known(layout, moments, pilots)
     made = _outputs(layout, demapping, inputs[0], len(slots), np.zeros)
     given = [x[:1] for x in (*inputs, known)]  # every slot has these forms
@@ -111,7 +111,10 @@ def solve_remaining(
     arrays = zip((*_INPUTS, *made), (*inputs, known, *made.values()), strict=True)
     starts = [(name, x.ctypes.data, x.strides[0] * (len(x) > 1)) for name, x in arrays]
     wanted = left[:, layout.columns[:, layout.num_interferers :]].tolist()
-    for i, slot in enumerate(slots.tolist()):
+    for i, (slot, origin) in enumerate(zip(slots.tolist(), origins.tolist(), strict=True)):
+        fields["restores"] = restores = reduced is not None and origin >= 0
+        fields["reduced"] = reduced.ctypes.data if restores else 0
+        fields["first_re"] = origin * len(layout.symbols) * layout.width
         for k, (name, address, step) in enumerate(starts):
             fields[name] = address + step * (slot if k < len(inputs) else i)
         for launch, streams in zip(launches, wanted[i], strict=True):

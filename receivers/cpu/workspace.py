@@ -18,7 +18,8 @@ AT_H, AT_Y, AT_NO, AT_ERR, AT_KNOWN, AT_STATUS, AT_NO_EFF, AT_X_HAT, OPERANDS = 
 
 # Slots of the tile
 AHEAD, LOWEST, LEVEL, SCALE, USABLE, INTACT, BOUND, COUNT, EXCESS = range(9)
-LAST, CROWDING, MISFIT, SHORTFALL, BACKED, HEAD = range(9, 15)
+LAST, CROWDING, MISFIT, SHORTFALL, BACKED, PLACES = range(9, 15)
+HEAD = PLACES + 2  # they hold an int64 for each lane
 
 # Slots of a stream: pairs, then real numbers
 X, A, U, LAM, RES, Z, RELAX, LIMIT, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 24, 2)
@@ -29,12 +30,13 @@ NOISE, SHRINK, ERROR, TRUST, DOUBTED, STREAM = range(56, 62)
 # Bits of a thread's report
 SAW_NEGATIVE, SAW_TROUBLE, SAW_MISFIT = 1, 2, 4
 
-_TENSORS = "y h no err_var known x_hat no_eff status fit llr"
+_TENSORS = "y h no err_var known x_hat no_eff status fit llr reduced"
 _TABLES = "alphabet levels table columns picks err_columns rows pools schedule"
 _ADDRESSES = f"{_TENSORS} {_TABLES} scratch shared"
 _SIZES = (
     "tiles run num_rows antennas streams interferers cancelled max_iter rounds err_count stages "
-    "marks y_step h_step no_step err_step known_step known_plane out_step bits pool num_pools"
+    "marks y_step h_step no_step err_step known_step known_plane out_step bits pool num_pools "
+    "first_re"
 )
 SWITCHES = "boxed discrete series fallback direct raw informed linear tested"  # of the `Plan`
 _REGIONS = (
@@ -52,12 +54,14 @@ class Job(ctypes.Structure):
     is written in place of x_hat and no_eff. `marks` are added to the status words. `picks` has each
     column's index in `known`, which less the interferers is that in the outputs. After the
     interferers and the streams come `cancelled` columns, whose symbols are all known.
+
+    Given `reduced`, the job saves its systems there from `first_re` on, or `restores` them.
     """
 
     _fields_ = [
         *((name, ctypes.c_int64) for name in f"{_ADDRESSES} {_SIZES} {_REGIONS}".split()),
         *((name, ctypes.c_double) for name in _NUMBERS.split()),
-        *((name, ctypes.c_bool) for name in f"{SWITCHES} white compare maxlog".split()),
+        *((name, ctypes.c_bool) for name in f"{SWITCHES} white compare maxlog restores".split()),
     ]
 
     def lay_out(self) -> None:
@@ -74,7 +78,7 @@ class Job(ctypes.Structure):
             ("at_gram", self.width * self.pitch),
             ("at_weights", self.antennas),
             ("at_y", 2 * self.antennas),
-            ("at_fixed", 2 * self.antennas),
+            ("at_fixed", 2 * max(self.antennas, self.streams + self.cancelled)),
             ("at_z", 2 * self.width),
             ("at_h", self.width * self.h_pitch),
             ("at_lower", 2 * matrix),

@@ -21,6 +21,8 @@ class Remainder(NamedTuple):
     # [3, slots, streams * data symbols]: the real and imaginary mean and the variance of each
     # symbol. The variance is 0 just where it is known.
     moments: Array
+    reduced: np.ndarray | None  # the first round's systems, if the CPU kernel has kept them
+    origins: np.ndarray  # [slots], their batch entries there; -1 where the estimate is new
 
 
 Detect = Callable[[Remainder], Sequence[Array]]  # gives each group's LLRs [slots, users, ...]
@@ -74,7 +76,7 @@ class Rounds:
         soft: bool | None,
         data_pilots: bool,
     ) -> None:
-        self._layout, self._most, self._soft, self._data_pilots = layout, most, soft, data_pilots
+        self._layout, self.most, self._soft, self._data_pilots = layout, most, soft, data_pilots
         self._parts, self._count = list[_Part](), 0
         blocks = np.full(np.prod(layout.output_shape), -1)  # of each data symbol
         for group in groups:
@@ -94,6 +96,7 @@ class Rounds:
         inputs: Sequence[Array],
         llrs: Sequence[Array],
         detect: Detect,
+        reduced: np.ndarray | None = None,
         lap: Callable[[], None] = lambda: None,
     ) -> Outcome:
         """Go on from the first round's LLRs. `lap` is called after decoding and before `detect`."""
@@ -101,13 +104,13 @@ class Rounds:
         decodings = [part.group.codec.start(like, batch * len(part.own)) for part in self._parts]
         valid = np.zeros((batch, self._count + 1), bool)  # the last stands for spare symbols
         slots, rounds, poor = np.arange(batch), np.ones(batch, int), np.zeros(batch, bool)
-        for count in range(1, self._most + 1):
+        for count in range(1, self.most + 1):
             before = valid[slots]
             for part, decoding, llr in zip(self._parts, decodings, llrs, strict=True):
-                part.decode(decoding, light(llr), slots, before, count == self._most)
+                part.decode(decoding, light(llr), slots, before, count == self.most)
                 valid[:, part.blocks] = decoding.valid.reshape(batch, -1)
             lap()
-            if count == self._most:
+            if count == self.most:
                 break
             now = valid[slots]
             found = now.sum(1)
@@ -134,7 +137,8 @@ class Rounds:
                 moments = moments * ~forgotten
                 moments[2] += forgotten
             lap()
-            llrs = detect(Remainder(given, chosen, ~now[going] @ self._carries, moments))
+            left, origins = ~now[going] @ self._carries, np.where(again, -1, slots)
+            llrs = detect(Remainder(given, chosen, left, moments, reduced, origins))
         bits = [beside(x.bits[:, : x.codec.k].reshape(batch, -1, x.codec.k), y) for x in decodings]
         return Outcome(bits, valid[:, :-1], rounds)
 

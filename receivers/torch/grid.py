@@ -78,6 +78,16 @@ class GridBlock(Movable, Tunable, Block):
 
         `moments` [3, batch, streams * data symbols] are as `known` in `tensor.frontend`.
         """
+        return self._solved(y, h, err_var, no, moments, False)[0]
+
+    def _first(self, y: Tensor, h: Tensor, err_var: Any, no: Any) -> tuple[list[Tensor], Any]:
+        """`_equalize` for the first of several rounds, and `feedback.loop.Remainder.reduced`."""
+        outputs, reduced = self._solved(y, h, err_var, no, None, True)
+        return outputs, None if reduced is None else reduced.numpy()
+
+    def _solved(
+        self, y: Tensor, h: Tensor, err_var: Any, no: Any, moments: Tensor | None, keep: bool
+    ) -> tuple[list[Tensor], Tensor | None]:
         call = self._call(y, h, self._as_tensor(err_var), self._as_tensor(no), self._known(moments))
         before, backend = (None, None) if call.signature is None else self._last.route
         # A call like the last one skips the checks, which would be half of a mini-slot's time.
@@ -86,9 +96,9 @@ class GridBlock(Movable, Tunable, Block):
             backend = choose(self._backends, call)
             if call.signature is not None:
                 self._last.route = call.signature, backend
-        result = backend.solve_grid(call)
+        result = backend.solve_grid(call._replace(keep=True) if keep else call)
         self._record(call, backend, result)
-        return [self._arranged(x, len(result.outputs) == 1) for x in result.outputs]
+        return [self._arranged(x, len(result.outputs) == 1) for x in result.outputs], result.reduced
 
     def _later(self, soft: bool) -> Callable[[Any], list[Tensor]]:
         """`_equalize` for a `feedback.loop.Remainder`. It leaves `stats` as they are."""

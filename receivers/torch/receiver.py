@@ -129,11 +129,15 @@ class PJADMMReceiver(Movable, Block):
     @torch.no_grad()
     def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
         inputs = self.detector._converted(y, h_hat, err_var, no)
-        llr = self.detector(*inputs)
+        if self._rounds.most > 1:
+            soft, reduced = self.detector._first(*inputs)
+            llr = self.detector._demapped(soft)
+        else:
+            llr, reduced = self.detector(*inputs), None
         shape = len(llr), *self._shape
         if not len(llr):
             return llr.new_empty((*shape, self._k)), llr.new_empty(shape, dtype=torch.bool)
         with torch.autocast(llr.device.type, enabled=False):
-            (bits,), valid, rounds = self._rounds(inputs, [llr], self._detect)
+            (bits,), valid, rounds = self._rounds(inputs, [llr], self._detect, reduced)
         self._last[:] = [rounds]
         return bits.reshape(*shape, -1), torch.as_tensor(valid.reshape(shape), device=llr.device)

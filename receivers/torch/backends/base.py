@@ -31,6 +31,7 @@ class Call(NamedTuple):
     err_var: Any = None
     known: Tensor | None = None  # [batch or 1, num_rx, symbols, subcarriers, 3, columns]
     signature: Any = None  # equal for calls of one form; see `memory.signature`
+    keep: bool = False  # whether later rounds may follow, which can use `Result.reduced`
 
     def tensors(self) -> list[Tensor]:
         optional = [x for x in (self.err_var, self.known) if x is not None]
@@ -42,6 +43,7 @@ class Result(NamedTuple):
     status: Tensor
     review: bool  # whether to read the status and the variances on the host, to warn or to raise
     counts: Tensor | None = None  # those of `Reporter.tell`, then whether a variance is negative
+    reduced: Tensor | None = None  # see `cpu.reduced`
 
 
 class Backend(ABC):

@@ -73,7 +73,7 @@ def _operator(
     """`_systems`, as `torch.compile` keeps it in its graph."""
     check_variances(no=inputs[2])
     settings = Plan.from_floats(plan)
-    outputs, status, review, _ = _systems(
+    outputs, status, review, *_ = _systems(
         inputs, schedule.contiguous(), settings, interferers, pool
     )
     if review:
@@ -96,6 +96,9 @@ class _Prepared:
         )
         res, shape = grids.output_shapes(self._layout, len(y))
         self.num_res, self.fields = math.prod(res), dict[str, int]()
+        # Keeping a single receiver's systems pays if they take at most half as much memory as h.
+        size = _kernel("reduced").size_of(self.num_res, h.shape[3] * h.shape[4], self._itemsize)
+        self.reduced_size = size if res[1] == 1 and size <= h.numel() else 0
         outputs = {"x_hat": (y.dtype, shape), "no_eff": (no.dtype, shape)}
         if setup.demapping:
             outputs = {"llr": (no.dtype, (*shape[:-1], shape[-1] * setup.demapping[0]))}
@@ -144,9 +147,12 @@ class CpuBackend(Backend):
             ready = _Prepared(self.setup, list(given.values()))
             self._last = (call.signature, ready) if ready.num_res <= _SMALL else (None, None)
         made = {name: torch.empty_like(like) for name, like in ready.outputs.items()}
-        review = _run(ready.launches, schedule, {**given, **made, **ready.fields, "stages": stages})
+        fields, reduced = {**given, **made, **ready.fields, "stages": stages}, None
+        if call.keep and ready.reduced_size:
+            fields["reduced"] = reduced = call.no.new_empty(ready.reduced_size)
+        review = _run(ready.launches, schedule, fields)
         status, *outputs = made.values()
-        return Result(outputs, status, review)
+        return Result(outputs, status, review, reduced=reduced)
 
     def solve_remaining(self, call: Call, remainder: Any) -> list[Tensor]:
         """See `cpu.numpy_calls.solve_remaining`."""
