@@ -190,10 +190,17 @@ def matched_filter(job: Record, w: Pointer, table: Pointer) -> None:
         y[2 * m], y[2 * m + 1] = real * weights[m * each], imag * weights[m * each]
     for m in range(2 * job.antennas if job.known else 0):
         y[m] = y[m] - w[job.at_fixed + m]
-    first, size = job.interferers, job.interferers + job.streams
-    for c in range(size):
-        real, imag = dot(y, at(w, job.at_h + c * job.h_pitch), 0, job.antennas)  # conj(z)
-        z[2 * c], z[2 * c + 1] = real * w[SCALE], imag * w[SCALE]
+    for c in range(job.interferers + job.streams):
+        z[2 * c], z[2 * c + 1] = dot(y, at(w, job.at_h + c * job.h_pitch), 0, job.antennas)
+    take_z(job, w)
+
+
+@inline
+def take_z(job: Record, w: Pointer) -> None:
+    """From the unscaled conj(z) of all columns at `at_z`, set Z and INTACT."""
+    z, first, size = at(w, job.at_z), job.interferers, job.interferers + job.streams
+    for i in range(2 * size):
+        z[i] = z[i] * w[SCALE]
     if first:
         substitute(at(w, job.at_gram), job.pitch, z, 0, size, first)
     check = full(w, 0.0)

@@ -7,8 +7,7 @@ interferers, whose elimination would depend on the streams that are left.
 
 import numpy as np
 
-from .elementary import is_finite
-from .frontend import locate, normalise, note_prior
+from .frontend import locate, normalise, note_prior, take_z
 from .memory import at, integers, numbers, pointer, read_real, write_real
 from .simd import BYTES, Pointer, full, inline, jit, lanes, where
 from .workspace import (
@@ -20,7 +19,6 @@ from .workspace import (
     LOWEST,
     PLACES,
     SCALE,
-    USABLE,
     Record,
     Z,
     own_gram,
@@ -30,7 +28,7 @@ from .workspace import (
 
 def size_of(res: int, streams: int, itemsize: int) -> int:
     """The real numbers that hold so many REs."""
-    return (res + -res % (BYTES // itemsize)) * (3 + streams * (streams + 3))
+    return (res + -res % (BYTES // itemsize)) * int(_row.py_func(streams))
 
 
 @inline
@@ -84,9 +82,10 @@ def restore(job: Record, w: Pointer, table: Pointer) -> None:
             fixed = note_prior(job, stream(w, c), real, imag, variance)
         x[2 * c], x[2 * c + 1] = real * fixed, imag * fixed
 
+    z = at(w, job.at_z)
     for k in range(job.streams):
-        s, row, own = stream(w, k), at(own_gram(job, w), k * job.pitch), picks[k]
-        weight = undo * (1 - s[FIXED])
+        row, own = at(own_gram(job, w), k * job.pitch), picks[k]
+        weight = undo * (1 - stream(w, k)[FIXED])
         real = read_real(at(source, _row(own) * width), places, adjacent)
         imag = read_real(at(source, (_row(own) + 1) * width), places, adjacent)
         for c in range(count):
@@ -98,13 +97,6 @@ def restore(job: Record, w: Pointer, table: Pointer) -> None:
             if c <= k:
                 both = weight * (1 - stream(w, c)[FIXED])
                 row[2 * c], row[2 * c + 1] = a * both, b * both
-        s[Z], s[Z + 1] = real * weight, imag * weight
-
+        z[2 * k], z[2 * k + 1] = real * weight, -imag * weight
     normalise(job, w)
-    check = full(w, 0.0)
-    for k in range(job.streams):
-        check += stream(w, k)[Z] + stream(w, k)[Z + 1]
-    w[INTACT] = where(is_finite(check * w[SCALE]), w[USABLE], 0.0)
-    for i in range(2 * job.streams):
-        part = at(stream(w, i >> 1), i & 1)
-        part[Z] = where(w[INTACT] > 0, part[Z] * w[SCALE], 0.0)
+    take_z(job, w)
