@@ -174,34 +174,44 @@ def _repeats(w: Pointer, table: Pointer) -> bool:
     return moved == 0
 
 
+@inline
+def _front_end(
+    job: Record, w: Pointer, table: Pointer, first: bool, last: bool
+) -> tuple[bool, bool]:
+    """Set A and Z for a tile of a run. Return whether A is new, and whether a variance is < 0."""
+    changed = negative = False
+    if first or job.known or not _repeats(w, table):
+        changed, negative = read_noise(job, w, table)
+        changed |= read_channel(job, w, table) or first
+        if job.known:
+            remove_known(job, w, table)
+        ahead = -1 if last else table[(OPERANDS + AT_H) * lanes(w)]
+        aim(job, w, job.h + ahead * (BYTES // lanes(w)) if ahead >= 0 else 0)
+        if job.stages == READ_ONLY:
+            return changed, negative
+    if changed:
+        form_gram(job, w)
+    matched_filter(job, w, table)
+    if job.reduced:
+        save(job, w, table)
+    return changed, negative
+
+
 @jit
 def _run(job: Record, w: Pointer, start: int, stop: int) -> int:
     """Solve neighbouring tiles, keeping what depends on the channel alone while it lasts."""
     report, factored = 0, False
     for tile in range(start, stop):
         table = at(pointer(job.table, np.int64), tile * OPERANDS * lanes(w))
-        changed = job.restores
         if job.restores:
             aim(job, w, 0)
             restore(job, w, table)
+            changed = True
         else:
-            if tile == start or job.known or not _repeats(w, table):
-                changed, negative = read_noise(job, w, table)
-                report |= SAW_NEGATIVE * negative
-                changed |= read_channel(job, w, table) or tile == start
-                if job.known:
-                    remove_known(job, w, table)
-                ahead = table[(OPERANDS + AT_H) * lanes(w)] if tile + 1 < stop else -1
-                aim(job, w, job.h + ahead * (BYTES // lanes(w)) if ahead >= 0 else 0)
-                if job.stages == READ_ONLY:
-                    continue
-                if changed:
-                    form_gram(job, w)
-            matched_filter(job, w, table)
-            if job.stages:
-                continue
-            if job.reduced:
-                save(job, w, table)
+            changed, negative = _front_end(job, w, table, tile == start, tile + 1 == stop)
+            report |= SAW_NEGATIVE * negative
+        if job.stages:
+            continue
         if changed:
             factored = False
             if not job.direct:
