@@ -58,7 +58,7 @@ class Ours:
 
     def first(self, *inputs: Tensor) -> tuple[Any, ...]:
         """For the first of several rounds. A Torch block adds what it has kept for the others."""
-        if self._literal or not hasattr(self.block, "_first"):
+        if not hasattr(self.block, "_first"):
             return self(*inputs)
         outputs, reduced = self.block._first(*inputs)
         return *outputs, self.block.stats.status, reduced
