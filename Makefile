@@ -24,9 +24,9 @@ test:
 
 # The large kernels are compiled first, or each test process would compile its own.
 kernels: .venv/installed
-	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(8)' & \
-	.venv/bin/python -c 'from pjadmm.receivers.cpu.kernel import compiled; compiled(4)' && wait $$!
-	.venv/bin/python -c 'from pjadmm.receivers.ldpc.kernel import compiled; compiled(4)'
+	.venv/bin/python -c 'from pjadmm.receivers.detection.cpu.kernel import compiled; compiled(8)' & \
+	.venv/bin/python -c 'from pjadmm.receivers.detection.cpu.kernel import compiled; compiled(4)' && wait $$!
+	.venv/bin/python -c 'from pjadmm.receivers.ldpc.cpu.kernel import compiled; compiled(4)'
 
 test-sionna2: .venv/installed kernels
 	$(PYTEST) -n 2 --dist worksteal

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sionna.phy.fec import ldpc
 
-from ..receivers.feedback.arrays import Array, beside, library, of_slots, on_grid
+from ..receivers.arrays import Array, beside, library, of_slots, on_grid
 from ..receivers.feedback.blocks import group_of
 from ..receivers.feedback.loop import Remainder, Rounds
 from ..receivers.layout import Layout

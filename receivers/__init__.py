@@ -1,8 +1,8 @@
 """PJADMM as Torch modules for Sionna 2. The Keras layers are in `pjadmm.receivers.keras`."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from .lazy import lazy_attributes
 from .stats import PJADMMWarning
 
 if TYPE_CHECKING:
@@ -26,25 +26,18 @@ __all__ = [
     "TBDecoder",
 ]
 
-_MODULES = {
-    "PJADMM": "module",
-    "PJADMMEqualizer": "ofdm",
-    "PJADMMDetector": "ofdm",
-    "PJADMMDetectorWithPrior": "with_prior",
-    "PJADMMReceiver": "receiver",
-    "LDPC5GDecoder": "decoder",
-    "TBDecoder": "decoder",
-    "LSChannelEstimator": "estimator",
-    "PUSCHLSChannelEstimator": "estimator",
-}
-
-
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that the Keras layers never import Torch.
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".torch.{_MODULES[name]}", __name__), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+# Loaded on first use, so that the Keras layers never import Torch.
+__getattr__, __dir__ = lazy_attributes(
+    __name__,
+    {
+        "PJADMM": "torch.module",
+        "PJADMMEqualizer": "torch.ofdm",
+        "PJADMMDetector": "torch.ofdm",
+        "PJADMMDetectorWithPrior": "torch.with_prior",
+        "PJADMMReceiver": "torch.receiver",
+        "LDPC5GDecoder": "torch.decoder",
+        "TBDecoder": "torch.decoder",
+        "LSChannelEstimator": "torch.estimator",
+        "PUSCHLSChannelEstimator": "torch.estimator",
+    },
+)

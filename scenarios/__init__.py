@@ -1,10 +1,10 @@
 """Scenario files, sweeps, results and plots; the Python side of the `pjadmm` command."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ..receivers.lazy import lazy_attributes
+from . import moved  # noqa: F401
 from .errors import ScenarioError
-from .moved import MOVED
 
 if TYPE_CHECKING:
     from .files.loading import load
@@ -15,23 +15,14 @@ if TYPE_CHECKING:
 
 __all__ = ["Results", "Scenario", "ScenarioError", "load", "plot", "run"]
 
-_MODULES = {
-    "load": "files.loading",
-    "plot": "reports.plots",
-    "Results": "reports.results",
-    "run": "running.runner",
-    "Scenario": "files.schema",
-}
-
-
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that the command line answers at once.
-    if f"{__name__}.{name}" in MOVED:
-        return import_module(f".{name}", __name__)
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+# Loaded on first use, so that the command line answers at once.
+__getattr__, __dir__ = lazy_attributes(
+    __name__,
+    {
+        "load": "files.loading",
+        "plot": "reports.plots",
+        "Results": "reports.results",
+        "run": "running.runner",
+        "Scenario": "files.schema",
+    },
+)

@@ -1,1 +1,1 @@
-"""The CPU kernel of least-squares channel estimation, and its weights. They know no framework."""
+"""Channel estimation: least squares from the pilots, and planes fitted to the decoded data."""

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..ldpc import framings, graph, kernel
-from .arrays import Array, zeros
+from ..arrays import Array, zeros
+from ..ldpc import framings, graph
+from ..ldpc.cpu import kernel
 
 _LLR_MAX = 20.0  # Sionna's
 Team = Callable[[], tuple[int, int]]  # gives `threads` and `team` of `cpu.arrays.Machine`

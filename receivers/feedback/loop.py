@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array, beside, light, of_slots, zeros
+from ..estimation.planes import poorly_estimated, reestimated
 from ..layout import Layout
-from .arrays import Array, beside, light, of_slots, zeros
 from .blocks import Group
 from .codec import Decoding
-from .pilots import poorly_estimated, reestimated
 
 
 class Remainder(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from sionna.phy.fec import ldpc
 
+from ..arrays import Array, beside, library, zeros
 from ..constants import LEAST_DOUBT, PLAUSIBLE
 from ..generation import sionna_major
 from ..host import host
-from .arrays import Array, beside, library, zeros
 from .codec import Codec, Decoding
 
 

@@ -6,14 +6,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from ..detection.tensor.fit import Outputs
+from ..detection.tensor.frontend import gram_system, inform
+from ..detection.tensor.ops import Tensor
+from ..detection.tensor.solver import finish, solve
 from ..options import FUSED, BackendError, Options, one_of, tuning_in
 from ..plan import Plan
 from ..shapes import negative_variance
 from ..stats import Reporter, Stats
-from ..tensor.fit import Outputs
-from ..tensor.frontend import gram_system, inform
-from ..tensor.ops import Tensor
-from ..tensor.solver import finish, solve
 from . import hybrid
 from .ops import OPS
 

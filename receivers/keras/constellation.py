@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ..detection.tensor.ops import Tensor
 from ..generation import sionna_major
-from ..tensor.ops import Tensor
 from .base import COMPLEX
 from .grid import GridLayer
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ..detection.tensor.ops import Tensor
 from ..generation import sionna_major, sionna_version
-from ..ldpc import framings, graph, kernel
+from ..ldpc import framings, graph
+from ..ldpc.cpu import kernel
 from ..ldpc.framings import SCHEDULES, Rule, check_length, is_sum_product
 from ..options import one_of
-from ..tensor.ops import Tensor
 from .hybrid import hybrid, obstacle, threads
 
 if sionna_major() != 1:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..feedback.arrays import of_slots
+from ..arrays import of_slots
+from ..detection.tensor.fit import pooled
+from ..detection.tensor.ops import Tensor
 from ..generation import global_precision, sionna_major, wrong_framework
 from ..layout import Layout
 from ..options import Options
 from ..plan import Plan
-from ..tensor.fit import pooled
-from ..tensor.ops import Tensor
 from .base import COMPLEX, Base, as_tensor, checked_variance
 from .hybrid import hybrid, threads
 from .ops import OPS
@@ -77,8 +77,8 @@ class GridLayer(Base):
             return self._by_tensors(
                 plan, schedule, *inputs, *self._known(dtype, remainder.moments)
             )[:2]
-        from ..cpu.arrays import Machine
-        from ..cpu.numpy_calls import solve_remaining
+        from ..detection.cpu.numpy_calls import solve_remaining
+        from ..simd.arrays import Machine
 
         machine = Machine(schedule.dtype.size, threads(), 0)
         pilots = map(np.asarray, self._known(dtype))
@@ -87,7 +87,7 @@ class GridLayer(Base):
         )
 
     def _by_kernel(self, plan: Plan, *inputs: Tensor) -> Sequence[Tensor]:
-        from ..cpu.numpy_calls import solve_grid
+        from ..detection.cpu.numpy_calls import solve_grid
 
         layout, demapping, y = self._layout, self._demapping(), inputs[1]
         *streams, symbols = layout.output_shape

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..tensor.ops import Tensor
+from ..detection.tensor.ops import Tensor
 
 
 def obstacle(like: Tensor) -> str | None:

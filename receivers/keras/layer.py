@@ -7,12 +7,12 @@ from typing import Any, Self
 import tensorflow as tf
 
 from ..constants import MAX_ITER, TOL
+from ..detection.tensor.frontend import decorrelate
+from ..detection.tensor.ops import Tensor
 from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options
 from ..shapes import check_system, noise_padding, one_noise
-from ..tensor.frontend import decorrelate
-from ..tensor.ops import Tensor
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
 from .hybrid import hybrid, threads
 from .ops import OPS
@@ -185,7 +185,7 @@ class PJADMM(Base):
             inputs = self._schedule(no.dtype), y, h, no
             if not on_cpu:
                 return by_tensors(*inputs)
-            from ..cpu.numpy_calls import solve_systems
+            from ..detection.cpu.numpy_calls import solve_systems
 
             batch = reduce(tf.broadcast_static_shape, (y.shape[:-1], h.shape[:-2], no.shape[:-1]))
             specs = [tf.TensorSpec([*batch, h.shape[-1]], x.dtype) for x in (y, no)]

@@ -6,10 +6,10 @@ from typing import Any, Self
 import tensorflow as tf
 
 from ..constants import MAX_ITER, TOL
+from ..detection.tensor.ops import Tensor
 from ..generation import sionna_major
 from ..manual import documented
 from ..options import Options, Schedule, detector_options, parse_options
-from ..tensor.ops import Tensor
 from .base import precision_of, register, split_keywords
 from .constellation import DetectorLayer
 from .grid import GridLayer

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..tensor.ops import Tensor
+from ..detection.tensor.ops import Tensor
 
 
 def _rounds(x: Tensor) -> bool:

@@ -8,10 +8,10 @@ from typing import Any
 import tensorflow as tf
 
 from ..constants import MAX_ITER, TOL
+from ..detection.tensor.ops import Tensor
+from ..detection.tensor.priors import Labelling, detect
 from ..manual import documented
 from ..options import Schedule, prior_options
-from ..tensor.ops import Tensor
-from ..tensor.priors import Labelling, detect
 from .base import COMPLEX, precision_of, register, split_keywords
 from .constellation import DetectorLayer
 from .ops import OPS

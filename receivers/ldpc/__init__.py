@@ -1,1 +1,1 @@
-"""The 5G LDPC decoder's CPU kernel and its tables. They know no framework."""
+"""The 5G LDPC codes: their graphs and framings, and the decoders that read them."""

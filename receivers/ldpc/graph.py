@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..cpu.simd import BYTES
+from ..simd.vector import BYTES
 
 GROUP = 5  # messages, each within 2^-25 and 2^25, whose product single precision can hold
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..generation import sionna_major, wrong_framework
-from ..ldpc import framings, graph, kernel
+from ..ldpc import framings, graph
+from ..ldpc.cpu import kernel
 from ..ldpc.framings import SCHEDULES, Rule, check_length, is_sum_product
 from ..options import one_of
 from .direct import Direct

@@ -17,7 +17,7 @@ from .memory import kernel_can_read, team
 @cache
 def _kernel() -> ModuleType:
     """Importing Numba takes time, so it waits until it is needed."""
-    return import_module("..cpu.demap", __package__)
+    return import_module("..detection.cpu.demap", __package__)
 
 
 def _output(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimation.kernel import Estimator
-from ..estimation.weights import Spreading, stream_map
+from ..estimation.ls_kernel import Estimator
+from ..estimation.ls_weights import Spreading, stream_map
 from ..generation import sionna_major, wrong_framework
 from .direct import Direct
 from .inputs import resolved

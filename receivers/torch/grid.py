@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..feedback.arrays import of_slots
+from ..arrays import of_slots
 from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..options import FUSED, Options

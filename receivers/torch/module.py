@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
+from ..detection.tensor.frontend import decorrelate
 from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options, tuning_in
 from ..shapes import check_system, noise_padding, one_noise
-from ..tensor.frontend import decorrelate
 from .backends import Call, Setup, choose
 from .engine import Tunable
 from .inputs import COMPLEX, check_variances, complex_input, is_diagonal, variance_input

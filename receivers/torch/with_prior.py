@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
+from ..detection.tensor.priors import Labelling, detect
 from ..manual import documented
 from ..options import Schedule, prior_options, tuning_in
-from ..tensor.priors import Labelling, detect
 from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
 from .inputs import complex_input, real_input
 from .ops import TorchOps

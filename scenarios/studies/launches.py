@@ -136,7 +136,7 @@ def resources(quick: bool) -> list[Row]:
     if quick or not find_spec("triton") or os.environ.get("TRITON_INTERPRET") == "1":
         return []
     try:
-        from ...receivers.gpu.resources import compiled, usage
+        from ...receivers.detection.gpu.resources import compiled, usage
 
         return [
             {"streams": streams, "kernel": name, **usage(kernel)}

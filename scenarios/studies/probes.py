@@ -10,8 +10,8 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from ...receivers.cpu.kernel import GRAM_ONLY, READ_ONLY
-from ...receivers.cpu.launch import Launch
+from ...receivers.detection.cpu.kernel import GRAM_ONLY, READ_ONLY
+from ...receivers.detection.cpu.launch import Launch
 from ..running.contention import Watch
 from .stopwatch import medians, peak_bytes
 from .workloads import CASES, Case, Workload

@@ -19,7 +19,7 @@ from pjadmm.receivers import (
     PJADMMReceiver,
     PJADMMWarning,
 )
-from pjadmm.receivers.gpu import launch
+from pjadmm.receivers.detection.gpu import launch
 from pjadmm.receivers.torch.backends import trust
 from pjadmm.scenarios import run
 from pjadmm.scenarios.studies import bench, check

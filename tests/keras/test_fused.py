@@ -11,9 +11,9 @@ from grids import grid_inputs, make_grid
 from problems import rayleigh
 
 from pjadmm.receivers import keras as layers
-from pjadmm.receivers.cpu.launch import Launch
+from pjadmm.receivers.detection.cpu.launch import Launch
 from pjadmm.receivers.keras import PJADMMDetector, PJADMMEqualizer
-from pjadmm.receivers.ldpc import kernel as ldpc_kernel
+from pjadmm.receivers.ldpc.cpu import kernel as ldpc_kernel
 from pjadmm.scenarios.studies import check
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")

@@ -76,3 +76,16 @@ def test_the_released_import_paths_of_scenarios_still_work():
         assert import_module(f"pjadmm.scenarios.{name}").__name__.endswith(f".{name}")
     assert import_module("pjadmm.scenarios.schema").Scenario is Scenario and tables is moved
     assert import_module("pjadmm.scenarios.runner").run is run
+
+
+def test_the_released_import_paths_of_receivers_still_work():
+    from pjadmm.receivers.cpu import elementary
+    from pjadmm.receivers.cpu.kernel import compiled
+    from pjadmm.receivers.detection.cpu import kernel
+    from pjadmm.receivers.ldpc.kernel import compiled as compiled_decoder
+    from pjadmm.receivers.moved import MOVED
+
+    assert compiled is kernel.compiled and compiled_decoder(4).address
+    assert elementary.__name__ == "pjadmm.receivers.simd.elementary"
+    for old, present in MOVED.items():
+        assert import_module(old).__name__ == (present or old)

@@ -12,7 +12,8 @@ from sionna.phy import channel, config, nr
 from sionna.phy.fec import ldpc
 
 from pjadmm.receivers import LDPC5GDecoder, TBDecoder
-from pjadmm.receivers.ldpc import graph, kernel
+from pjadmm.receivers.ldpc import graph
+from pjadmm.receivers.ldpc.cpu import kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Effective coderate")
 LIFTINGS = sorted(a << j for a in (2, 3, 5, 7, 9, 11, 13, 15) for j in range(8) if a << j <= 384)

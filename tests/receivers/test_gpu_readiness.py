@@ -137,7 +137,7 @@ def test_it_compiles_as_one_graph(backend, compiler, options):
 
 def test_the_triton_kernels_compile_ahead_of_time_without_tf32_or_spills():
     code = """
-from pjadmm.receivers.gpu.resources import compiled, usage
+from pjadmm.receivers.detection.gpu.resources import compiled, usage
 from pjadmm.receivers.options import parse_options
 for capability, streams, prior, bits in ((80, 32, "box", 4), (90, 4, "constellation", 0)):
     plan = parse_options(4, {"prior": prior}).plan()._replace(informed=not bits)

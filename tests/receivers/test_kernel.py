@@ -13,10 +13,10 @@ from numba import njit
 from problems import rayleigh
 from running import module, solve
 
-from pjadmm.receivers.cpu import elementary
-from pjadmm.receivers.cpu.kernel import compiled
-from pjadmm.receivers.cpu.memory import lane, vectors
-from pjadmm.receivers.cpu.simd import full
+from pjadmm.receivers.detection.cpu.kernel import compiled
+from pjadmm.receivers.simd import elementary
+from pjadmm.receivers.simd.memory import lane, vectors
+from pjadmm.receivers.simd.vector import full
 from pjadmm.receivers.torch import memory
 
 
@@ -93,7 +93,7 @@ def test_elementary_functions(real):
 
 DEMAP = """
 import resource, sys, numpy as np
-from pjadmm.receivers.cpu import demap
+from pjadmm.receivers.detection.cpu import demap
 if limit := int(sys.argv[1]):
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 for real in sys.argv[2:]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...host import host
 from ...plan import Plan
+from ...simd.arrays import Form, Machine
 from ...stats import Reporter
 from .. import memory
 from ..inputs import check_variances, resolved
@@ -26,11 +27,11 @@ _compiled_reporter = Reporter()
 @cache
 def _kernel(name: str) -> Any:
     """Importing Numba takes time, so it waits until it is needed."""
-    return import_module(f"...cpu.{name}", __package__)
+    return import_module(f"...detection.cpu.{name}", __package__)
 
 
 def _forms(*tensors: Tensor) -> tuple[Any, ...]:
-    form = _kernel("arrays").Form
+    form = Form
     return tuple(
         form(tuple(x.shape), tuple(step * (1 + x.is_complex()) for step in x.stride()))
         for x in tensors
@@ -38,7 +39,7 @@ def _forms(*tensors: Tensor) -> tuple[Any, ...]:
 
 
 def _machine(no: Tensor) -> Any:
-    return _kernel("arrays").Machine(no.element_size(), torch.get_num_threads(), memory.team())
+    return Machine(no.element_size(), torch.get_num_threads(), memory.team())
 
 
 def _run(launches: Sequence[Any], schedule: Tensor, fields: dict[str, Any]) -> bool:

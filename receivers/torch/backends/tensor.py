@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...detection.tensor import fit, solver
+from ...detection.tensor.frontend import System, gram_system, inform
 from ...plan import Plan
-from ...tensor import fit, solver
-from ...tensor.frontend import System, gram_system, inform
 from ..inputs import compact
 from ..memory import is_transformed, needs_gradient
 from ..ops import TorchOps

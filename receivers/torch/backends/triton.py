@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...detection.tensor import solver
+from ...detection.tensor.frontend import System
 from ...plan import Plan
-from ...tensor import solver
-from ...tensor.frontend import System
 from ..inputs import compact, resolved
 from ..ops import TorchOps
 from . import trust
@@ -25,7 +25,7 @@ _BATCH_AXES = 4  # as many as a grid has
 
 @cache
 def _launch() -> Any:
-    return import_module("...gpu.launch", __package__)
+    return import_module("...detection.gpu.launch", __package__)
 
 
 @torch.library.custom_op("pjadmm::iterate", mutates_args=())

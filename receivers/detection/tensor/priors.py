@@ -1,0 +1,102 @@
+"""From a decoder's LLRs to the moments of symbols, and from estimates back to extrinsic LLRs.
+
+Inside, the symbols lie on the last axis, so that every sum is over whole rows.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ...constants import LEAST_DOUBT
+from .ops import Ops, Tensor
+
+_CERTAIN = 1e30  # an LLR that stands for infinity
+
+
+class Labelling(NamedTuple):
+    """A constellation; of square QAM just one PAM, which takes every second bit."""
+
+    square: bool
+    bits: int
+    values: Tensor  # [2^bits, 1 for that PAM, else 2], by label
+
+    @classmethod
+    def of(cls, ops: Ops, points: Tensor, square: bool) -> "Labelling":
+        """For Sionna's complex `points`."""
+        bits = (points.shape[0].bit_length() - 1) // (1 + square)
+        real, imag = ops.real(points)[:, None], ops.imag(points)[:, None]
+        if not square:
+            return cls(False, bits, ops.concat([real, imag], -1))
+        spread = [sum((i >> b & 1) << 2 * b + 1 for b in range(bits)) for i in range(2**bits)]
+        return cls(True, bits, ops.concat([real[i : i + 1] for i in spread], 0))
+
+
+def _labels(bits: int) -> list[list[int]]:
+    """[2^bits, 2 bits]: where each label has its zeros, then where it has its ones."""
+    ones = [[i >> b & 1 for b in reversed(range(bits))] for i in range(2**bits)]
+    return [[1 - bit for bit in row] + row for row in ones]
+
+
+def _penalties(ops: Ops, labelling: Labelling, llr: Tensor) -> Tensor:
+    """[2 bits, n]: the log probabilities of 0 and of 1, less the larger."""
+    rows = ops.reshape(ops.transpose(llr), [labelling.bits, -1])  # QAM's real parts come first
+    one = ops.minimum(rows, 0.0)
+    return ops.concat([one - rows, one], 0)
+
+
+def _moments(ops: Ops, labelling: Labelling, penalties: Tensor) -> Tensor:
+    """[3, symbols]: real and imaginary mean, and variance."""
+    values, labels = labelling.values, ops.constant(_labels(labelling.bits), penalties)
+    weights = ops.exp(ops.matmul(labels, penalties))[:, None]
+    weights = weights / ops.sum(weights, [0])
+    mean = ops.sum(weights * values[..., None], [0])
+    variance = ops.sum(weights * (values[..., None] - mean) ** 2, [0])
+    variance = ops.maximum(ops.sum(ops.reshape(variance, [2, -1]), [0]), LEAST_DOUBT)
+    return ops.concat([ops.reshape(mean, [2, -1]), variance], 0)
+
+
+def _extrinsic(
+    ops: Ops, labelling: Labelling, x_hat: Tensor, no_eff: Tensor, penalties: Tensor, maxlog: bool
+) -> Tensor:
+    """[symbols, bits per symbol]. A bit's own prior is never added, so it may be infinite."""
+    (square, bits, values), labels = labelling, _labels(labelling.bits)
+    x_hat, no_eff = ops.reshape(x_hat, [1, -1]), ops.reshape(no_eff, [1, -1])
+    x = ops.concat([ops.real(x_hat), ops.imag(x_hat)], 0)
+    gaps = ops.reshape(x, [values.shape[1], -1]) - values[..., None]
+    fit = ops.sum(gaps * gaps, [1])[:, 0] / -ops.concat([no_eff] * (1 + square), 1)
+    # For each bit and each of its values: the labels that have it, and their other bits.
+    table = [
+        [float(i == j) for j in range(len(labels))]
+        + [bit * (j % bits != own % bits) for j, bit in enumerate(label)]
+        for own in range(2 * bits)
+        for i, label in enumerate(labels)
+        if label[own]
+    ]
+    terms = ops.concat([ops.maximum(fit, -_CERTAIN), penalties], 0)
+    logits = ops.reshape(
+        ops.matmul(ops.constant(table, terms), terms), [2 * bits, len(labels) // 2, -1]
+    )
+    best = ops.max(logits, [1])
+    if not maxlog:
+        best = ops.detach(best)
+        best = best + ops.log(ops.sum(ops.exp(logits - best), [1]))
+    return ops.transpose(ops.reshape(best[bits:] - best[:bits], [bits * (1 + square), -1]))
+
+
+def detect(
+    ops: Ops,
+    labelling: Labelling,
+    equalize: Callable[[Tensor], Sequence[Tensor]],
+    llr: Tensor,
+    passes: int,
+    maxlog: bool,
+) -> Tensor:
+    """Extrinsic LLRs [symbols, bits per symbol]; `equalize` takes moments to x_hat and no_eff."""
+    llr = ops.reshape(llr, [-1, labelling.bits * (1 + labelling.square)])
+    # NaN is no prior.
+    llr = ops.where(llr == llr, ops.minimum(ops.maximum(llr, -_CERTAIN), _CERTAIN), 0.0)
+    for _ in range(passes):
+        penalties = _penalties(ops, labelling, llr)
+        x_hat, no_eff = equalize(_moments(ops, labelling, penalties))
+        found = _extrinsic(ops, labelling, x_hat, no_eff, penalties, maxlog)
+        llr = llr + found
+    return found

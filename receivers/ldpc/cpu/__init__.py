@@ -1,0 +1,1 @@
+"""The 5G LDPC decoder as a CPU kernel. It knows no framework."""

@@ -1,0 +1,1 @@
+"""Vectors for Numba, compiling and caching kernels, and threads. It knows nothing of radio."""
