@@ -1,135 +1,117 @@
-"""What follows a receiver's first detection: more rounds with ours, or Sionna's MMSE-PIC loop."""
+"""Gives any detector of a link the rounds of `PJADMMReceiver`."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from sionna.phy.fec import ldpc
 
-from ..receivers.arrays import Array, beside, library, of_slots, on_grid
-from ..receivers.feedback.blocks import group_of
-from ..receivers.feedback.loop import Remainder, Rounds
+from ..receivers.arrays import Array, beside, library, writable
+from ..receivers.feedback.loop import Rounds
+from ..receivers.feedback.wiring import Choices, Senders, encoder_of, rounds_around
+from ..receivers.interfaces import IMAG, REAL, VARIANCE, Detected, Observation, Remainder
 from ..receivers.layout import Layout
-from .config import SCHEDULES
-from .detectors import Detector, Ours
-from .framework import Tensor, framework, reshape
-from .mixed import joined
+from ..receivers.ldpc.code import Code, Iterations
+from .config import SCHEDULES, LinkConfig
+from .detectors import Deployed, Detector, Ours
+from .framework import framework
+from .mixed import Mixed
 from .receiver_config import ReceiverConfig
+from .waveforms import Waveform
 
-# From the inputs, the first LLRs, `lap` and what `Ours.first` adds, to the bits, the valid blocks
-# and each slot's rounds
-Finish = Callable[..., tuple[Tensor, Any, np.ndarray]]
 _NEED_FULL_RANK = ("zf", "ep", "kbest", "mmse-pic")
 _CLEAR = 100.0  # amplitude over the noise, at which a search spends no path on a known symbol
 
 
-def _with_spare_antennas(inputs: Sequence[Array], known: Array, x: Array) -> list[Array]:
+def _with_spare_antennas(given: Observation, known: Array, x: Array) -> Observation:
     """Give each `known` symbol of x [slots, num_rx, streams, T, F] an antenna of its own."""
-    (y, h, err_var, no), streams = inputs, known.shape[2]
-    gain = known * (_CLEAR * no.max() ** 0.5)
-    eye = beside(np.eye(streams)[:, :, None, None] + 0j, h)
-    spare = (gain[:, :, None] * eye).reshape(*h.shape[:2], streams, *h.shape[3:])
-    join = library(y).concatenate
-    return [join([y, gain * x], 2), join([h, spare], 2), err_var[:, :, :1], no]
+    slots, num_rx, _, *rest = given.h_hat.shape
+    streams = known.shape[2]
+    gain = known * (_CLEAR * given.no.max() ** 0.5)
+    eye = beside(np.eye(streams)[:, :, None, None] + 0j, given.h_hat)
+    spare = (gain[:, :, None] * eye).reshape(slots, num_rx, streams, *rest)
+    join = library(given.y).concatenate
+    return given._replace(
+        y=join([given.y, gain * x], 2),
+        h_hat=join([given.h_hat, spare], 2),
+        err_var=given.err_var[:, :, :1],
+    )
 
 
-def _for_any_equalizer(
-    equalize: Callable[..., Any], layout: Layout, full_rank: bool, remainder: Remainder
-) -> Sequence[Tensor]:
-    """Subtract each symbol's mean and scale its column by its deviation, then undo both."""
-    fw = framework()
-    y, h, err_var, no = (of_slots(x, remainder.slots) for x in remainder.inputs)
-    real, imag, variance = beside(remainder.moments, y)
-    own = beside(layout.association.reshape(layout.num_rx, -1, 1, 1) * 1.0, y)
-    mean = on_grid(layout, real + 1j * imag)[:, None] * own
-    scale = on_grid(layout, variance, 1.0)[:, None] * own + (1 - own)
-    shape = len(y), layout.num_rx, 1, *layout.mask.shape
-    inputs = [
-        y - (h * mean.reshape(shape)).sum((3, 4)),
-        h * scale.reshape(shape) ** 0.5,
-        err_var,
-        no,
-    ]
-    if full_rank:
-        inputs = _with_spare_antennas(inputs, scale == 0, mean)
-    found = equalize(*inputs)
-    if len(found) == 1:
-        return found
-    (x_hat, no_eff), xp = map(fw.writable, found), library(y)
-    mean, variance = (x.reshape(x_hat.shape) for x in (real + 1j * imag, variance))
-    known = variance == 0
-    with np.errstate(invalid="ignore"):
-        x_hat = xp.where(known, mean, mean + x_hat * variance**0.5)
-        return x_hat, xp.where(known, 1, no_eff * variance)
+class _InRounds:
+    """An `interfaces.Detector` that is made of any equalizer."""
+
+    def __init__(
+        self, detector: Detector, deployed: Deployed, layout: Layout, full_rank: bool
+    ) -> None:
+        self._detector = detector
+        self._deployed = deployed
+        self._layout = layout
+        self._full_rank = full_rank
+
+    def detect_first(self, given: Observation, keep: bool) -> Detected:
+        return self._deployed.detect(given, keep)
+
+    def demap(self, detected: Detected) -> Sequence[Array]:
+        llr = self._deployed.demap(detected)
+        return [writable(x) for x in (llr if isinstance(llr, list) else [llr])]
+
+    def detect_later(self, remainder: Remainder) -> Detected:
+        if isinstance(self._detector.equalize, Ours):
+            return self._detector.equalize.block.detect_later(remainder)
+
+        # Subtract each symbol's mean and scale its column by its deviation; then undo both.
+        given = remainder.given.of_slots(remainder.slots)
+        moments = beside(remainder.moments, given.y)
+        mean = moments[REAL] + 1j * moments[IMAG]
+        found = Detected.of(self._detector.equalize(*self._centred(given, mean, moments[VARIANCE])))
+        if found.llr is not None:
+            return found
+        x_hat, no_eff = map(writable, found.outputs)
+        mean = mean.reshape(x_hat.shape)
+        variance = moments[VARIANCE].reshape(x_hat.shape)
+        known = variance == 0
+        xp = library(given.y)
+        with np.errstate(invalid="ignore"):
+            x_hat = xp.where(known, mean, mean + x_hat * variance**0.5)
+            return Detected(x_hat, xp.where(known, 1, no_eff * variance))
+
+    def _centred(self, given: Observation, mean: Array, variance: Array) -> Observation:
+        """For symbols of zero mean and unit variance, given moments [slots, data symbols]."""
+        layout = self._layout
+
+        # What each receiver knows: [slots, num_rx, streams, T, F]
+        own = beside(layout.association.reshape(layout.num_rx, -1, 1, 1) * 1.0, given.y)
+        mean = layout.on_grid(mean)[:, None] * own
+        scale = layout.on_grid(variance, 1.0)[:, None] * own + (1 - own)
+
+        like_h = len(given.y), layout.num_rx, 1, *layout.mask.shape
+        centred = given._replace(
+            y=given.y - (given.h_hat * mean.reshape(like_h)).sum((3, 4)),
+            h_hat=given.h_hat * scale.reshape(like_h) ** 0.5,
+        )
+        return _with_spare_antennas(centred, scale == 0, mean) if self._full_rank else centred
 
 
-def cancelling(receiver: ReceiverConfig, uplink: Any, detector: Detector) -> Finish:
-    """The rounds of `PJADMMReceiver`, around any detector."""
-    fw, link, waveform = framework(), uplink.link, uplink.waveform
-    soft = receiver.is_soft(link)
-    layout = Layout.of(uplink.resource_grid, uplink.stream_management)
-    name = receiver.decoder_on(link)
-    decoding = SCHEDULES[name], link.decoder_iterations, None if name == "sionna" else fw.team
-    parts = waveform.parts if link.mixed else [waveform]
-    groups = [
-        group_of(part.coder, part.num_bits_per_symbol, users, *layout.output_shape[1:], *decoding)
+def cancelling(
+    receiver: ReceiverConfig,
+    link: LinkConfig,
+    waveform: Waveform | Mixed,
+    layout: Layout,
+    detector: Detector,
+    deployed: Deployed,
+) -> Rounds:
+    parts = waveform.parts if isinstance(waveform, Mixed) else [waveform]
+    everyone = [
+        Senders(Code.of(encoder_of(part.coder), part.num_bits_per_symbol), users)
         for part, (users, _) in zip(parts, link.groups, strict=True)
     ]
-    wanted = None if soft and receiver.feedback is None else soft
-    rounds = Rounds(layout, groups, receiver.rounds or 1, wanted, receiver.data_pilots is not False)
-    if isinstance(detector.equalize, Ours):
-        equalize = detector.equalize.block._later(soft)
-    else:
-        full_rank = receiver.name in _NEED_FULL_RANK
-        equalize = partial(_for_any_equalizer, detector.equalize, layout, full_rank)
-
-    def each(llr: Any) -> list[Array]:
-        return [fw.writable(x) for x in (llr if link.mixed else [llr])]
-
-    def finish(
-        inputs: Sequence[Tensor], llr: Any, lap: Callable[[], None], reduced: Any = None
-    ) -> Any:
-        def detect(remainder: Remainder) -> list[Array]:
-            found = equalize(remainder)
-            lap()
-            llr = detector.demap(*found) if detector.demap and len(found) > 1 else found[0]
-            lap()
-            return each(llr)
-
-        given = list(map(fw.writable, inputs))
-        bits, valid, used = rounds(given, each(llr), detect, reduced, lap)
-        return joined([fw.constant(x, inputs[3]) for x in bits]), valid, used
-
-    return finish
-
-
-def sionnas_loop(receiver: ReceiverConfig, uplink: Any, detector: Detector) -> Finish:
-    """As in Sionna's tutorial: the decoder keeps its messages, and its posterior is the prior."""
-    fw, link, rounds = framework(), uplink.link, receiver.rounds or 1
-    _, n, count = link.code
-    options: dict[str, Any] = {"num_iter": link.decoder_iterations, "return_state": True}
-    options["cn_schedule"] = SCHEDULES[receiver.decoder_on(link)]
-    kinds = [{"hard_out": last, "return_infobits": last} for last in (False, True)]
-    soft, last = (
-        fw.as_deployed(ldpc.LDPC5GDecoder(uplink.waveform.coder, **options, **k)) for k in kinds
+    soft = receiver.is_soft(link)
+    decoder = receiver.decoder_on(link)
+    choices = Choices(
+        rounds=receiver.rounds or 1,
+        soft=None if soft and receiver.feedback is None else soft,
+        data_pilots=receiver.data_pilots is not False,
+        iterations=Iterations(SCHEDULES[decoder], link.decoder_iterations),
     )
-    detect = fw.as_deployed(detector.equalize)
-
-    def finish(inputs: Sequence[Tensor], llr: Tensor, lap: Callable[[], None]) -> Any:
-        state = None
-        for left in reversed(range(rounds)):
-            words = reshape(llr[..., : n * count], -1, link.blocks_per_slot, n)
-            found, state = (soft if left else last)(words, msg_v2c=state)
-            lap()
-            if left:
-                prior = fw.concat(
-                    [reshape(found, *llr.shape[:3], -1), 0 * llr[..., n * count :]], -1
-                )
-                lap()
-                (llr,) = detect(*inputs, prior)
-                lap()
-                lap()
-        return found, None, np.full(len(found), rounds)
-
-    return finish
+    in_rounds = _InRounds(detector, deployed, layout, receiver.name in _NEED_FULL_RANK)
+    machine = None if decoder == "sionna" else framework().machine
+    return rounds_around(in_rounds, layout, everyone, choices, machine)

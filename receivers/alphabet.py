@@ -8,7 +8,11 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
-QAM_BITS, PAM_BITS = (2, 4, 6, 8, 10, 12), (1, 2, 3, 4, 5, 6)
+QAM_BITS = (2, 4, 6, 8, 10, 12)
+PAM_BITS = (1, 2, 3, 4, 5, 6)
+
+# An integer or a string, or nested tuples of them with one for each transmitter or stream
+PerStream = Any
 
 
 class Part(NamedTuple):
@@ -27,7 +31,7 @@ def parts(code: int) -> tuple[Part, Part]:
     return real, real if code > 0 else Part(1.0, spacing, 0.0)
 
 
-def plain(name: str, value: Any, kind: type) -> Any:
+def plain(name: str, value: object, kind: type) -> PerStream:
     """A value, or nested tuples of values, from Python, NumPy, Torch or TensorFlow.
 
     A list of one is that value, as Sionna's `PUSCHConfig` gives the bits per symbol.
@@ -49,11 +53,11 @@ def plain(name: str, value: Any, kind: type) -> Any:
     return value
 
 
-def flat(value: Any) -> list[Any]:
+def flat(value: PerStream) -> list[PerStream]:
     return [x for item in value for x in flat(item)] if isinstance(value, tuple) else [value]
 
 
-def per_stream(name: str, value: Any, shape: Sequence[int]) -> list[Any]:
+def per_stream(name: str, value: PerStream, shape: Sequence[int]) -> list[PerStream]:
     """One entry for each stream of `shape`, which is [K] or [num_tx, num_streams_per_tx]."""
     count = math.prod(shape)
     if not isinstance(value, tuple):

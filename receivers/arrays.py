@@ -1,29 +1,36 @@
-"""Lets the rounds run on Torch's tensors and on NumPy's arrays, whose calls are nearly alike.
+"""Lets one piece of code run on Torch's tensors and on NumPy's arrays, which are nearly alike.
 
-What steers them, such as which blocks are left, is always in NumPy on the host.
+What steers such code, such as which blocks are left, is always in NumPy on the host.
 """
 
 import sys
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .host import host
-from .layout import Layout
 
+# A NumPy array or a Torch tensor. mypy cannot follow code that takes either, so it is only a name.
 Array = Any
 
 
-def library(x: Array) -> Any:
+def library(x: Array) -> ModuleType:
     return np if isinstance(x, np.ndarray) else sys.modules["torch"]
 
 
-def light(x: Any) -> Array:
+def writable(x: object) -> Array:
+    """A tensor of Torch as it is, and one of TensorFlow as an array."""
+    return x if hasattr(x, "is_cuda") else np.asarray(x)
+
+
+def light(x: object) -> Array:
     """For many small steps, which NumPy takes faster: all but a tensor on a GPU as an array."""
     return x if getattr(x, "is_cuda", False) else host(x)
 
 
-def beside(values: Any, like: Array) -> Array:
+def beside(values: Array, like: Array) -> Array:
     """In the library and on the device of `like`. Floats also take its precision."""
     if isinstance(like, np.ndarray):
         values = host(values)
@@ -38,16 +45,17 @@ def zeros(like: Array, *shape: int) -> Array:
     return np.zeros(shape, like.dtype) if isinstance(like, np.ndarray) else like.new_zeros(shape)
 
 
+def empty(like: Array, shape: Sequence[int], dtype: str | None = None) -> Array:
+    """Beside `like`, and of its type unless another is named."""
+    if isinstance(like, np.ndarray):
+        return np.empty(shape, dtype or like.dtype)
+    return like.new_empty(shape, dtype=dtype and getattr(library(like), dtype))
+
+
 def of_slots(x: Array, slots: np.ndarray) -> Array:
     """These batch entries, in rising order, of an array that may have one for all."""
     if len(x) == 1:
         return x
-    first, last = int(slots[0]), int(slots[-1])
+    first = int(slots[0])
+    last = int(slots[-1])
     return x[first : last + 1] if last - first + 1 == len(slots) else x[slots]
-
-
-def on_grid(layout: Layout, x: Array, fill: float = 0.0) -> Array:
-    """From [slots, streams * data symbols] to [slots, streams, symbols, subcarriers]."""
-    grid = zeros(x, len(x), layout.mask.size) + fill
-    grid[:, layout.cells] = x
-    return grid.reshape(len(x), -1, *layout.mask.shape[2:])

@@ -59,7 +59,11 @@ EP_LEAK = 0.85  # a factor's squared error over its variance, which the damping 
 EP_FLOOR = 0.01  # least weight over precision; it keeps a factor's mean near the alphabet
 
 # Bits of the per-RE status word; the iteration count sits above them.
-CONVERGED, HAS_ERASURE, FELL_BACK, BACKED_OFF, ITERATION = 1, 2, 4, 8, 16
+CONVERGED = 1
+HAS_ERASURE = 2
+FELL_BACK = 4
+BACKED_OFF = 8
+ITERATION = 16
 
 # Antennas at which the rounding of y and h counts as much as that of their products
 INPUT_ROUNDING = 12.0

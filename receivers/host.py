@@ -1,10 +1,10 @@
 """Tensors of either framework on the host."""
 
-from typing import Any
-
 import numpy as np
 
 
-def host(x: Any) -> np.ndarray:
+def host(x: object) -> np.ndarray:
     """A view where that is possible. It waits for a GPU."""
-    return x.numpy(force=True) if hasattr(x, "is_cuda") else np.asarray(x)
+    if hasattr(x, "is_cuda") and hasattr(x, "numpy"):
+        return x.numpy(force=True)
+    return np.asarray(x)

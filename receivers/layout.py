@@ -1,12 +1,23 @@
 """Where the data symbols and each receiver's streams sit in Sionna's OFDM tensors."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .arrays import Array, zeros
 from .host import host
 from .plan import Plan
+from .saving import State
 from .shapes import Shape, equal, fits
+
+if TYPE_CHECKING:
+    from sionna.phy.mimo import StreamManagement
+    from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 
 class Layout:
@@ -18,10 +29,24 @@ class Layout:
         subcarriers: FFT bins of the effective subcarriers.
         association: [num_rx, num_tx, num_streams_per_tx], nonzero where a receiver detects.
         pilots: Sionna's `PilotPattern`, or the real and imaginary parts of its pilots.
+
+    Attributes:
+        symbols: the OFDM symbols that carry any data. All their REs are solved.
+        cells: the data symbols' places in the flattened mask.
+        columns: [num_rx, streams], each receiver's interferers and then its own streams.
+        order: takes [num_rx * own streams * solved REs] to [streams * data symbols]; None if the
+            two are the same.
+        known_index, pilot_index: [num_rx, columns, symbols, subcarriers]; see `known_symbols`. The
+            second is None unless a pilot or a null lies on another stream's data.
     """
 
     def __init__(
-        self, mask: Any, subcarriers: Any, fft_size: int, association: Any, pilots: Any = None
+        self,
+        mask: ArrayLike,
+        subcarriers: ArrayLike,
+        fft_size: int,
+        association: ArrayLike,
+        pilots: PilotPattern | Sequence[ArrayLike] | None = None,
     ) -> None:
         self.mask = np.asarray(mask) != 0
         self.subcarriers = np.asarray(subcarriers, np.int64)
@@ -29,62 +54,107 @@ class Layout:
         self.association = np.asarray(association) != 0
         self.num_rx = len(self.association)
         self.num_tx, self.num_streams_per_tx, self.num_symbols, self.width = self.mask.shape
+        self.num_streams = self.num_tx * self.num_streams_per_tx
+
+        wanted = self._checked_association()
+        self.columns = np.argsort(wanted, axis=1, kind="stable")
+        self.num_own = int(wanted[0].sum())
+        self.num_interferers = self.num_streams - self.num_own
+
+        self.symbols = np.flatnonzero(~self.mask.all((0, 1, 3)))
+        self.cells = np.flatnonzero(~self.mask)
+        self.num_data_symbols = len(self.cells) // self.num_streams
+        self.output_shape = self.num_tx, self.num_streams_per_tx, self.num_data_symbols
+        is_data = ~self.mask[:, :, self.symbols].reshape(self.num_streams, -1)
+        self.order = self._output_order(is_data)
+
+        self._pilots = None if is_data.all() else pilots
+        self.known_index = self._known_index(is_data)
+        self.pilot_index = None
+        if self._pilots is not None:
+            self.pilot_index = np.maximum(self.known_index - len(self.cells), 0)
+
+    def _checked_association(self) -> np.ndarray:
+        """[num_rx, streams]."""
         if self.association.shape[1:] != self.mask.shape[:2]:
             raise ValueError(
                 "stream_management must have the resource grid's [num_tx, num_streams_per_tx] = "
                 f"{list(self.mask.shape[:2])}, got {list(self.association.shape[1:])}"
             )
-        num_streams = self.num_tx * self.num_streams_per_tx
-        wanted = self.association.reshape(self.num_rx, num_streams)
-
-        # The OFDM symbols that carry any data; all their REs are solved.
-        self.symbols = np.flatnonzero(~self.mask.all((0, 1, 3)))
-        data = ~self.mask[:, :, self.symbols].reshape(num_streams, -1)
-        # Per receiver: its interferers, then its own streams.
-        self.columns = np.argsort(wanted, axis=1, kind="stable")
+        wanted = self.association.reshape(self.num_rx, self.num_streams)
         if np.any(wanted.sum(0) != 1):
             raise ValueError(
                 "stream_management must give each stream to exactly one receiver, but its streams "
                 f"have {wanted.sum(0).tolist()} receivers. A transmitter's streams are shared out "
                 "among its receivers, so num_streams_per_tx must be a multiple of their number."
             )
-        self.cells = np.flatnonzero(~self.mask)  # of the data symbols
-        self.num_own = int(wanted[0].sum())
-        self.num_interferers = num_streams - self.num_own
-        # Takes [num_rx * own streams * solved REs] to [num_streams * data symbols]; None if equal.
+        return wanted
+
+    def _output_order(self, is_data: np.ndarray) -> np.ndarray | None:
+        """`is_data` is [streams, solved REs]."""
         rows = np.argsort(self.columns[:, self.num_interferers :].ravel())
-        places = np.stack([np.flatnonzero(stream) for stream in data])
-        order = (rows[:, None] * data.shape[1] + places).ravel()
-        same = np.array_equal(order, np.arange(num_streams * data.shape[1]))
-        self.order = None if same else order
-        self.output_shape = (self.num_tx, self.num_streams_per_tx, places.shape[1])
+        places = np.stack([np.flatnonzero(stream) for stream in is_data])
+        order = (rows[:, None] * is_data.shape[1] + places).ravel()
+        return None if np.array_equal(order, np.arange(is_data.size)) else order
 
-        # Where a pilot or a null lies on another stream's data, it is a known symbol.
-        self._pilots: Any = pilots if pilots is not None and not data.all() else None
-        self.pilot_index = None  # [num_rx, symbols, width, columns] into the pilots; -1 on data
+    def _known_index(self, is_data: np.ndarray) -> np.ndarray:
+        """Into all data symbols, then one symbol of which nothing is known, then all pilots."""
+        unknown = len(self.cells)
+        index = np.full(is_data.shape, unknown)
         if self._pilots is not None:
-            index = np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, -1)
-            index = index[:, :, self.symbols].reshape(num_streams, -1, self.width)
-            self.pilot_index = np.ascontiguousarray(index[self.columns].transpose(0, 2, 3, 1))
-        # [num_rx, columns, symbols, width] into [streams * data symbols], or just past its end
-        own = np.full(data.shape, places.size)
-        own[data] = np.arange(places.size)
-        self.data_index = own.reshape(num_streams, -1, self.width)[self.columns]
-        self.data_index[:, : self.num_interferers] = places.size
+            pilots = unknown + np.cumsum(self.mask).reshape(self.mask.shape)
+            index = pilots[:, :, self.symbols].reshape(is_data.shape)
+        index[is_data] = np.arange(unknown)
+        index = index.reshape(self.num_streams, -1, self.width)[self.columns]
+        # A receiver knows the pilots of other cells, but nothing of their data.
+        theirs = index[:, : self.num_interferers]
+        theirs[...] = np.maximum(theirs, unknown)
+        return index
 
-    def pilots(self) -> Any:
-        """As they are now, since Sionna's mapper also reads them on every call."""
-        if hasattr(self._pilots, "pilots"):
-            return self._pilots.pilots
-        return np.asarray(self._pilots[0]) + 1j * np.asarray(self._pilots[1])
+    def __getstate__(self) -> State:
+        return {
+            name: getattr(self, name)
+            for name in ("mask", "subcarriers", "fft_size", "association", "_pilots")
+        }
+
+    def __setstate__(self, state: State) -> None:
+        given = (state[name] for name in ("mask", "subcarriers", "fft_size", "association"))
+        Layout.__init__(self, *given, pilots=state.get("_pilots"))  # type: ignore[misc]
+
+    def pilots(self) -> Array | None:
+        """If they lie on other streams' data: as they are now, as Sionna's mapper reads them."""
+        if self._pilots is None:
+            return None
+        if isinstance(self._pilots, Sequence | np.ndarray):
+            real, imag = self._pilots
+            return np.asarray(real) + 1j * np.asarray(imag)
+        return self._pilots.pilots
 
     def plans(self, plan: Plan) -> list[Plan]:
         """From the plan of all streams, that of each receiver; just one if they agree."""
         plans = [plan.of_streams(own[self.num_interferers :].tolist()) for own in self.columns]
         return plans[:1] if len(set(plans)) == 1 else plans
 
+    def on_grid(self, x: Array, fill: float = 0.0) -> Array:
+        """From [slots, streams * data symbols] to [slots, streams, symbols, subcarriers]."""
+        grid = zeros(x, len(x), self.mask.size) + fill
+        grid[:, self.cells] = x
+        return grid.reshape(len(x), self.num_streams, self.num_symbols, self.width)
+
+    def arranged(self, x: Array, order: Array | None) -> Array:
+        """From a solver's output to Sionna's shape, given `self.order` beside it.
+
+        LLRs keep the bits of a symbol together.
+        """
+        solved = self.num_streams * len(self.symbols) * self.width
+        each = math.prod(x.shape[1:]) // solved
+        if order is not None:
+            x = x.reshape(x.shape[0], solved, each)[:, order]
+        shape = x.shape[0], self.num_tx, self.num_streams_per_tx, self.num_data_symbols * each
+        return x if x.shape == shape else x.reshape(shape)
+
     @classmethod
-    def of(cls, resource_grid: Any, stream_management: Any) -> "Layout":
+    def of(cls, resource_grid: ResourceGrid, stream_management: StreamManagement) -> Layout:
         for name, value, needs, wanted in (
             ("resource_grid", resource_grid, "pilot_pattern", "ResourceGrid"),
             ("stream_management", stream_management, "stream_association", "StreamManagement"),
@@ -99,9 +169,9 @@ class Layout:
             resource_grid.pilot_pattern,
         )
 
-    def to_config(self) -> dict[str, Any]:
+    def to_config(self) -> dict[str, object]:
         """JSON-ready arguments that rebuild this layout."""
-        config: dict[str, Any] = {}
+        config: dict[str, object] = {}
         if self._pilots is not None:
             values = np.asarray(self.pilots())
             config["pilots"] = [values.real.tolist(), values.imag.tolist()]
@@ -114,16 +184,17 @@ class Layout:
 
     def check_prior(self, prior: Shape, batch: int | None, bits: int, points: bool) -> bool:
         """Return whether it holds logits of the points, as it may if `points`, and not LLRs."""
-        *first, symbols = batch, *self.output_shape
-        llrs, logits = [*first, symbols * bits], [*first, symbols, 2**bits]
-        if equal(prior, llrs) or (points and equal(prior, [*first, symbols, bits])):
+        streams = batch, self.num_tx, self.num_streams_per_tx
+        llrs = [*streams, self.num_data_symbols * bits]
+        logits = [*streams, self.num_data_symbols, 2**bits]
+        if equal(prior, llrs) or (points and equal(prior, [*streams, self.num_data_symbols, bits])):
             return False
         if points and equal(prior, logits):
             return True
-        last, wanted = (", num_points", logits) if points else (" * num_bits_per_symbol", llrs)
+        last = ", num_points" if points else " * num_bits_per_symbol"
         raise ValueError(
             "prior must have shape [batch_size, num_tx, num_streams_per_tx, "
-            f"num_data_symbols{last}] = {wanted}, got {list(prior)}"
+            f"num_data_symbols{last}] = {logits if points else llrs}, got {list(prior)}"
         )
 
     def check(self, y: Shape, h_hat: Shape, err_var: Shape, no: Shape) -> None:

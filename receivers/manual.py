@@ -70,7 +70,8 @@ def documented(block: Block) -> Block:
     """Replace each line "{part}" of a docstring, so that `help` shows all in one place."""
     lines = []
     for line in (block.__doc__ or "").splitlines():
-        name, margin = line.strip(" {}"), line[: len(line) - len(line.lstrip())]
+        name = line.strip(" {}")
+        margin = line[: len(line) - len(line.lstrip())]
         lines.append(indent(_PARTS[name], margin) if line.strip() == f"{{{name}}}" else line)
     block.__doc__ = "\n".join(lines)
     return block

@@ -1,23 +1,34 @@
 """The options of every PJADMM block, checked once, and the numbers that follow from them."""
 
+from __future__ import annotations
+
 import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar
 
 import numpy as np
 
-from .alphabet import code_of, flat, per_stream, plain
+from . import plan as plans
+from .alphabet import PerStream, code_of, flat, per_stream, plain
 from .constants import BETA, EP_ROUNDS, MAX_HORIZON, MAX_ITER, THETA, TOL
-from .plan import Plan
+from .saving import Retired
+
+if TYPE_CHECKING:
+    from sionna.phy.mapping import Constellation
+
+Plan = Retired  # the first release's, as its saved blocks name it
+Choice = TypeVar("Choice")
+Keywords = dict[str, Any]  # of a block, by name
 
 PRIORS = ("box", "gaussian", "constellation")
 STARTS = ("auto", "series", "zero")
 DIRECT = ("lmmse-fast", "ep-fast")  # methods that factor the Gram matrix of every RE
 FUSED = ("pjadmm", *DIRECT)  # those that the CPU kernel has
 BACKENDS = ("auto", "tensor", "numba", "triton")
+_FALLBACKS: tuple[bool | str, ...] = (False, True, "always")
 _IGNORED = ("name", "dtype")  # left from TensorFlow; the blocks of Sionna 2 pass over them too
 _PER_STREAM = ("num_bits_per_symbol", "constellation_type")
 Schedule = float | Sequence[float] | None
@@ -50,8 +61,8 @@ def horizon(iterations: float) -> float:
 class Options:
     """Checked options. Those from `method` on are no keywords of the blocks."""
 
-    num_bits_per_symbol: Any = None  # an integer, or nested tuples of them
-    constellation_type: Any = "qam"  # likewise
+    num_bits_per_symbol: PerStream = None
+    constellation_type: PerStream = "qam"
     prior: str = "gaussian"
     max_iter: int = MAX_ITER
     tol: float = TOL
@@ -61,12 +72,12 @@ class Options:
     backend: str = "auto"
     learn: bool = False
     start: str = "auto"
-    method: str = "pjadmm"
-    ridge: float | None = None
+    method: str = "pjadmm"  # or another receiver of `links.receiver_config`
+    ridge: float | None = None  # these two are as in `Plan`
     raw: bool = False
     rho_scale: tuple[float, ...] | None = None
     tau_scale: tuple[float, ...] | None = None
-    informed: bool = False
+    informed: bool = False  # as in `Plan`
 
     @property
     def should_converge(self) -> bool:
@@ -99,11 +110,12 @@ class Options:
             codes.append(code)
         return tuple(codes[:1] if len(set(codes)) == 1 else codes)
 
-    def plan(self, shape: Sequence[int] | None = None) -> Plan:
+    def plan(self, shape: Sequence[int] | None = None) -> plans.Plan:
         """For streams of the shape [K] or [num_tx, num_streams_per_tx]."""
-        codes, direct = self.codes(shape), self.method in DIRECT or self.fallback == "always"
+        codes = self.codes(shape)
+        direct = self.method in DIRECT or self.fallback == "always"
         boxed = self.prior == "box" and not direct
-        return Plan(
+        return plans.Plan(
             boxed=boxed,
             discrete=self.prior == "constellation" and not direct,
             series=self.series and not direct,
@@ -133,7 +145,7 @@ class Options:
         table[:, 2:] *= np.reshape(self.tau_scale or 1.0, (-1, 1))
         return table
 
-    def tuning(self) -> dict[str, Any]:
+    def tuning(self) -> Keywords:
         return {name: getattr(self, name) for name in Tuning.__annotations__}
 
     def describe(self) -> str:
@@ -142,26 +154,27 @@ class Options:
         forfeits = "; without num_bits_per_symbol this is LMMSE, with no gain"
         return shown + forfeits * (self.num_bits_per_symbol is None)
 
-    def keywords(self) -> dict[str, Any]:
+    def keywords(self) -> Keywords:
         """The arguments that rebuild these."""
         return {name: getattr(self, name) for name in _PER_STREAM} | self.tuning()
 
 
-def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
-    if not any(isinstance(value, type(a)) and value == a for a in allowed):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
-    return value
+def one_of(name: str, value: object, allowed: Sequence[Choice]) -> Choice:
+    for choice in allowed:
+        if isinstance(value, type(choice)) and value == choice:
+            return choice
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
 
 
-def positive_integer(name: str, value: Any) -> int:
+def positive_integer(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    if value < 1:
+    if int(value) < 1:
         raise ValueError(f"{name} must be at least 1, got {value}")
     return int(value)
 
 
-def _number(name: str, value: Any, positive: bool) -> float:
+def _number(name: str, value: object, positive: bool) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         hint = "; for trainable values pass learn=True" if hasattr(value, "shape") else ""
         raise TypeError(f"{name} must be a number, got {value!r}{hint}")
@@ -170,7 +183,7 @@ def _number(name: str, value: Any, positive: bool) -> float:
     return float(value)
 
 
-def _per_iteration(name: str, value: Any, max_iter: int) -> float | tuple[float, ...] | None:
+def _per_iteration(name: str, value: object, max_iter: int) -> float | tuple[float, ...] | None:
     if value is None:
         return None
     if isinstance(value, np.ndarray):
@@ -182,10 +195,13 @@ def _per_iteration(name: str, value: Any, max_iter: int) -> float | tuple[float,
     return tuple(_number(name, v, name == "rho") for v in value)
 
 
-def parse_options(
-    num_bits_per_symbol: Any, tuning: Mapping[str, Any], constellation_type: Any = "qam"
-) -> Options:
-    """Check what the user passed, and fill in the defaults."""
+def parse_bits(num_bits_per_symbol: object) -> int:
+    """A single one, as a number, a tensor or a list of one."""
+    name = "num_bits_per_symbol"
+    return positive_integer(name, plain(name, num_bits_per_symbol, Integral))
+
+
+def _with_defaults(tuning: Mapping[str, object]) -> Keywords:
     known = list(Tuning.__annotations__)
     tuning = {name: value for name, value in tuning.items() if name not in _IGNORED}
     for name in tuning:
@@ -193,13 +209,31 @@ def parse_options(
             near = difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {near[0]!r}?" if near else f"options are {', '.join(known)}"
             raise TypeError(f"unknown option {name!r}; {hint}")
-    given = {**Options().tuning(), "prior": None, **tuning}
+    return {**Options().tuning(), "prior": None, **tuning}
 
-    bits, kind = num_bits_per_symbol, plain("constellation_type", constellation_type, str)
-    if bits is not None:
-        bits = plain("num_bits_per_symbol", bits, Integral)
+
+def _check_alphabets(options: Options) -> None:
+    """That the prior suits them. Two lists can only be paired once the streams are known."""
+    bits = options.num_bits_per_symbol
+    kinds = options.constellation_type
+    if isinstance(bits, tuple) and isinstance(kinds, tuple):
+        return
+    for each_bits in flat(bits):
+        for each_kind in flat(kinds):
+            replace(options, num_bits_per_symbol=each_bits, constellation_type=each_kind).plan()
+
+
+def parse_options(
+    num_bits_per_symbol: object, tuning: Mapping[str, object], constellation_type: object = "qam"
+) -> Options:
+    """Check what the user passed, and fill in the defaults."""
+    given = _with_defaults(tuning)
+    kind = plain("constellation_type", constellation_type, str)
+    bits = None
+    if num_bits_per_symbol is not None:
+        bits = plain("num_bits_per_symbol", num_bits_per_symbol, Integral)
         positive_integer("num_bits_per_symbol", min(flat(bits)))
-    kinds = [one_of("constellation_type", k, ("qam", "pam", "custom")) for k in flat(kind)]
+    kinds = [one_of("constellation_type", each, ("qam", "pam", "custom")) for each in flat(kind)]
     default = "gaussian" if bits is None or "custom" in kinds else "box"
     prior = one_of("prior", default if given["prior"] is None else given["prior"], PRIORS)
     max_iter = positive_integer("max_iter", given["max_iter"])
@@ -208,64 +242,74 @@ def parse_options(
         constellation_type=kind,
         prior=prior,
         max_iter=max_iter,
-        tol=_number("tol", given["tol"], False),
+        tol=_number("tol", given["tol"], positive=False),
         rho=_per_iteration("rho", given["rho"], max_iter),
         tau=_per_iteration("tau", given["tau"], max_iter),
-        fallback=one_of("fallback", given["fallback"], (False, True, "always")),
+        fallback=one_of("fallback", given["fallback"], _FALLBACKS),
         backend=one_of("backend", given["backend"], BACKENDS),
         learn=one_of("learn", given["learn"], (False, True)),
         start=one_of("start", given["start"], STARTS),
     )
-    if not (isinstance(bits, tuple) and isinstance(kind, tuple)):  # else it needs the streams
-        for each_bits in flat(bits):
-            for each_kind in kinds:
-                replace(options, num_bits_per_symbol=each_bits, constellation_type=each_kind).plan()
+    _check_alphabets(options)
     return options
 
 
-def tuning_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def tuning_in(arguments: Mapping[str, object]) -> Keywords:
     """The `Tuning` among the `locals()` of a block's constructor."""
     return {name: arguments[name] for name in Tuning.__annotations__ if name in arguments}
 
 
+def _kind_of(constellation: Constellation) -> str:
+    if not hasattr(constellation, "num_bits_per_symbol"):
+        raise TypeError(
+            f"constellation must be a Sionna Constellation, got {type(constellation).__name__}"
+        )
+    if kind := getattr(constellation, "constellation_type", None):
+        return str(kind)
+    # Sionna 0.19 also calls a trainable or unnormalised one "qam" or "pam".
+    fixed = constellation.normalize and not constellation.trainable
+    return getattr(constellation, "_constellation_type", "custom") if fixed else "custom"
+
+
 def detector_options(
-    output: Any,
-    demapping_method: Any,
-    constellation_type: Any,
-    num_bits_per_symbol: Any,
-    constellation: Any,
-    tuning: Mapping[str, Any],
+    output: str,
+    demapping_method: str,
+    constellation_type: str | None,
+    num_bits_per_symbol: int | None,
+    constellation: Constellation | None,
+    tuning: Mapping[str, object],
 ) -> Options:
     """Check the arguments that `PJADMMDetector` shares with Sionna's `LinearDetector`."""
     one_of("output", output, ("bit", "symbol"))
     one_of("demapping_method", demapping_method, ("app", "maxlog"))
     if constellation is None:
         kind = one_of("constellation_type", constellation_type, ("qam", "pam"))
-        bits = positive_integer(
-            "num_bits_per_symbol", plain("num_bits_per_symbol", num_bits_per_symbol, Integral)
-        )
-    elif hasattr(constellation, "num_bits_per_symbol"):  # as in Sionna, it overrules the others
+        bits = parse_bits(num_bits_per_symbol)
+    else:  # as in Sionna, it overrules the others
+        kind = _kind_of(constellation)
         bits = constellation.num_bits_per_symbol
-        kind = getattr(constellation, "constellation_type", None)
-        if kind is None:  # Sionna 0.19 also calls a trainable or unnormalised one "qam" or "pam"
-            fixed = constellation.normalize and not constellation.trainable
-            kind = getattr(constellation, "_constellation_type", "custom") if fixed else "custom"
-    else:
-        raise TypeError(
-            f"constellation must be a Sionna Constellation, got {type(constellation).__name__}"
-        )
     if kind == "qam" and bits % 2:
         raise ValueError(f"square QAM needs an even num_bits_per_symbol, got {bits}; BPSK is 'pam'")
     unboxed = code_of(int(bits), kind) is None
     return parse_options(bits, tuning, "custom" if unboxed else kind)
 
 
-def prior_options(num_iter: Any, tuning: Mapping[str, Any], *arguments: Any) -> Options:
-    """For `PJADMMDetectorWithPrior`, given the `arguments` of `detector_options`."""
+def prior_options(
+    output: str,
+    demapping_method: str,
+    constellation_type: str | None,
+    num_bits_per_symbol: int | None,
+    constellation: Constellation | None,
+    tuning: Mapping[str, object],
+    num_iter: int,
+) -> Options:
+    """As `detector_options`, for `PJADMMDetectorWithPrior`."""
     positive_integer("num_iter", num_iter)
     if unknown := sorted(tuning.keys() & {"start", "fallback"}):
         raise TypeError(f"a detector with a prior has no option {unknown[0]!r}")
-    arguments = *arguments, {**tuning, "start": "series"}
-    options = detector_options(*arguments)
+    tuning = {**tuning, "start": "series"}
+    options = detector_options(
+        output, demapping_method, constellation_type, num_bits_per_symbol, constellation, tuning
+    )
     one_of("prior", options.prior, ("box", "gaussian"))
     return replace(options, informed=True)

@@ -2,24 +2,37 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .alphabet import parts
 from .constants import CROWDED, MISFIT, SHORTFALL, SIGMAS
 
 NO_LIMIT = 1e30
-_SWITCHES = 7
+
+
+class Demapping(NamedTuple):
+    """How a solver that can do so turns its estimates into the LLRs of a square QAM."""
+
+    bits: int  # per symbol
+    maxlog: bool
+
+
+class PoolLimits(NamedTuple):
+    """The means over a pool of REs, above which they contradict the prior."""
+
+    misfit: float
+    shortfall: float
 
 
 class Plan(NamedTuple):
-    boxed: bool
+    boxed: bool  # prior="box"
     discrete: bool  # prior="constellation"
     series: bool  # start from the LMMSE estimate
-    fallback: bool
+    fallback: bool  # leave hard REs to EP
     direct: bool  # skip the iteration, and solve every RE by Cholesky
     raw: bool  # return the iterate x itself in place of the unbiased estimate
     informed: bool  # each symbol has a prior mean and variance; see `tensor.frontend.gram_system`
-    ridge: float
+    ridge: float  # the prior's weight; 2 gives LMMSE
     tol: float
     horizon: float  # of the zero start
     rounds: int  # of EP on the Cholesky factor; the first is LMMSE
@@ -27,13 +40,14 @@ class Plan(NamedTuple):
 
     def to_floats(self) -> list[float]:
         """As a custom operator can take it."""
-        return [float(x) for x in (*self[:-1], *self.codes)]
+        *numbers, codes = self
+        return [float(x) for x in (*numbers, *codes)]
 
     @classmethod
-    def from_floats(cls, numbers: Sequence[float]) -> "Plan":
-        switches: list[Any] = [bool(x) for x in numbers[:_SWITCHES]]
-        ridge, tol, horizon, rounds, *codes = numbers[_SWITCHES:]
-        return cls._make([*switches, ridge, tol, horizon, int(rounds), tuple(map(int, codes))])
+    def from_floats(cls, floats: Sequence[float]) -> "Plan":
+        kinds = [kind for name, kind in cls.__annotations__.items() if name != "codes"]
+        numbers = [kind(x) for kind, x in zip(kinds, floats, strict=False)]
+        return cls._make([*numbers, tuple(map(int, floats[len(kinds) :]))])
 
     def of_streams(self, streams: Iterable[int]) -> "Plan":
         if len(self.codes) < 2:
@@ -63,11 +77,11 @@ class Plan(NamedTuple):
         held = sum([1 / part.side for code in self.codes for part in parts(code)])
         return held * streams / len(self.codes)
 
-    def pool_limits(self, streams: int, count: int) -> tuple[float, float]:
-        """The mean misfit and shortfall of `count` REs, above which they contradict the prior."""
+    def pool_limits(self, streams: int, count: int) -> PoolLimits:
+        """For a pool of `count` REs."""
         discrete = not self.direct and (self.discrete or self.rounds > 1)
         shortfall = SHORTFALL + SIGMAS * 0.8 / math.sqrt(streams * count) if discrete else NO_LIMIT
-        return misfit_limit(self.freedom(streams) * count), shortfall
+        return PoolLimits(misfit_limit(self.freedom(streams) * count), shortfall)
 
     def safer(self) -> "Plan":
         """The next plan to try: the alphabet gives way to the box, and the box to LMMSE."""

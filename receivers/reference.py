@@ -24,7 +24,8 @@ class Trace(NamedTuple):
 
 def real_model(y: ArrayLike, h: ArrayLike) -> tuple[Array, Array]:
     """Turn complex y [Nr] and h [Nr, Nt] into real y [2 Nr] and H [2 Nr, 2 Nt]."""
-    yc, hc = np.asarray(y, np.complex128), np.asarray(h, np.complex128)
+    yc = np.asarray(y, np.complex128)
+    hc = np.asarray(h, np.complex128)
     return np.concatenate([yc.real, yc.imag]), np.block([[hc.real, -hc.imag], [hc.imag, hc.real]])
 
 
@@ -53,7 +54,8 @@ def algorithm1(
     """
     if np.iscomplexobj(y) or np.iscomplexobj(h):
         raise TypeError("y and h must be real, got complex; convert them with real_model(y, h)")
-    received, columns = np.asarray(y, np.float64), np.asarray(h, np.float64).T
+    received = np.asarray(y, np.float64)
+    columns = np.asarray(h, np.float64).T
     if columns.ndim != 2 or received.shape != columns.shape[1:]:
         raise ValueError(
             f"y must be [2 Nr] and h [2 Nr, 2 Nt], got {received.shape} and {columns.T.shape}"
@@ -63,7 +65,9 @@ def algorithm1(
     c = 2 + rho + tau
     proximal = -tau if printed_sign else tau / 2
 
-    x, y_parts, lam = np.zeros(n), np.zeros_like(columns), np.zeros_like(received)
+    x = np.zeros(n)
+    y_parts = np.zeros_like(columns)
+    lam = np.zeros_like(received)
     iterates: list[Array] = []
     objective: list[float] = []
     for _ in range(max_iter):

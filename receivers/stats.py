@@ -2,12 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Array
 from .constants import BACKED_OFF, CONVERGED, FELL_BACK, HAS_ERASURE, ITERATION
 from .host import host
 
@@ -25,9 +25,11 @@ class BackendWarning(PJADMMWarning):
 
 def warn(message: str, category: type[Warning] = PJADMMWarning) -> None:
     """Point at the first caller outside this package and the frameworks."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -35,34 +37,34 @@ def warn(message: str, category: type[Warning] = PJADMMWarning) -> None:
 class Stats:
     """Tensors with one entry per resource element (RE), on the device of the inputs."""
 
-    status: Any
+    status: Array
     backend: str | None = None  # the one that ran
 
-    def _flag(self, bit: int) -> Any:
+    def _flag(self, bit: int) -> Array:
         return self.status // bit % 2 == 1
 
     @property
-    def iterations(self) -> Any:
+    def iterations(self) -> Array:
         """Iterations run, int32."""
         return self.status // ITERATION
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Array:
         """True where the stopping test was met."""
         return self._flag(CONVERGED)
 
     @property
-    def erased(self) -> Any:
+    def erased(self) -> Array:
         """True where at least one stream is an erasure."""
         return self._flag(HAS_ERASURE)
 
     @property
-    def fallback(self) -> Any:
+    def fallback(self) -> Array:
         """True where the result is that of EP, or of LMMSE, on the Cholesky factor."""
         return self._flag(FELL_BACK)
 
     @property
-    def backed_off(self) -> Any:
+    def backed_off(self) -> Array:
         """True where the data contradicted the prior, and a safer one gave the result."""
         return self._flag(BACKED_OFF)
 
@@ -71,6 +73,25 @@ class Stats:
         """Share of the REs that fell back. Waits for the device."""
         flags = host(self.fallback)
         return float(flags.mean()) if flags.size else 0.0
+
+
+class Troubles(NamedTuple):
+    """Numbers of REs in one call."""
+
+    erased: int  # with an erasure
+    backed_off: int
+    unfinished: int  # unconverged, and neither of those
+    size: int  # all
+
+    @classmethod
+    def among(cls, status: np.ndarray) -> "Troubles":
+        handled = CONVERGED | FELL_BACK | HAS_ERASURE | BACKED_OFF
+        return cls(
+            erased=int(np.count_nonzero(status & HAS_ERASURE)),
+            backed_off=int(np.count_nonzero(status & BACKED_OFF)),
+            unfinished=int(np.count_nonzero(status & handled == 0)),
+            size=status.size,
+        )
 
 
 class Reporter:
@@ -84,15 +105,8 @@ class Reporter:
             self._given.add(kind)
             warn(f"{message} This is said once.")
 
-    def review(self, status: np.ndarray, expect_convergence: bool) -> None:
-        """Warn of what the status words of one call show."""
-        handled = CONVERGED | FELL_BACK | HAS_ERASURE | BACKED_OFF
-        flags = status & HAS_ERASURE, status & BACKED_OFF, status & handled == 0
-        self.tell([int(np.count_nonzero(x)) for x in flags], status.size, expect_convergence)
-
-    def tell(self, counts: Sequence[int], size: int, expect_convergence: bool) -> None:
-        """Given the REs with an erasure, those that backed off, and the other unconverged ones."""
-        erased, backed_off, unfinished = counts
+    def tell(self, troubles: Troubles, expect_convergence: bool) -> None:
+        erased, backed_off, unfinished, size = troubles
         if erased:
             self.warn(
                 "erased",

@@ -1,76 +1,112 @@
-"""Applies the maps of `weights`. Writing h_hat is most of its time.
+"""Applies the maps of `ls_weights`. Writing h_hat is most of its time.
 
 A vector holds neighbouring subcarriers, real and imaginary parts in turn. A term adds one entry of
 y, times a vector of weights, to one vector of a base row. Two antennas are done at once, so their
 base rows alternate in the workspace.
 """
 
-import ctypes
+import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import carray
 
+from ..arrays import Array
+from ..simd import job
+from ..simd.compiling import REAL, Kernel, compile_kernel
 from ..simd.elementary import is_finite
+from ..simd.job import NEXT_PIECE, NEXT_WORKSPACE, REPORTS, Address, structure
 from ..simd.memory import at, lane, load, numbers, pointer, prefetch, store, take_ticket, vectors
-from ..simd.native import REAL, Kernel, compile_kernel, run
-from ..simd.vector import BYTES, Pointer, any_lane, full, jit, lanes, times_i
+from ..simd.target import BYTES
+from ..simd.threads import Machine, run
+from ..simd.vector import Pointer, any_lane, full, jit, lanes, times_i
 from .ls_weights import StreamMap
 
-_TABLES = ("first_base", "first_term", "sources", "weights", "picks", "shares")
-_SIZES = ("streams", "symbols", "width", "chunks", "y_step", "h_step", "size")
 
+@structure
+class Job(job.Job):
+    y: Address  # [antennas, symbols, fft_size]
+    h_hat: Address  # [antennas, streams, symbols, width]
+    antennas: int
+    streams: int
+    symbols: int
+    width: int
+    chunks: int  # vectors of a base row
+    y_step: int  # from one antenna to the next
+    h_step: int
+    size: int  # bytes of a workspace
 
-class Job(ctypes.Structure):
-    _fields_ = [
-        (name, ctypes.c_int64)
-        for name in (*_TABLES, *_SIZES, "antennas", "y", "h_hat", "scratch", "shared")
-    ]
+    first_base: Address  # int64 [streams + 1]
+    first_term: Address  # int64 [bases * chunks + 1]
+    sources: Address  # int64 [terms], offsets in y
+    weights: Address  # [terms] vectors
+    picks: Address  # int64 [streams, symbols, 2]; see `StreamMap`
+    shares: Address  # [streams, symbols, 2]
 
 
 @jit
-def _bases(job: Any, w: Pointer, y: Pointer, other: Pointer, stream: int, ahead: int) -> bool:
+def _bases(job: Job, w: Pointer, y: Pointer, other: Pointer, stream: int, ahead: int) -> bool:
     """Form a stream's base rows, and prefetch its output at `ahead`. Return if all is finite."""
-    first_base, first_term = pointer(job.first_base, np.int64), pointer(job.first_term, np.int64)
-    sources, weights = pointer(job.sources, np.int64), numbers(job.weights, w)
-    start, stop = first_base[stream] * job.chunks, first_base[stream + 1] * job.chunks
-    step, check, apart = lanes(w), full(w, 0.0), job.h_step * (BYTES // lanes(w))
+    first_base = pointer(job.first_base, np.int64)
+    first_term = pointer(job.first_term, np.int64)
+    sources = pointer(job.sources, np.int64)
+    weights = numbers(job.weights, w)
+    start = first_base[stream] * job.chunks
+    stop = first_base[stream + 1] * job.chunks
+    apart = job.h_step * (BYTES // lanes(w))  # bytes between the two antennas' outputs
     each = job.symbols * job.chunks * BYTES // (stop - start)
+    check = full(w, 0.0)
     for i in range(start, stop):
         for line in range(ahead, ahead + each, 64):
             prefetch(line)
             prefetch(line + apart)
         ahead += each
-        a = b = c = d = full(w, 0.0)
+
+        # The real and the imaginary parts of y are summed apart.
+        real = imag = other_real = other_imag = full(w, 0.0)
         for term in range(first_term[i], first_term[i + 1]):
-            weight, source = load(weights, term * step), sources[term]
-            a, b = a + y[source] * weight, b + y[source + 1] * weight
-            c, d = c + other[source] * weight, d + other[source + 1] * weight
-        a, c = a + times_i(b), c + times_i(d)
-        w[2 * (i - start)], w[2 * (i - start) + 1] = a, c
-        check += a + c
+            weight = load(weights, term * lanes(w))
+            source = sources[term]
+            real = real + y[source] * weight
+            imag = imag + y[source + 1] * weight
+            other_real = other_real + other[source] * weight
+            other_imag = other_imag + other[source + 1] * weight
+        w[2 * (i - start)] = own = real + times_i(imag)
+        w[2 * (i - start) + 1] = its = other_real + times_i(other_imag)
+        check += own + its
     return not any_lane(~is_finite(check))
 
 
 @jit
-def _mix(job: Any, w: Pointer, out: Pointer, other: Pointer, stream: int) -> None:
-    picks, shares = pointer(job.picks, np.int64), numbers(job.shares, w)
-    width, chunks, step = 2 * job.width, job.chunks, lanes(w)
+def _mix(job: Job, w: Pointer, out: Pointer, other: Pointer, stream: int) -> None:
+    """Write each OFDM symbol's estimate, a mix of two base rows, for both antennas."""
+    picks = pointer(job.picks, np.int64)
+    shares = numbers(job.shares, w)
+    width = 2 * job.width
+    chunks = job.chunks
+    step = lanes(w)
     for i in range(2 * stream * job.symbols, 2 * (stream + 1) * job.symbols, 2):
-        first, second = at(w, 2 * picks[i] * chunks), at(w, 2 * picks[i + 1] * chunks)
-        a, b, j = full(w, shares[i]), full(w, shares[i + 1]), 0
+        first = at(w, 2 * picks[i] * chunks)
+        second = at(w, 2 * picks[i + 1] * chunks)
+        first_share = full(w, shares[i])
+        second_share = full(w, shares[i + 1])
+        j = 0
         while j < width:
-            own, its = a * first[0] + b * second[0], a * first[1] + b * second[1]
+            own = first_share * first[0] + second_share * second[0]
+            its = first_share * first[1] + second_share * second[1]
             if j + step <= width:
                 store(out, j, own)
                 store(other, j, its)
             else:
                 for k in range(width - j):
-                    out[j + k], other[j + k] = lane(own, k), lane(its, k)
-            first, second, j = at(first, 2), at(second, 2), j + step
-        out, other = at(out, width), at(other, width)
+                    out[j + k] = lane(own, k)
+                    other[j + k] = lane(its, k)
+            first = at(first, 2)
+            second = at(second, 2)
+            j += step
+        out = at(out, width)
+        other = at(other, width)
 
 
 @cache
@@ -81,9 +117,9 @@ def compiled(itemsize: int) -> Kernel:
     def work(argument: Pointer) -> None:
         job = carray(argument, 1)[0]
         shared = pointer(job.shared, np.int64)
-        mine = take_ticket(shared)
+        mine = take_ticket(at(shared, NEXT_WORKSPACE))
         w = vectors(job.scratch + mine * job.size, real)
-        m = 2 * take_ticket(at(shared, 1))
+        m = 2 * take_ticket(at(shared, NEXT_PIECE))
         while m < job.antennas:
             y = at(numbers(job.y, w), m * job.y_step)
             more = min(job.antennas - m - 1, 1)  # an odd last antenna is done twice
@@ -91,47 +127,62 @@ def compiled(itemsize: int) -> Kernel:
                 place = m * job.h_step + stream * 2 * job.symbols * job.width
                 address = job.h_hat + place * itemsize
                 if not _bases(job, w, y, at(y, more * job.y_step), stream, address):
-                    shared[3 + mine] = 1
+                    shared[REPORTS + mine] = 1
                 out = numbers(address, w)
                 _mix(job, w, out, at(out, more * job.h_step), stream)
-            m = 2 * take_ticket(at(shared, 1))
+            m = 2 * take_ticket(at(shared, NEXT_PIECE))
 
     return compile_kernel(work, Job, itemsize)
 
 
-class Estimator:
-    """The kernel's tables for the maps of all streams, on `width` subcarriers. Do not copy it."""
+def _job_for(maps: Sequence[StreamMap], width: int, itemsize: int) -> Job:
+    each = BYTES // itemsize // 2  # subcarriers of a vector
+    chunks = -(-width // each)
+    _, inputs = maps[0].bases.shape
+    counts = [own.bases.shape[0] // width for own in maps]
+    first_base = np.cumsum([0, *counts], dtype=np.int64)
+
+    # The weights of all streams, each with its base row, its subcarrier and its entry of y
+    entries = [own.bases.tocoo() for own in maps]
+    rows = [own.row + width * first for own, first in zip(entries, first_base, strict=False)]
+    base, carrier = np.divmod(np.concatenate(rows, dtype=np.int64), width)
+    source = np.concatenate([own.col for own in entries])
+
+    # Those that share a vector and an entry of y make a term.
+    terms, term = np.unique(
+        (base * chunks + carrier // each) * inputs + source, return_inverse=True
+    )
+    weights = np.zeros((len(terms), each), complex)
+    weights[term, carrier % each] = np.concatenate([own.data for own in entries])
+    first_term = np.searchsorted(terms // inputs, np.arange(first_base[-1] * chunks + 1))
+
+    symbols = len(maps[0].picks)
+    return Job().pack(
+        streams=len(maps),
+        symbols=symbols,
+        width=width,
+        chunks=chunks,
+        y_step=2 * inputs,
+        h_step=2 * len(maps) * symbols * width,
+        size=2 * max(counts) * chunks * BYTES,
+        first_base=first_base,
+        first_term=first_term.astype(np.int64),
+        sources=2 * (terms % inputs),
+        weights=weights.view(float).astype(REAL[itemsize]),
+        picks=np.array([own.picks for own in maps], np.int64),
+        shares=np.array([own.shares for own in maps], REAL[itemsize]),
+    )
+
+
+class LSKernel:
+    """The kernel for the maps of all streams, on `width` subcarriers. Do not copy it."""
 
     def __init__(self, maps: Sequence[StreamMap], width: int, itemsize: int) -> None:
-        self._itemsize, real, each = itemsize, REAL[itemsize], BYTES // itemsize // 2
-        chunks, inputs = -(-width // each), maps[0].bases.shape[1]
-        counts = [m.bases.shape[0] // width for m in maps]
-        first_base, entries = np.cumsum([0, *counts]), [m.bases.tocoo() for m in maps]
-        rows = [e.row + width * first for e, first in zip(entries, first_base, strict=False)]
-        base, carrier = np.divmod(np.concatenate(rows, dtype=np.int64), width)
-        keys = (base * chunks + carrier // each) * inputs + np.concatenate([e.col for e in entries])
-        terms, term = np.unique(keys, return_inverse=True)
-        weights = np.zeros((len(terms), each), complex)
-        weights[term, carrier % each] = np.concatenate([e.data for e in entries])
-        self._tables = (
-            first_base.astype(np.int64),
-            np.searchsorted(terms // inputs, np.arange(first_base[-1] * chunks + 1)).astype("i8"),
-            2 * (terms % inputs),
-            weights.view(float).astype(real),
-            np.array([m.picks for m in maps], np.int64),
-            np.array([m.shares for m in maps], real),
-        )
-        streams, symbols, size = len(maps), len(maps[0].picks), 2 * max(counts) * chunks * BYTES
-        steps = 2 * inputs, 2 * streams * symbols * width  # from one antenna to the next
-        addresses = (table.ctypes.data for table in self._tables)
-        self._job = Job(*addresses, streams, symbols, width, chunks, *steps, size)
+        self._itemsize = itemsize
+        self._job = _job_for(maps, width, itemsize)
 
-    def __call__(self, y: int, h_hat: int, antennas: int, threads: int, team: int) -> bool:
-        """Fill h_hat [antennas, streams, symbols, width] from y [antennas, symbols, fft_size].
-
-        Both are addresses of contiguous tensors. Return False if a pilot was NaN or Inf.
-        """
-        job = Job.from_buffer_copy(self._job)
-        job.antennas, job.y, job.h_hat = antennas, y, h_hat
-        threads = max(min(threads, antennas // 2), 1)
-        return not run(compiled(self._itemsize), job, threads, job.size, team)
+    def __call__(self, y: Array, h_hat: Array, machine: Machine) -> bool:
+        """Fill h_hat from y, both contiguous. Return False if a pilot was NaN or Inf."""
+        antennas = math.prod(y.shape[:-2])
+        job = self._job.copy().pack(antennas=antennas, y=y, h_hat=h_hat)
+        return not run(compiled(self._itemsize), job, machine, antennas // 2, job.size)

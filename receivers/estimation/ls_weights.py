@@ -55,7 +55,8 @@ def _interpolation(
     kind: str, symbol: np.ndarray, carrier: np.ndarray, used: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[list[sparse.csr_array], np.ndarray, np.ndarray]:
     """Base rows [subcarriers, pilots], and each symbol's two picks and shares of them."""
-    (symbols, width), size = shape, len(used)
+    symbols, width = shape
+    size = len(used)
     times = np.unique(symbol[used])
     members = [np.flatnonzero(used & (symbol == time)) for time in times]
     lines = [_line(carrier[own], width) for own in members]
@@ -83,7 +84,8 @@ def stream_map(
     spreading: Spreading | None,
 ) -> StreamMap:
     """For one stream's mask [symbols, subcarriers] and pilots, of which zeros are not its own."""
-    (symbol, carrier), used = np.nonzero(mask), pilots != 0
+    symbol, carrier = np.nonzero(mask)
+    used = pilots != 0
     places = symbol * fft_size + subcarriers[carrier]
     inverse = used / np.where(used, pilots, 1).astype(complex)
     at_pilots = _gather(places[:, None], inverse, len(mask) * fft_size)

@@ -1,14 +1,19 @@
-"""Estimates the channel again, with the data symbols as pilots; see docs/iterative.md."""
+"""Estimates the channel again, with the data symbols as pilots; see docs/iterative.md.
 
-from collections.abc import Sequence
+In each window of subcarriers, a stream's channel is a plane over time and frequency. T and F are
+the grid's symbols and subcarriers, W the windows, and R the REs with data in one.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, beside, library, on_grid
+from ..arrays import Array, beside, library
 from ..host import host
+from ..interfaces import IMAG, REAL, VARIANCE, Observation
 from ..layout import Layout
 
-_WIDTH = 12  # subcarriers over which a channel is taken as a plane in time and frequency
+_WIDTH = 12  # subcarriers of a window
 _TINY = 1e-30
 _POOR = 0.05  # error over noise; it costs 0.2 dB, about what soft feedback would gain
 
@@ -26,129 +31,188 @@ class _Planes:
     """Windows of a grid's symbols with data, and in each a constant and the two slopes."""
 
     def __init__(self, layout: Layout, like: Array) -> None:
-        total, rows, self._xp = layout.width, layout.symbols, library(like)
-        width, times = min(_WIDTH, total), np.arange(layout.num_symbols)
-        # The last window may overlap its neighbour.
-        carriers = np.minimum(np.arange(0, total, width), total - width)[:, None] + np.arange(width)
-        self._carriers, self._firsts = carriers, np.unique(carriers, return_index=True)[1]
-        self._rows, in_time, in_band = rows, _slope(times, rows), _slope(carriers[0], carriers[0])
+        self._xp = library(like)
+        self._rows = rows = layout.symbols
+
+        # Each window's subcarriers [W, width]. The last may overlap its neighbour.
+        width = min(_WIDTH, layout.width)
+        starts = np.minimum(np.arange(0, layout.width, width), layout.width - width)
+        self._carriers = starts[:, None] + np.arange(width)
+        _, self._firsts = np.unique(self._carriers, return_index=True)
+
+        times = np.arange(layout.num_symbols)
+        in_time = _slope(times, rows)
+        in_band = _slope(self._carriers[0], self._carriers[0])
         planes = np.broadcast_arrays(1.0, in_band, in_time[rows, None])
         means = np.isin(times, rows) * np.array([1 + 0 * in_time, in_time]) / len(rows)
-        self.values = beside(np.reshape(planes, (3, -1)) + 0j, like)  # [3, REs of a window]
-        self._means, self._in_time, self._in_band = (
-            beside(x + 0j, like) for x in (means, in_time[:, None], in_band)
-        )
+        self.values = beside(np.reshape(planes, (3, -1)) + 0j, like)  # [3, R]
+        self._means = beside(means + 0j, like)  # [2, T], which give the level and the drift
+        self._in_time = beside(in_time[:, None] + 0j, like)
+        self._in_band = beside(in_band + 0j, like)
 
     def _cut(self, x: Array) -> Array:
         return self._xp.moveaxis(x[..., self._carriers], -2, 1)
 
     def windows(self, x: Array) -> Array:
-        """From [slots, ..., T, F] to [slots, windows, ..., REs of a window]."""
+        """From [slots, ..., T, F] to [slots, W, ..., R]."""
         x = self._cut(x[..., self._rows, :])
         return x.reshape(*x.shape[:-2], -1)
 
     def joined(self, x: Array) -> Array:
-        """From [slots, windows, ..., width or 1] to [slots, ..., 1, F]."""
+        """From [slots, W, ..., width or 1] to [slots, ..., 1, F]."""
         x = self._xp.moveaxis(x + 0 * self._in_band.real, 1, -2)
         return x.reshape(*x.shape[:-2], 1, -1)[..., self._firsts]
 
     def fit(self, h: Array) -> Array:
-        """From [slots, ..., T, F] to the coefficients [slots, windows, ..., 3]."""
+        """From [slots, ..., T, F] to the coefficients [slots, W, ..., 3]."""
         level, drift = self._xp.moveaxis(self._cut(self._means @ h), -2, 0)
-        return self._xp.stack(
-            [level.mean(-1), (level * self._in_band).mean(-1), drift.mean(-1)], -1
-        )
+        tilt = level * self._in_band
+        return self._xp.stack([level.mean(-1), tilt.mean(-1), drift.mean(-1)], -1)
 
     def add(self, h: Array, coefficients: Array) -> None:
         h += self.joined(coefficients[..., :1] + coefficients[..., 1:2] * self._in_band)
         h += self.joined(coefficients[..., 2:]) * self._in_time
 
 
-def _of_receiver(
-    planes: _Planes, y: Array, h: Array, err_var: Array, no: Array, x: Array, doubt: Array
-) -> tuple[Array, Array]:
-    """A new h and err_var, or the old ones for a slot with NaN or Inf.
+class _Cell(NamedTuple):
+    """What one receiver knows of its own K streams."""
 
-    Args:
-        y, h, err_var: [slots, M, T, F], [slots, M, K, T, F] and [slots, K, T, F].
-        no: [slots], with the power of other cells.
-        x, doubt: [slots, K, T, F], the mean and the variance of each symbol.
-    """
-    xp, streams, first = library(y), h.shape[2], planes.fit(h)  # [slots, windows, M, K, 3]
-    shape = *first.shape[:2], 3 * streams, -1
-    regressors = (planes.windows(x)[:, :, :, None] * planes.values).reshape(shape)
-    smooth = first.reshape(*first.shape[:3], -1) @ regressors
-    residual, detail = planes.windows(y) - smooth, planes.windows((h * x[:, None]).sum(2)) - smooth
+    y: Array  # [slots, M, T, F]
+    h: Array  # [slots, M, K, T, F]
+    err_var: Array  # [slots, K, T, F]
+    no: Array  # [slots], with the power of other cells
+    x: Array  # [slots, K, T, F], the mean of each symbol
+    doubt: Array  # [slots, K, T, F], its variance
 
-    gain = _power(first).sum(-1).mean(2)
-    noise = no[:, None] + (gain * planes.windows(doubt).mean(-1)).sum(-1)
-    noise = (noise + 1e-6 * gain.sum(-1) + _TINY)[..., None]
-    before = planes.windows(err_var).mean(-1)[..., None] * _power(planes.values).mean(-1)
-    before = before.reshape(shape[:3])
-    weight = ((before / noise) ** 0.5)[..., None]
+
+class _Fit(NamedTuple):
+    coefficients: Array  # [slots, W, M, K, 3]
+    variance: Array  # [slots, W, 1, K, 3], of those
+    kept: Array  # [slots, 1, 1, 1], the share that stays of what the planes leave out of h
+
+
+def _noise(planes: _Planes, cell: _Cell, first: Array) -> Array:
+    """[slots, W, 1], with what the symbols' doubt and rounding add."""
+    gain = _power(first).sum(-1).mean(2)  # [slots, W, K]
+    noise = cell.no[:, None] + (gain * planes.windows(cell.doubt).mean(-1)).sum(-1)
+    return (noise + 1e-6 * gain.sum(-1) + _TINY)[..., None]
+
+
+def _regress(planes: _Planes, cell: _Cell, first: Array) -> _Fit:
+    """Fit the planes to the data, starting from those of the old estimate."""
+    slots, windows, antennas, streams, _ = first.shape
+
+    # Each plane times its stream's symbols: [slots, W, 3 K, R]
+    regressors = planes.windows(cell.x)[:, :, :, None] * planes.values
+    regressors = regressors.reshape(slots, windows, 3 * streams, -1)
+
+    # What the old planes leave of y, and of the old estimate's signal: [slots, W, M, R]
+    smooth = first.reshape(slots, windows, antennas, -1) @ regressors
+    residual = planes.windows(cell.y) - smooth
+    detail = planes.windows((cell.h * cell.x[:, None]).sum(2)) - smooth
+
+    # The coefficients' prior variances [slots, W, 3 K] are the old estimate's error.
+    before = planes.windows(cell.err_var).mean(-1)[..., None] * _power(planes.values).mean(-1)
+    before = before.reshape(slots, windows, 3 * streams)
+
+    # A Bayesian regression in units of those, whose matrix [3 K, 3 K] all antennas share
+    weight = ((before / _noise(planes, cell, first)) ** 0.5)[..., None]
     scaled = regressors * weight
     adjoint = scaled.conj().swapaxes(-1, -2)
-    inverse = xp.linalg.inv(scaled @ adjoint + beside(np.eye(3 * streams), y))
-    fitted, fitted_detail = (a @ adjoint @ inverse for a in (residual, detail))
-    residual, detail = residual - fitted @ scaled, detail - fitted_detail @ scaled
+    inverse = library(first).linalg.inv(scaled @ adjoint + beside(np.eye(3 * streams), first))
+    fitted = residual @ adjoint @ inverse
+    fitted_detail = detail @ adjoint @ inverse
 
-    # Keep as much of what the planes leave out of the old estimate as the data bear out.
+    # Keep as much of the old estimate's detail as the data bear out.
+    residual = residual - fitted @ scaled
+    detail = detail - fitted_detail @ scaled
     kept = (residual * detail.conj()).real.sum((1, 2, 3)) / (_power(detail).sum((1, 2, 3)) + _TINY)
     kept = kept.clip(0, 1)[:, None, None, None]
-    found = first + ((fitted - kept * fitted_detail) * weight.swapaxes(-1, -2)).reshape(first.shape)
-    after = (inverse.diagonal(0, -2, -1).real * before).reshape(*shape[:2], 1, streams, 3)
-    # A Wiener filter for each term, whose power the antennas and windows show.
-    share = (1 - after.mean(1) / (_power(found).mean((1, 2))[:, None] + _TINY)).clip(0, 1)[:, None]
-    change = found * share - kept[..., None] * first
-    good = xp.isfinite(change.sum((1, 2, 3, 4)))[:, None, None, None]
-    h = h * (xp.where(good, kept, 1)[..., None] + 0j)
-    planes.add(h, xp.where(good[..., None], change, 0))
-    return h, xp.where(good, planes.joined((after * share).sum(-1)[:, :, 0, :, None]), err_var)
 
-
-def poorly_estimated(layout: Layout, err_var: Array, no: Array) -> np.ndarray:
-    """[batch or 1], whether the error of all streams' estimates matters beside the noise."""
-    error, noise = (host(x.mean(tuple(range(1, x.ndim)))) for x in (err_var, no))
-    return np.asarray(error * layout.columns.shape[1] > _POOR * noise)
-
-
-def reestimated(
-    layout: Layout, inputs: Sequence[Array], moments: Array, wanted: np.ndarray
-) -> list[Array]:
-    """y, h_hat, err_var and no with all their axes, given the moments of `loop.Remainder`.
-
-    Only the `wanted` [slots] change.
-    """
-    (y, h, err_var, no), xp = inputs, library(inputs[0])
-    x, doubt = (beside(on_grid(layout, a), y) for a in (moments[0] + 1j * moments[1], moments[2]))
-    full, planes = (*y.shape[:3], *layout.mask.shape), _Planes(layout, y)
-    h = xp.broadcast_to(h, full).reshape(*full[:3], *x.shape[1:])
-    err_var = xp.broadcast_to(err_var.mean(2), (*full[:2], *full[3:])).reshape(
-        *full[:2], *x.shape[1:]
+    move = (fitted - kept * fitted_detail) * weight.swapaxes(-1, -2)
+    after = inverse.diagonal(0, -2, -1).real * before
+    return _Fit(
+        first + move.reshape(first.shape), after.reshape(slots, windows, 1, streams, 3), kept
     )
-    seen = y[..., layout.subcarriers]
-    if layout.num_rx == 1:
-        h, err_var = _of_receiver(
-            planes, seen[:, 0], h[:, 0], err_var[:, 0], no[:, 0].mean(-1), x, doubt
-        )
-    else:
-        h, err_var = h + 0, err_var + 0
+
+
+def _estimate(planes: _Planes, cell: _Cell) -> tuple[Array, Array]:
+    """A new h and err_var, or the old ones for a slot with NaN or Inf."""
+    xp = library(cell.y)
+    first = planes.fit(cell.h)
+    fit = _regress(planes, cell, first)
+
+    # A Wiener filter [slots, 1, 1, K, 3] for each term, whose power the antennas and windows show
+    power = _power(fit.coefficients).mean((1, 2))[:, None] + _TINY
+    share = (1 - fit.variance.mean(1) / power).clip(0, 1)[:, None]
+
+    # The new planes, plus what is kept of the old estimate less its planes
+    change = fit.coefficients * share - fit.kept[..., None] * first
+    good = xp.isfinite(change.sum((1, 2, 3, 4)))[:, None, None, None]
+    h = cell.h * (xp.where(good, fit.kept, 1)[..., None] + 0j)
+    planes.add(h, xp.where(good[..., None], change, 0))
+    err_var = planes.joined((fit.variance * share).sum(-1)[:, :, 0, :, None])
+    return h, xp.where(good, err_var, cell.err_var)
+
+
+class PlaneEstimator:
+    """An `interfaces.Estimator`."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    def would_gain(self, given: Observation) -> np.ndarray:
+        """Whether the error of all streams' estimates matters beside the noise."""
+        error, noise = (host(x.mean(tuple(range(1, x.ndim)))) for x in (given.err_var, given.no))
+        return np.asarray(error * self._layout.num_streams > _POOR * noise)
+
+    def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:
+        layout = self._layout
+        xp = library(given.y)
+        slots, num_rx, antennas = given.y.shape[:3]
+        grid = layout.num_streams, layout.num_symbols, layout.width
+        full = slots, num_rx, antennas, *layout.mask.shape
+
+        # One axis for all streams, and one err_var for all antennas
+        x = beside(layout.on_grid(moments[REAL] + 1j * moments[IMAG]), given.y)
+        doubt = beside(layout.on_grid(moments[VARIANCE]), given.y)
+        h = xp.broadcast_to(given.h_hat, full).reshape(slots, num_rx, antennas, *grid)
+        err_var = xp.broadcast_to(given.err_var.mean(2), (slots, num_rx, *layout.mask.shape))
+        err_var = err_var.reshape(slots, num_rx, *grid)
+
+        h, err_var = self._of_all_cells(given, h, err_var, x, doubt)
+        h = h.reshape(full)
+        err_var = err_var.reshape(slots, num_rx, 1, *layout.mask.shape)
+        if not wanted.all():
+            chosen = beside(wanted.reshape(-1, *[1] * 6), given.y)
+            h = xp.where(chosen, h, given.h_hat)
+            err_var = xp.where(chosen, err_var, given.err_var)
+        return given._replace(h_hat=h, err_var=err_var)
+
+    def _of_all_cells(
+        self, given: Observation, h: Array, err_var: Array, x: Array, doubt: Array
+    ) -> tuple[Array, Array]:
+        """For h [slots, num_rx, M, streams, T, F] and err_var [slots, num_rx, streams, T, F]."""
+        layout = self._layout
+        planes = _Planes(layout, given.y)
+        y = given.y[..., layout.subcarriers]
+        if layout.num_rx == 1:
+            no = given.no[:, 0].mean(-1)
+            return _estimate(planes, _Cell(y[:, 0], h[:, 0], err_var[:, 0], no, x, doubt))
+
+        # Each receiver renews its own streams in a copy, and takes the others as noise.
+        h = h + 0
+        err_var = err_var + 0
         for rx, columns in enumerate(layout.columns):
             others, own = np.split(columns, [layout.num_interferers])
-            noise = no[:, rx % no.shape[1]].mean(-1) + _power(h[:, rx][:, :, others]).mean(
-                (1, 3, 4)
-            ).sum(-1)
-            given = (
-                seen[:, rx],
-                h[:, rx][:, :, own],
-                err_var[:, rx][:, own],
-                noise,
-                x[:, own],
-                doubt[:, own],
+            interference = _power(h[:, rx][:, :, others]).mean((1, 3, 4)).sum(-1)
+            cell = _Cell(
+                y=y[:, rx],
+                h=h[:, rx][:, :, own],
+                err_var=err_var[:, rx][:, own],
+                no=given.no[:, rx % given.no.shape[1]].mean(-1) + interference,
+                x=x[:, own],
+                doubt=doubt[:, own],
             )
-            h[:, rx][:, :, own], err_var[:, rx][:, own] = _of_receiver(planes, *given)
-    found = [h.reshape(full), err_var.reshape(*full[:2], 1, *full[3:])]
-    if not wanted.all():
-        where = beside(wanted.reshape(-1, *[1] * 6), y)
-        found = [xp.where(where, new, old) for new, old in zip(found, inputs[1:3], strict=True)]
-    return [y, *found, no]
+            h[:, rx][:, :, own], err_var[:, rx][:, own] = _estimate(planes, cell)
+        return h, err_var

@@ -1,69 +1,112 @@
 """Which symbols of a slot belong to which coded block."""
 
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from sionna.phy import nr
-from sionna.phy.fec import ldpc
 
-from ..generation import part_name
-from .codec import Codec
+from ..arrays import Array, zeros
+from ..interfaces import VARIANCE, Decoder, Decoding
+from ..layout import Layout
 
 
 class Group(NamedTuple):
     """The blocks of the transmitters that share a code and a square QAM."""
 
-    codec: Codec
+    decoder: Decoder
     users: np.ndarray
     places: np.ndarray  # [users, ..., symbols of a block], into [users * streams * data symbols]
 
 
-def group_of(
-    coder: Any,
-    bits_per_symbol: Any,
-    users: Sequence[int],
-    streams: int,
-    symbols: int,
-    *decoding: Any,
-) -> Group:
-    """For an `LDPC5GEncoder` or a `PUSCHTransmitter`; `decoding` are arguments of `Codec`."""
-    places: np.ndarray = np.arange(len(users) * streams * symbols).reshape(
-        len(users), streams, symbols
-    )
-    if isinstance(coder, nr.PUSCHTransmitter):
-        encoder = getattr(coder, part_name(coder, nr.TBEncoder))
-        if (encoder.num_tx, encoder.n) != (len(users), streams * symbols * bits_per_symbol):
-            raise ValueError(
-                f"the PUSCHTransmitter has {encoder.num_tx} users with {encoder.n} bits each, but "
-                f"the resource grid {len(users)} with {streams * symbols * bits_per_symbol}"
-            )
-        codec = Codec(encoder, bits_per_symbol, *decoding)
-        places = places.swapaxes(1, 2).reshape(len(users), -1)  # symbols take the layers in turn
-        return Group(codec, np.array(users), places)
-    length, rest = divmod(int(coder.n), bits_per_symbol)
-    if rest or length > streams * symbols:
-        raise ValueError(
-            f"the encoder's n must be a multiple of num_bits_per_symbol = {bits_per_symbol}, and "
-            f"at most a transmitter's {streams * symbols * bits_per_symbol} bits; got {coder.n}"
-        )
-    places = places if length <= symbols else places.reshape(len(users), -1)
+def _all_places(users: int, layout: Layout) -> np.ndarray:
+    shape = users, layout.num_streams_per_tx, layout.num_data_symbols
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def transport_places(users: int, layout: Layout) -> np.ndarray:
+    """`Group.places` for PUSCH, whose symbols take a user's layers in turn."""
+    return _all_places(users, layout).swapaxes(1, 2).reshape(users, -1)
+
+
+def codeword_places(users: int, layout: Layout, length: int) -> np.ndarray:
+    """`Group.places` for codewords of so many symbols.
+
+    They fill each stream from its start, or a user's streams in turn if they are longer than one.
+    """
+    places = _all_places(users, layout)
+    if length > layout.num_data_symbols:
+        places = places.reshape(users, -1)
     count = places.shape[-1] // length
-    places = places[..., : count * length].reshape(*places.shape[:-1], *[count] * (count > 1), -1)
-    return Group(Codec(coder, bits_per_symbol, *decoding), np.array(users), places)
+    several = [count] if count > 1 else []
+    return places[..., : count * length].reshape(*places.shape[:-1], *several, length)
 
 
-def bits_per_symbol_of(coder: Any, given: Any) -> Any:
-    if isinstance(coder, nr.PUSCHTransmitter):
-        grid, encoder = coder.resource_grid, getattr(coder, part_name(coder, nr.TBEncoder))
-        own = encoder.n // (int(grid.num_data_symbols) * grid.num_streams_per_tx)
-    elif isinstance(coder, ldpc.LDPC5GEncoder):
-        own = coder.num_bits_per_symbol
-    else:
-        raise TypeError(
-            "encoder must be Sionna's LDPC5GEncoder or PUSCHTransmitter, "
-            f"got {type(coder).__name__}"
-        )
-    if given is None and own is None:
-        raise ValueError("give num_bits_per_symbol, since the encoder was built without it")
-    return own if given is None else given
+class Share:
+    """A group's share of a slot.
+
+    Attributes:
+        own, places: [blocks, symbols of a block], among the group's symbols and among all.
+        blocks: its blocks among those of all groups.
+        in_order: whether its blocks, end to end, are all symbols of the slot.
+    """
+
+    def __init__(self, group: Group, layout: Layout, first_block: int) -> None:
+        self.decoder = group.decoder
+        self.own = group.places.reshape(-1, group.places.shape[-1])
+        self.count = len(self.own)
+        everyone = _all_places(layout.num_tx, layout)
+        self.places = everyone[group.users].ravel()[self.own]
+        self.blocks = slice(first_block, first_block + self.count)
+        self.in_order = np.array_equal(self.places.ravel(), everyone.ravel())
+
+    def by_block(self, llr: Array) -> Array:
+        """From the group's LLRs [slots, users, streams, bits] to [slots, blocks, n]."""
+        if not self.in_order:
+            llr = llr.reshape(len(llr), -1, self.decoder.bits_per_symbol)[:, self.own.ravel()]
+        return llr.reshape(-1, self.count, self.decoder.n)
+
+
+class Blocks:
+    """All blocks of a slot, group after group."""
+
+    def __init__(self, groups: Sequence[Group], layout: Layout) -> None:
+        self.shares: list[Share] = []
+        self.count = 0
+        for group in groups:
+            self.shares.append(Share(group, layout, self.count))
+            self.count += self.shares[-1].count
+        self._symbols = layout.num_streams * layout.num_data_symbols
+
+        # The block of each data symbol [streams, data symbols]; -1 for a spare one
+        owners = np.full(self._symbols, -1)
+        for share in self.shares:
+            owners[share.places] = np.arange(self.count)[share.blocks, None]
+        owners = owners.reshape(layout.num_streams, -1)
+
+        # Spare symbols are never known. Where no block shares their RE, they leave with a stream.
+        res = layout.cells.reshape(owners.shape) % (layout.num_symbols * layout.width)
+        disturbing = np.isin(res, res[owners >= 0])
+        owners = np.where(disturbing, owners, owners.max(1, keepdims=True))
+
+        carries = np.zeros((self.count + 1, layout.num_streams), bool)
+        carries[owners, np.arange(layout.num_streams)[:, None]] = True
+        self._carries = carries[:-1]  # [blocks, streams]
+        self._never_known = carries[-1]  # [streams]
+
+    def streams_left(self, valid: np.ndarray) -> np.ndarray:
+        """[slots, streams], those with a symbol that is not known, given valid [slots, blocks]."""
+        return ~valid @ self._carries | self._never_known
+
+    def moments(self, decodings: Sequence[Decoding], slots: np.ndarray, batch: int) -> Array:
+        """[3, slots, streams * data symbols], from each group's decoding of the whole batch."""
+        each = [decoding.moments.reshape(3, batch, -1) for decoding in decodings]
+        if len(slots) < batch:
+            each = [moments[:, slots] for moments in each]
+        if self.shares[0].in_order:
+            return each[0]
+        joined = zeros(each[0], 3, len(slots), self._symbols)
+        joined[VARIANCE] = 1
+        for share, moments in zip(self.shares, each, strict=True):
+            joined[:, :, share.places.ravel()] = moments
+        return joined

@@ -1,154 +1,153 @@
 """Detect, decode, cancel what is valid, and go on with the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, beside, light, of_slots, zeros
-from ..estimation.planes import poorly_estimated, reestimated
-from ..layout import Layout
-from .blocks import Group
-from .codec import Decoding
+from ..arrays import Array, beside, light, writable
+from ..interfaces import VARIANCE, Detected, Detector, Estimator, Lap, Observation, Remainder
+from ..saving import Retired
+from .blocks import Blocks
 
-
-class Remainder(NamedTuple):
-    """What a later round detects."""
-
-    inputs: Sequence[Array]  # y, h_hat, err_var and no, with all their axes
-    slots: np.ndarray  # those of their batch entries that are wanted
-    streams: np.ndarray  # [slots, streams], false where all of a stream is known
-    # [3, slots, streams * data symbols]: the real and imaginary mean and the variance of each
-    # symbol. The variance is 0 just where it is known.
-    moments: Array
-    reduced: np.ndarray | None  # the first round's systems, if the CPU kernel has kept them
-    origins: np.ndarray  # [slots], their batch entries there; -1 where the estimate is new
-
-
-Detect = Callable[[Remainder], Sequence[Array]]  # gives each group's LLRs [slots, users, ...]
+_Part = Retired  # as blocks saved in format 1 name it
 
 
 class Outcome(NamedTuple):
     bits: list[Array]  # for each group [batch, blocks, k]
     valid: np.ndarray  # [batch, blocks of all groups]
     rounds: np.ndarray  # [batch]
+    first: Detected  # what the first round detected
 
 
-class _Part:
-    """A group, with the places [blocks, symbols of a block] among its own and among all symbols."""
+class _Progress:
+    """What the decoders believe of one call's blocks."""
 
-    def __init__(self, group: Group, layout: Layout, first: int) -> None:
-        self.group, self.own = group, group.places.reshape(-1, group.places.shape[-1])
-        everyone = np.arange(np.prod(layout.output_shape)).reshape(layout.num_tx, -1)
-        self.places = everyone[group.users].ravel()[self.own]
-        self.blocks = slice(first, first + len(self.own))
-        self.in_order = np.array_equal(self.places.ravel(), everyone.ravel())
+    def __init__(self, blocks: Blocks, like: Array) -> None:
+        self._blocks = blocks
+        self._batch = len(like)
+        self._decodings = [
+            share.decoder.start(like, self._batch * share.count) for share in blocks.shares
+        ]
+        self.valid = np.zeros((self._batch, blocks.count), bool)
 
-    def decode(
-        self, decoding: Decoding, llr: Array, slots: np.ndarray, valid: np.ndarray, last: bool
-    ) -> None:
-        """Those of its blocks that are not `valid` [slots, blocks of all groups]."""
-        codec, count = self.group.codec, len(self.own)
-        row, block = np.nonzero(~valid[:, self.blocks])
-        if not self.in_order:
-            llr = llr.reshape(len(slots), -1, codec.bits_per_symbol)[:, self.own.ravel()]
-        llr = llr.reshape(-1, count, codec.n)
-        if len(row):
-            llr = llr.reshape(-1, codec.n) if len(row) == len(slots) * count else llr[row, block]
-            decoding.decode(llr, slots[row] * count + block, last)
+    def decode(self, llrs: Sequence[Array], slots: np.ndarray, last: bool) -> None:
+        """Those blocks of these slots that are not yet valid, given each group's LLRs."""
+        for share, decoding, llr in zip(self._blocks.shares, self._decodings, llrs, strict=True):
+            row, block = np.nonzero(~self.valid[slots, share.blocks])
+            if not len(row):
+                continue
+            words = share.by_block(light(llr))  # [slots, blocks, n]
+            everything = len(row) == len(slots) * share.count
+            words = words.reshape(len(row), -1) if everything else words[row, block]
+            decoding.decode(words, slots[row] * share.count + block, last)
+            self.valid[:, share.blocks] = decoding.valid.reshape(self._batch, -1)
+
+    def moments(self, slots: np.ndarray) -> Array:
+        return self._blocks.moments(self._decodings, slots, self._batch)
+
+    def bits(self) -> list[Array]:
+        return [
+            decoding.bits[:, : share.decoder.k].reshape(self._batch, -1, share.decoder.k)
+            for share, decoding in zip(self._blocks.shares, self._decodings, strict=True)
+        ]
+
+
+def _only_known(moments: Array, hard: np.ndarray) -> Array:
+    """In the `hard` slots, forget what is believed of symbols that are not known."""
+    if not hard.any():
+        return moments
+    forgotten = (moments[VARIANCE] != 0) & beside(hard[:, None], moments)
+    moments = moments * ~forgotten
+    moments[VARIANCE] += forgotten
+    return moments
 
 
 class Rounds:
     """A receiver cancels its own streams only, so cells do not cooperate.
 
     Args:
+        estimator: None to keep the first estimate.
         most: rounds.
         soft: whether the decoder's beliefs about a failed block go back to the detector. None
             means unless a new channel estimate has used them, since they would count twice.
-        data_pilots: whether to estimate the channel again, in slots whose estimate is poor.
     """
 
     def __init__(
         self,
-        layout: Layout,
-        groups: Sequence[Group],
+        detector: Detector,
+        blocks: Blocks,
+        estimator: Estimator | None,
         most: int,
         soft: bool | None,
-        data_pilots: bool,
     ) -> None:
-        self._layout, self.most, self._soft, self._data_pilots = layout, most, soft, data_pilots
-        self._parts, self._count = list[_Part](), 0
-        blocks = np.full(np.prod(layout.output_shape), -1)  # of each data symbol
-        for group in groups:
-            self._parts.append(part := _Part(group, layout, self._count))
-            blocks[part.places] = self._count + np.arange(len(part.own))[:, None]
-            self._count += len(part.own)
-        blocks = blocks.reshape(-1, layout.output_shape[-1])
-        # Spare symbols are never known. Where no block shares their RE, they leave with a stream.
-        res = np.flatnonzero(~layout.mask).reshape(blocks.shape) % layout.mask[0, 0].size
-        blocks = np.where(np.isin(res, res[blocks >= 0]), blocks, blocks.max(1, keepdims=True))
-        self._symbols = blocks.size
-        self._carries = np.zeros((self._count + 1, len(blocks)), bool)  # [blocks, streams]
-        self._carries[blocks, np.arange(len(blocks))[:, None]] = True
+        self._detector = detector
+        self._blocks = blocks
+        self._estimator = estimator
+        self._most = most
+        self._soft = soft
 
-    def __call__(
+    def __call__(self, given: Observation, lap: Lap = lambda: None) -> Outcome:
+        """`lap` is called after each stage: estimating again, detecting, demapping and decoding."""
+        first = self._detector.detect_first(given, keep=self._most > 1)
+        llrs = self._demapped(first, lap)
+        given = Observation(*map(writable, given))
+        progress = _Progress(self._blocks, light(llrs[0]))
+        slots = np.arange(len(progress.valid))  # those that go on
+        rounds = np.ones(len(slots), int)
+        poor = None  # [batch], the slots to estimate again
+        for count in range(1, self._most + 1):
+            before = progress.valid[slots].sum(1)
+            progress.decode(llrs, slots, last=count == self._most)
+            lap()
+
+            # A slot goes on if it has a new valid block, and one that is not valid.
+            after = progress.valid[slots].sum(1)
+            slots = slots[(after > before) & (after < self._blocks.count)]
+            if count == self._most or not len(slots):
+                break
+            rounds[slots] += 1
+
+            if poor is None:
+                given = given.with_all_axes()
+                poor = self._poorly_estimated(given)
+            remainder = self._remainder(given, first, progress, slots, poor[slots])
+            lap()
+            llrs = self._demapped(self._detector.detect_later(remainder), lap)
+        bits = [beside(x, given.y) for x in progress.bits()]
+        return Outcome(bits, progress.valid, rounds, first)
+
+    def _demapped(self, detected: Detected, lap: Lap) -> Sequence[Array]:
+        lap()
+        llrs = self._detector.demap(detected)
+        lap()
+        return llrs
+
+    def _poorly_estimated(self, given: Observation) -> np.ndarray:
+        poor = self._estimator is not None and self._estimator.would_gain(given)
+        return np.broadcast_to(poor, len(given.y))
+
+    def _remainder(
         self,
-        inputs: Sequence[Array],
-        llrs: Sequence[Array],
-        detect: Detect,
-        reduced: np.ndarray | None = None,
-        lap: Callable[[], None] = lambda: None,
-    ) -> Outcome:
-        """Go on from the first round's LLRs. `lap` is called after decoding and before `detect`."""
-        y, batch, like = inputs[0], inputs[0].shape[0], light(llrs[0])
-        decodings = [part.group.codec.start(like, batch * len(part.own)) for part in self._parts]
-        valid = np.zeros((batch, self._count + 1), bool)  # the last stands for spare symbols
-        slots, rounds, poor = np.arange(batch), np.ones(batch, int), np.zeros(batch, bool)
-        for count in range(1, self.most + 1):
-            before = valid[slots]
-            for part, decoding, llr in zip(self._parts, decodings, llrs, strict=True):
-                part.decode(decoding, light(llr), slots, before, count == self.most)
-                valid[:, part.blocks] = decoding.valid.reshape(batch, -1)
-            lap()
-            if count == self.most:
-                break
-            now = valid[slots]
-            found = now.sum(1)
-            going = (found > before.sum(1)) & (found < self._count)
-            if not len(slots := slots[going]):
-                break
-            if count == 1:
-                err_var, no = inputs[2:]
-                inputs = [
-                    *inputs[:2],
-                    err_var[(None,) * (7 - err_var.ndim)],
-                    no[(..., *[None] * (3 - no.ndim))],
-                ]
-                if self._data_pilots:
-                    poor |= poorly_estimated(self._layout, *inputs[2:])
-            rounds[slots] = count + 1
-            given, chosen, moments = inputs, slots, self._moments(decodings, slots, batch)
-            if (again := poor[slots]).any():
-                given = [of_slots(x, slots) for x in inputs]
-                given = reestimated(self._layout, given, moments, again)
-                chosen = np.arange(len(slots))
-            if (hard := again if self._soft is None else np.full_like(again, not self._soft)).any():
-                forgotten = (moments[2] != 0) & beside(hard[:, None], moments)
-                moments = moments * ~forgotten
-                moments[2] += forgotten
-            lap()
-            left, origins = ~now[going] @ self._carries, np.where(again, -1, slots)
-            llrs = detect(Remainder(given, chosen, left, moments, reduced, origins))
-        bits = [beside(x.bits[:, : x.codec.k].reshape(batch, -1, x.codec.k), y) for x in decodings]
-        return Outcome(bits, valid[:, :-1], rounds)
-
-    def _moments(self, decodings: Sequence[Decoding], slots: np.ndarray, batch: int) -> Array:
-        each = [x.moments.reshape(3, batch, -1) for x in decodings]
-        each = each if len(slots) == batch else [x[:, slots] for x in each]
-        if self._parts[0].in_order:
-            return each[0]
-        moments = zeros(each[0], 3, len(slots), self._symbols)
-        moments[2] = 1
-        for part, own in zip(self._parts, each, strict=True):
-            moments[:, :, part.places.ravel()] = own
-        return moments
+        given: Observation,
+        first: Detected,
+        progress: _Progress,
+        slots: np.ndarray,
+        again: np.ndarray,
+    ) -> Remainder:
+        """What is left of these slots, with a new estimate where `again` [slots] is true."""
+        moments = progress.moments(slots)
+        entries = slots
+        if self._estimator and again.any():
+            given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
+            entries = np.arange(len(slots))
+        hard = again if self._soft is None else np.full_like(again, not self._soft)
+        return Remainder(
+            given=given,
+            slots=entries,
+            streams=self._blocks.streams_left(progress.valid[slots]),
+            moments=_only_known(moments, hard),
+            informed=self._soft is not False,
+            systems=first.systems,
+            origins=np.where(again, -1, slots),
+        )

@@ -1,31 +1,34 @@
 """What the three layers share: precision, input checks, the solver, statistics and saving."""
 
-from typing import Any
+from typing import Self, TypeAlias
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from ..detection.tensor.finish import finish
 from ..detection.tensor.fit import Outputs
 from ..detection.tensor.frontend import gram_system, inform
 from ..detection.tensor.ops import Tensor
-from ..detection.tensor.solver import finish, solve
-from ..options import FUSED, BackendError, Options, one_of, tuning_in
+from ..detection.tensor.solver import solve
+from ..options import FUSED, BackendError, Keywords, Options, one_of, tuning_in
 from ..plan import Plan
 from ..shapes import negative_variance
-from ..stats import Reporter, Stats
+from ..stats import Reporter, Stats, Troubles
 from . import hybrid
 from .ops import OPS
 
 FORMAT = 1  # of `get_config`
 COMPLEX = {"single": tf.complex64, "double": tf.complex128}
+Precision: TypeAlias = str | tf.DType | None
 register = keras.saving.register_keras_serializable("pjadmm")
 
 
-def precision_of(precision: Any, dtype: Any) -> str | None:
+def precision_of(precision: Precision, dtype: tf.DType | None) -> str | None:
     """From Sionna 1's `precision` or Sionna 0.19's `dtype`, which sit at the same position."""
     if precision is not None and not isinstance(precision, str):
-        precision, dtype = None, precision
+        dtype = precision
+        precision = None
     if dtype is not None:
         names = {value: name for name, value in COMPLEX.items()}
         try:
@@ -38,14 +41,14 @@ def precision_of(precision: Any, dtype: Any) -> str | None:
     return None if precision is None else one_of("precision", precision, tuple(COMPLEX))
 
 
-def split_keywords(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_keywords(arguments: Keywords) -> tuple[Keywords, Keywords]:
     """From the `locals()` of a constructor: Keras's own arguments, and the tuning."""
     others = dict(arguments["others"])
     own = {name: others.pop(name) for name in ("name", "trainable") if name in others}
     return own, tuning_in(arguments) | others
 
 
-def as_tensor(name: str, x: Any, is_complex: bool) -> Tensor:
+def as_tensor(name: str, x: Tensor, is_complex: bool) -> Tensor:
     """An input as a complex or a real tensor. Python numbers keep all their digits.
 
     As in Sionna, a signal may be real, and of a complex variance the real part counts.
@@ -66,7 +69,7 @@ def as_tensor(name: str, x: Any, is_complex: bool) -> Tensor:
     return tf.complex(real, tf.zeros_like(real))
 
 
-def checked_variance(name: str, x: Tensor, dtype: Any) -> Tensor:
+def checked_variance(name: str, x: Tensor, dtype: tf.DType) -> Tensor:
     """XLA drops run-time checks; there a negative variance becomes an erasure."""
     if (value := tf.get_static_value(x)) is not None:
         if np.any(value < 0):
@@ -80,15 +83,17 @@ def checked_variance(name: str, x: Tensor, dtype: Any) -> Tensor:
 class _Record:
     """Holds state out of the reach of Keras's attribute tracking."""
 
+    plan: Plan  # of a grid layer
+
     def __init__(self, options: Options) -> None:
-        self.options, self.reporter = options, Reporter()
+        self.options = options
+        self.reporter = Reporter()
         self.status: Tensor = None
         self.backend: str | None = None
-        self.plan: Any = None  # of a grid layer
 
 
 class Base(keras.layers.Layer):
-    def __init__(self, options: Options, precision: str | None, **keywords: Any) -> None:
+    def __init__(self, options: Options, precision: str | None, **keywords: object) -> None:
         dtype = "float64" if precision == "double" else "float32"
         super().__init__(dtype=dtype, autocast=False, **keywords)
         self.precision = precision
@@ -102,7 +107,7 @@ class Base(keras.layers.Layer):
             )
         self.built = True
 
-    def _schedule(self, dtype: Any) -> Tensor:
+    def _schedule(self, dtype: tf.DType) -> Tensor:
         options = self._record.options
         schedule = tf.constant(options.schedule(), dtype)
         if not options.learn:
@@ -129,15 +134,18 @@ class Base(keras.layers.Layer):
         known: Tensor = None,
     ) -> Outputs:
         """The tensor path, for y [..., M], h [..., M, I + K] and no [..., M or 1]."""
-        system, method = gram_system(OPS, y, h, no, interferers, known), self._record.options.method
-        system = inform(OPS, system, known) if plan.informed else system
-        return finish(OPS, plan, system, solve(OPS, plan, schedule, system, method), known)
+        system = gram_system(OPS, y, h, no, interferers, known)
+        if plan.informed:
+            system = inform(OPS, system, known)
+        solution = solve(OPS, plan, schedule, system, self._record.options.method)
+        return finish(OPS, plan, system, solution, known)
 
     def _keep(self, status: Tensor, on_kernel: bool) -> None:
         record = self._record
-        record.status, record.backend = status, "numba" if on_kernel else "tensor"
+        record.status = status
+        record.backend = "numba" if on_kernel else "tensor"
         if tf.executing_eagerly():
-            record.reporter.review(status.numpy(), record.options.should_converge)
+            record.reporter.tell(Troubles.among(status.numpy()), record.options.should_converge)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._record.options.describe()})"
@@ -148,7 +156,7 @@ class Base(keras.layers.Layer):
         record = self._record
         return None if record.status is None else Stats(record.status, record.backend)
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Keywords:
         options = self._record.options
         return {
             "format": FORMAT,
@@ -159,7 +167,7 @@ class Base(keras.layers.Layer):
         }
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Any:
+    def from_config(cls, config: Keywords) -> Self:
         config = dict(config)
         if (version := config.pop("format", FORMAT)) > FORMAT:
             raise ValueError(f"this layer was saved in format {version}; upgrade pjadmm to load it")

@@ -1,36 +1,59 @@
 """What the detector layers share: a constellation of Sionna's, and saving it."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
 
 from ..detection.tensor.ops import Tensor
 from ..generation import sionna_major
+from ..options import Keywords
 from .base import COMPLEX
 from .grid import GridLayer
+
+if TYPE_CHECKING:
+    from sionna.phy.mapping import Constellation
+
+
+class Wanted(NamedTuple):
+    """Those of a detector's arguments that shape its output."""
+
+    output: str
+    demapping_method: str
+    hard_out: bool
+
+
+def mapping() -> ModuleType:
+    """Of this generation of Sionna."""
+    return import_module("sionna.phy.mapping" if sionna_major() else "sionna.mapping")
+
+
+def place(precision: str | None) -> Keywords:
+    """How the blocks of `mapping` are told the precision."""
+    return {"precision": precision} if sionna_major() else {"dtype": COMPLEX[str(precision)]}
 
 
 class DetectorLayer(GridLayer):
     def _set_up(
-        self, constellation: Any, kind: str | None, *arguments: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        """Given `output`, `demapping_method` and `hard_out`; it returns as `_mapping` does."""
-        mapping, place = _mapping(str(self.precision))
+        self, constellation: "Constellation | None", kind: str | None, wanted: Wanted
+    ) -> None:
         if constellation is None:
-            constellation = mapping.Constellation(
-                kind, self._record.options.num_bits_per_symbol, **place
-            )
-        self._constellation, self._arguments = constellation, arguments
-        return mapping, place
+            bits = self._record.options.num_bits_per_symbol
+            constellation = mapping().Constellation(kind, bits, **place(self.precision))
+        self._constellation = constellation
+        self._wanted = wanted
 
     def _points(self) -> Tensor:
         return self._constellation() if sionna_major() else self._constellation.points
 
-    def get_config(self) -> dict[str, Any]:
-        config = super().get_config()
-        config |= zip(("output", "demapping_method", "hard_out"), self._arguments, strict=True)
+    def get_config(self) -> Keywords:
+        config = super().get_config() | {
+            "output": self._wanted.output,
+            "demapping_method": self._wanted.demapping_method,
+            "hard_out": self._wanted.hard_out,
+        }
         if config["prior"] != "gaussian":
             return config
         points = np.asarray(self._points())
@@ -38,22 +61,14 @@ class DetectorLayer(GridLayer):
         return {**config, "points": [points.real.tolist(), points.imag.tolist()]}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Any:
+    def from_config(cls, config: Keywords) -> Self:
         config = dict(config)
         if "points" in config:
             real, imag = np.asarray(config.pop("points"))
-            mapping, place = _mapping(config["precision"])
-            place["points" if sionna_major() else "initial_value"] = tf.constant(
-                real + 1j * imag, COMPLEX[config["precision"]]
-            )
-            config["constellation"] = mapping.Constellation(
-                "custom", config["num_bits_per_symbol"], normalize=False, **place
+            points = tf.constant(real + 1j * imag, COMPLEX[config["precision"]])
+            keywords = place(config["precision"])
+            keywords["points" if sionna_major() else "initial_value"] = points
+            config["constellation"] = mapping().Constellation(
+                "custom", config["num_bits_per_symbol"], normalize=False, **keywords
             )
         return super().from_config(config)
-
-
-def _mapping(precision: str) -> tuple[Any, dict[str, Any]]:
-    """This generation's mapping module, and how its blocks are told the precision."""
-    if sionna_major():
-        return import_module("sionna.phy.mapping"), {"precision": precision}
-    return import_module("sionna.mapping"), {"dtype": COMPLEX[precision]}

@@ -1,197 +1,241 @@
 """What the layers on the resource grids of Sionna 1.2 and 0.19 share."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import tensorflow as tf
 
-from ..arrays import of_slots
-from ..detection.tensor.fit import pooled
+from ..detection.known import known_symbols
+from ..detection.tensor.fit import Outputs, pooled
 from ..detection.tensor.ops import Tensor
 from ..generation import global_precision, sionna_major, wrong_framework
+from ..interfaces import Detected, Observation, Remainder
 from ..layout import Layout
-from ..options import Options
-from ..plan import Plan
+from ..options import Keywords, Options
+from ..plan import Demapping, Plan
 from .base import COMPLEX, Base, as_tensor, checked_variance
-from .hybrid import hybrid, threads
+from .hybrid import hybrid, kernel_schedule, machine
 from .ops import OPS
+
+if TYPE_CHECKING:
+    from sionna.phy.mimo import StreamManagement
+    from sionna.phy.ofdm import ResourceGrid
+
+
+def _by_re(layout: Layout, x: Tensor) -> Tensor:
+    """Keep the symbols with data, and move symbols and subcarriers after num_rx."""
+    rank = x.shape.rank
+    if x.shape[-2] != 1:  # an unknown size may turn out to be 1
+        last = (x.shape[-2] or tf.shape(x, tf.int64)[-2]) - 1
+        x = tf.gather(x, tf.minimum(layout.symbols, last), axis=rank - 2)
+    return tf.transpose(x, [0, 1, rank - 2, rank - 1, *range(2, rank - 2)])
+
+
+def _systems(layout: Layout, given: Observation) -> list[Tensor]:
+    """y [..., M], h [..., M, I + K] and no [..., M or 1], after [batch, num_rx, symbols, width]."""
+    y = _by_re(layout, tf.gather(given.y, layout.subcarriers, axis=4))
+
+    # Each receiver's columns, with its interferers first
+    h = given.h_hat
+    batch, num_rx, antennas, _, _, symbols, width = (
+        size or tf.shape(h)[i] for i, size in enumerate(h.shape)
+    )
+    h = tf.reshape(h, [batch, num_rx, antennas, layout.num_streams, symbols, width])
+    if layout.num_interferers:
+        h = tf.stack([tf.gather(h[:, rx], own, axis=2) for rx, own in enumerate(layout.columns)], 1)
+
+    # The errors of all columns' estimates add to the noise.
+    err_var = given.err_var[(*[None] * (7 - given.err_var.shape.rank), ...)]
+    no = given.no[(..., *[None] * (5 - given.no.shape.rank))]
+    errors = layout.num_streams * tf.reduce_mean(err_var, (3, 4))
+    return [y, _by_re(layout, h), _by_re(layout, no) + _by_re(layout, errors)]
+
+
+def _arranged(layout: Layout, x: Tensor, batch: int | None) -> Tensor:
+    """From [batch, num_rx, symbols, width, K] to Sionna's shape."""
+    x = tf.transpose(x, [0, 1, 4, 2, 3])
+    if layout.order is not None:
+        size = layout.num_streams * len(layout.symbols) * layout.width
+        x = tf.gather(tf.reshape(x, [-1, size]), layout.order, axis=1)
+    return tf.ensure_shape(tf.reshape(x, [-1, *layout.output_shape]), [batch, *layout.output_shape])
 
 
 class GridLayer(Base):
-    """Equalizes the data symbols of a resource grid."""
+    """Equalizes the data symbols of a resource grid, once or in rounds."""
 
     _INPUTS: tuple[str, ...] = ("y", "h_hat", "err_var", "no")
 
     def __init__(
-        self, grid: Any, streams: Any, options: Options, precision: str | None, **keywords: Any
+        self,
+        grid: "ResourceGrid | Layout",
+        streams: "StreamManagement",
+        options: Options,
+        precision: str | None,
+        **keywords: object,
     ) -> None:
         if sionna_major() not in (0, 1):
             raise wrong_framework("keras")
         super().__init__(options, precision or global_precision(), **keywords)
-        self._layout = grid if isinstance(grid, Layout) else Layout.of(grid, streams)
-        self._record.plan = options.plan(self._layout.output_shape[:2])
+        self._layout = layout = grid if isinstance(grid, Layout) else Layout.of(grid, streams)
+        self._record.plan = options.plan([layout.num_tx, layout.num_streams_per_tx])
 
-    def __call__(self, *inputs: Any, **keywords: Any) -> Any:
+    def __call__(self, *inputs: Tensor, **keywords: object) -> Tensor:
         names = self._INPUTS
-        given = list(
-            inputs[0] if len(inputs) == 1 and isinstance(inputs[0], list | tuple) else inputs
-        )
+        in_a_list = len(inputs) == 1 and isinstance(inputs[0], list | tuple)
+        given = list(inputs[0] if in_a_list else inputs)
         given += [keywords.pop(name) for name in names[len(given) :] if name in keywords]
         if len(given) != len(names):
             raise TypeError(
                 f"the inputs must be {', '.join(names[:-1])} and no; got {len(given)} of them"
             )
         tensors = [
-            as_tensor(name, x, i < 2) for i, (name, x) in enumerate(zip(names, given, strict=True))
+            as_tensor(name, x, is_complex=name in ("y", "h_hat"))
+            for name, x in zip(names, given, strict=True)
         ]
         return super().__call__(tensors, **keywords)
 
+    @property
+    def _complex(self) -> tf.DType:
+        return COMPLEX[str(self.precision)]
+
     @tf.autograph.experimental.do_not_convert
-    def _equalize(
-        self, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, moments: Tensor = None
-    ) -> list[Tensor]:
-        """x_hat and no_eff; or the LLRs alone, if the kernel has demapped.
-
-        `moments` [3, batch, streams * data symbols] are as `known` in `tensor.frontend`.
-        """
-        layout, dtype = self._layout, COMPLEX[str(self.precision)]
-        layout.check(*(x.shape.as_list() for x in (y, h, err_var, no)))
-        inputs = [self._schedule(dtype.real_dtype), tf.cast(y, dtype), tf.cast(h, dtype)]
-        inputs += [checked_variance("err_var", err_var, dtype), checked_variance("no", no, dtype)]
-        solve = self._by_kernel if (on_cpu := self._takes_kernel(y)) else self._by_tensors
-        *outputs, status = solve(self._record.plan, *inputs, *self._known(dtype, moments))
-        self._keep(status, on_cpu)
-        return outputs
-
-    def _later(self, soft: bool) -> Callable[[Any], Sequence[Tensor]]:
-        """`_equalize` for a `feedback.loop.Remainder`, eagerly. It leaves `stats` as they are."""
-        return partial(self._remaining, self._record.plan._replace(informed=soft))
-
-    def _remaining(self, plan: Plan, remainder: Any) -> Sequence[Tensor]:
-        dtype = COMPLEX[str(self.precision)]
+    def _equalize(self, given: Observation, moments: Tensor = None) -> Detected:
+        """Given any moments [3, batch, streams * data symbols] of the data symbols."""
+        dtype = self._complex
+        self._layout.check(*(x.shape.as_list() for x in given))
         schedule = self._schedule(dtype.real_dtype)
+        given = Observation(
+            tf.cast(given.y, dtype),
+            tf.cast(given.h_hat, dtype),
+            checked_variance("err_var", given.err_var, dtype),
+            checked_variance("no", given.no, dtype),
+        )
+        on_kernel = self._takes_kernel(given.y)
+        solve = self._by_kernel if on_kernel else self._by_tensors
+        found = solve(self._record.plan, schedule, given, self._known(moments))
+        self._keep(found.status, on_kernel)
+        return found
+
+    def detect_later(self, remainder: Remainder) -> Detected:
+        """See `interfaces.Detector`. It runs eagerly, and leaves `stats` as they are."""
+        plan = self._record.plan._replace(informed=remainder.informed)
+        schedule = self._schedule(self._complex.real_dtype)
+        known = self._known(tf.constant(remainder.moments))
         if not self._takes_kernel(schedule):
-            inputs = (tf.constant(of_slots(x, remainder.slots)) for x in remainder.inputs)
-            return self._by_tensors(
-                plan, schedule, *inputs, *self._known(dtype, remainder.moments)
-            )[:2]
-        from ..detection.cpu.numpy_calls import solve_remaining
-        from ..simd.arrays import Machine
+            given = Observation(*map(tf.constant, remainder.given.of_slots(remainder.slots)))
+            return self._by_tensors(plan, schedule, given, known)
 
-        machine = Machine(schedule.dtype.size, threads(), 0)
-        pilots = map(np.asarray, self._known(dtype))
-        return solve_remaining(
-            self._layout, plan, machine, None, schedule.numpy(), remainder, *pilots
+        from ..detection.cpu.grids import Task, solve_remaining
+
+        layout = self._layout
+        task = Task(layout, plan, None)
+        found = solve_remaining(
+            task, machine(), remainder, np.asarray(known), kernel_schedule(schedule)
         )
+        return found.mapped(partial(layout.arranged, order=layout.order))
 
-    def _by_kernel(self, plan: Plan, *inputs: Tensor) -> Sequence[Tensor]:
-        from ..detection.cpu.numpy_calls import solve_grid
+    def _known(self, moments: Tensor = None) -> Tensor:
+        """See `known_symbols`; None if nothing is known."""
+        layout = self._layout
+        pilots = layout.pilots()
+        if moments is None and pilots is None:
+            return None
+        index = layout.pilot_index if moments is None else layout.known_index
+        pilots = None if pilots is None else tf.cast(pilots, self._complex)
+        return known_symbols(OPS, layout, index, moments, pilots)
 
-        layout, demapping, y = self._layout, self._demapping(), inputs[1]
-        *streams, symbols = layout.output_shape
-        kinds = [y.dtype.real_dtype] if demapping else [y.dtype, y.dtype.real_dtype]
-        shape = [y.shape[0], *streams, symbols * (demapping[0] if demapping else 1)]
-        specs = [tf.TensorSpec(shape, kind) for kind in kinds]
-        specs.append(
-            tf.TensorSpec([y.shape[0], layout.num_rx, len(layout.symbols), layout.width], tf.int32)
-        )
-
-        def reference(*tensors: Tensor) -> Sequence[Tensor]:
-            *soft, status = self._by_tensors(plan, *tensors)
-            return [self._demap(soft), status] if demapping else [*soft, status]
-
-        kernel = partial(solve_grid, layout, plan, threads(), demapping)
-        return hybrid(kernel, reference, inputs, specs)
-
-    def _demapping(self) -> tuple[int, bool] | None:
-        """The bits per symbol and whether to use maxlog, if the kernel is to demap."""
+    def _demapping(self) -> Demapping | None:
+        """If the kernel is to demap."""
         return None
 
-    def _by_tensors(
-        self,
-        plan: Plan,
-        schedule: Tensor,
-        y: Tensor,
-        h: Tensor,
-        err_var: Tensor,
-        no: Tensor,
-        *known: Tensor,
-    ) -> Sequence[Tensor]:
+    def _demap(self, found: Detected) -> Tensor:
+        """Sionna's demapper, in a layer that has a `_demapping`."""
+        raise NotImplementedError
+
+    def _specs(self, y: Tensor) -> list[tf.TensorSpec]:
+        """Of the kernel's outputs, and of its status."""
         layout = self._layout
-        num_streams = layout.columns.shape[1]
+        streams = y.shape[0], layout.num_tx, layout.num_streams_per_tx
+        status = [y.shape[0], layout.num_rx, len(layout.symbols), layout.width]
+        kinds = [y.dtype, y.dtype.real_dtype]
+        size = layout.num_data_symbols
+        if demapping := self._demapping():
+            kinds = [y.dtype.real_dtype]
+            size *= demapping.bits
+        outputs = [tf.TensorSpec([*streams, size], kind) for kind in kinds]
+        return [*outputs, tf.TensorSpec(status, tf.int32)]
 
-        def data(x: Tensor) -> Tensor:
-            """Keep the symbols with data, and move symbols and subcarriers after num_rx."""
-            rank = x.shape.rank
-            if x.shape[-2] != 1:  # an unknown size may turn out to be 1
-                last = (x.shape[-2] or tf.shape(x, tf.int64)[-2]) - 1
-                x = tf.gather(x, tf.minimum(layout.symbols, last), axis=rank - 2)
-            return tf.transpose(x, [0, 1, rank - 2, rank - 1, *range(2, rank - 2)])
+    def _by_kernel(
+        self, plan: Plan, schedule: Tensor, given: Observation, known: Tensor
+    ) -> Detected:
+        from ..detection.cpu.grids import GridKernel, Task
 
-        y = data(tf.gather(y, layout.subcarriers, axis=4))
-        sizes = [size or tf.shape(h)[i] for i, size in enumerate(h.shape)]
-        h = tf.reshape(h, [*sizes[:3], num_streams, *sizes[5:]])
-        if layout.num_interferers:
-            h = tf.stack([tf.gather(h[:, i], c, axis=2) for i, c in enumerate(layout.columns)], 1)
-        err_var = err_var[(*[None] * (7 - err_var.shape.rank), ...)]
-        no = no[(..., *[None] * (5 - no.shape.rank))]
-        no = data(no) + data(num_streams * tf.reduce_mean(err_var, (3, 4)))
+        layout = self._layout
+        task = Task(layout, plan, self._demapping())
+        threads = machine()
 
-        def arranged(x: Tensor) -> Tensor:
-            x = tf.transpose(x, [0, 1, 4, 2, 3])
-            if layout.order is not None:
-                size = num_streams * len(layout.symbols) * layout.width
-                x = tf.gather(tf.reshape(x, [-1, size]), layout.order, axis=1)
-            return tf.ensure_shape(
-                tf.reshape(x, [-1, *layout.output_shape]), [y.shape[0], *layout.output_shape]
+        def kernel(
+            schedule: np.ndarray,
+            y: np.ndarray,
+            h_hat: np.ndarray,
+            err_var: np.ndarray,
+            no: np.ndarray,
+            known: np.ndarray | None = None,
+        ) -> list[np.ndarray]:
+            given = Observation(y, h_hat, err_var, no)
+            found, _ = GridKernel(task, threads, given, known)(
+                given, known, kernel_schedule(schedule)
             )
+            return [*(layout.arranged(x, layout.order) for x in found.outputs), found.status]
 
-        def solve(
-            plan: Plan, y: Tensor, h: Tensor, no: Tensor, *known: Tensor
-        ) -> tuple[Tensor, ...]:
-            def run(plan: Plan) -> Any:
-                found = self._solve(plan, schedule, y, h, no, layout.num_interferers, *known)
+        def reference(
+            schedule: Tensor,
+            y: Tensor,
+            h_hat: Tensor,
+            err_var: Tensor,
+            no: Tensor,
+            known: Tensor = None,
+        ) -> list[Tensor]:
+            found = self._by_tensors(plan, schedule, Observation(y, h_hat, err_var, no), known)
+            return [*([self._demap(found)] if task.demapping else found.outputs), found.status]
+
+        inputs = [schedule, *given, *([] if known is None else [known])]
+        *outputs, status = hybrid(kernel, reference, inputs, self._specs(given.y))
+        return Detected.of(outputs, status)
+
+    def _by_tensors(
+        self, plan: Plan, schedule: Tensor, given: Observation, known: Tensor
+    ) -> Detected:
+        layout = self._layout
+
+        def solve(plan: Plan, y: Tensor, h: Tensor, no: Tensor, known: Tensor = None) -> Outputs:
+            def run(plan: Plan) -> Outputs:
+                found = self._solve(plan, schedule, y, h, no, layout.num_interferers, known)
                 sizes = [None, None, len(layout.symbols), layout.width, 2]
                 return found._replace(fit=tf.ensure_shape(found.fit, sizes))
 
-            return pooled(OPS, plan, layout.num_own, run)[:3]
+            return pooled(OPS, plan, layout.num_own, run)
 
-        inputs, plans = [y, data(h), no, *known], layout.plans(plan)
+        # Receivers whose plans differ are solved one by one.
+        inputs = _systems(layout, given) + ([] if known is None else [known])
+        plans = layout.plans(plan)
         if len(plans) == 1:
-            x_hat, no_eff, status = solve(plans[0], *inputs)
+            found = solve(plans[0], *inputs)
         else:
             parts = [
                 solve(own, *(tf.gather(x, [rx % tf.shape(x)[1]], axis=1) for x in inputs))
                 for rx, own in enumerate(plans)
             ]
-            x_hat, no_eff, status = (tf.concat(column, 1) for column in zip(*parts, strict=True))
-        return arranged(x_hat), arranged(no_eff), status
+            found = Outputs(*(tf.concat(column, 1) for column in zip(*parts, strict=True)))
+        detected = Detected(found.x_hat, found.no_eff, status=found.status)
+        return detected.mapped(lambda x: _arranged(layout, x, given.y.shape[0]))
 
-    def _known(self, dtype: Any, moments: Tensor = None) -> list[Tensor]:
-        """`known` [batch or 1, num_rx, symbols, subcarriers, 3, columns], if there is any."""
-        layout, known = self._layout, []
-        if moments is not None:
-            unit = tf.zeros_like(moments[..., :1]) + np.reshape([0, 0, 1], (3, 1, 1))
-            picked = tf.gather(tf.concat([moments, unit], -1), layout.data_index, axis=2)
-            known = [tf.transpose(picked, [1, 2, 4, 5, 0, 3])]
-        if layout.pilot_index is None:
-            return known
-        index, values = layout.pilot_index[None], tf.reshape(tf.cast(layout.pilots(), dtype), [-1])
-        mean = tf.gather(tf.concat([[0], values], 0), index + 1)
-        pilots = tf.stack(
-            [tf.math.real(mean), tf.math.imag(mean), tf.cast(index < 0, dtype.real_dtype)], -2
-        )
-        if not known:
-            return [pilots]
-        return [known[0] * pilots[..., 2:, :] + pilots * (1 - pilots[..., 2:, :])]
-
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Keywords:
         return {**super().get_config(), "layout": self._layout.to_config()}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Any:
+    def from_config(cls, config: Keywords) -> Self:
         config = {**config, "stream_management": None}
         config["resource_grid"] = Layout(**config.pop("layout"))
         return super().from_config(config)

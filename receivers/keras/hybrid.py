@@ -4,12 +4,14 @@ import os
 import uuid
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ..detection.tensor.ops import Tensor
+from ..simd.threads import Machine
+
+Function = Callable[..., Sequence[Tensor]]
 
 
 def obstacle(like: Tensor) -> str | None:
@@ -26,14 +28,16 @@ def obstacle(like: Tensor) -> str | None:
     return "XLA and SavedModel cannot hold it" if saving or compiling else None
 
 
-def threads() -> int:
+def machine() -> Machine:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(tf.config.threading.get_intra_op_parallelism_threads() or cores or 1)
+    return Machine(int(tf.config.threading.get_intra_op_parallelism_threads() or cores or 1))
 
 
-def _either(
-    fast: Callable[..., Any], portable: Callable[..., Any], inputs: Sequence[Tensor]
-) -> Any:
+def kernel_schedule(schedule: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(schedule, np.float64)
+
+
+def _either(fast: Function, portable: Function, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
     """A call of `portable`, which TensorFlow's graph optimiser replaces by `fast` on a CPU.
 
     A trace can be reused inside a function that XLA compiles, where only `portable` can run.
@@ -52,7 +56,7 @@ def _either(
 @tf.autograph.experimental.do_not_convert
 def hybrid(
     kernel: Callable[..., Sequence[np.ndarray]],
-    reference: Callable[..., Sequence[Tensor]],
+    reference: Function,
     inputs: Sequence[Tensor],
     specs: Sequence[tf.TensorSpec],
 ) -> list[Tensor]:
@@ -71,13 +75,14 @@ def hybrid(
         return shaped(tf.py_function(on_arrays, list(tensors), [spec.dtype for spec in specs]))
 
     @tf.custom_gradient
-    def run(*tensors: Tensor) -> Any:
+    def run(*tensors: Tensor) -> tuple[Sequence[Tensor], Function]:
+        outputs: Sequence[Tensor]
         if tf.executing_eagerly():
             outputs = on_arrays(*tensors)
         else:
             outputs = _either(in_python, lambda *x: shaped(reference(*x)), tensors)
 
-        def gradient(*upstream: Tensor) -> Any:
+        def gradient(*upstream: Tensor) -> Sequence[Tensor]:
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(tensors)
                 found = reference(*tensors)

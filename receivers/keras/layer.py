@@ -1,9 +1,10 @@
 """PJADMM for batches of MIMO systems, as a Keras layer."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
-from typing import Any, Self
+from functools import reduce
+from typing import Self
 
+import numpy as np
 import tensorflow as tf
 
 from ..constants import MAX_ITER, TOL
@@ -12,9 +13,9 @@ from ..detection.tensor.ops import Tensor
 from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options
-from ..shapes import check_system, noise_padding, one_noise
+from ..shapes import Shape, check_system, noise_padding, one_noise
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
-from .hybrid import hybrid, threads
+from .hybrid import hybrid, kernel_schedule, machine
 from .ops import OPS
 
 # The solver adds three axes, and TensorFlow slices eight at most: beyond, it fails or gives
@@ -28,21 +29,31 @@ def _merge_batch(*inputs: tuple[Tensor, int]) -> tuple[Tensor, list[Tensor]]:
     index = tf.range(tf.reduce_prod(batch))
     merged = []
     for x, own in inputs:
-        entry, stride = 0 * index, 1  # `tf.broadcast_to` has a limit of axes too
+        entry = 0 * index  # by hand, since `tf.broadcast_to` has a limit of axes too
+        stride = 1
         rest = index
         for axis in range(1, x.shape.rank - own + 1):
             size = tf.shape(x)[-own - axis]
             entry += rest % batch[-axis] % size * stride
-            rest, stride = rest // batch[-axis], stride * size
+            rest = rest // batch[-axis]
+            stride = stride * size
         merged.append(tf.gather(tf.reshape(x, [stride, *x.shape[-own:]]), entry))
     return batch, merged
 
 
-def _is_covariance(noise: Any, h: Any) -> bool:
+def _is_covariance(noise: Tensor, h: Tensor) -> bool:
     """Whether the third entry of a list is s. A real one is if it has the shape of one."""
     shape, full = (tuple(getattr(x, "shape", ())) for x in (noise, h))
     square = len(shape) == len(full) > 1 and shape[-2:] == (full[-2], full[-2])
     return square or "complex" in str(getattr(noise, "dtype", ""))
+
+
+def _padded_variance(no: Tensor, dtype: tf.DType, full: Shape) -> Tensor:
+    """So that it broadcasts against `full`, which is [..., M]."""
+    no = checked_variance("no", no, dtype)
+    padding = [1] * noise_padding(no.shape.as_list(), full)
+    sizes = [tf.shape(no)[i] if n is None else n for i, n in enumerate(no.shape)]
+    return tf.reshape(no, [*sizes, *padding])
 
 
 def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -110,8 +121,8 @@ class PJADMM(Base):
         backend: str = "auto",
         learn: bool = False,
         precision: str | None = None,
-        dtype: Any = None,
-        **others: Any,
+        dtype: tf.DType | None = None,
+        **others: object,
     ) -> None:
         own, tuning = split_keywords(locals())
         options = parse_options(num_bits_per_symbol, tuning, constellation_type)
@@ -126,14 +137,14 @@ class PJADMM(Base):
 
     def __call__(
         self,
-        y: Any,
-        h: Any = None,
-        s: Any = None,
+        y: Tensor,
+        h: Tensor = None,
+        s: Tensor = None,
         whiten_interference: bool = True,
         *,
-        no: Any = None,
-        **keywords: Any,
-    ) -> Any:
+        no: Tensor = None,
+        **keywords: object,
+    ) -> tuple[Tensor, Tensor]:
         # Keras gets one list of checked tensors, in which a real third entry is `no`.
         if h is None:
             if not isinstance(y, list | tuple) or len(y) not in (2, 3):
@@ -151,52 +162,61 @@ class PJADMM(Base):
     def call(self, inputs: list[Tensor], precision: str | None = None) -> tuple[Tensor, Tensor]:
         return self._equalize(*inputs, precision)
 
+    def _dtype_for(self, y: Tensor, h: Tensor, precision: str | None) -> tf.DType:
+        if precision := precision or self.precision:
+            return COMPLEX[one_of("precision", precision, tuple(COMPLEX))]
+        return tf.complex128 if tf.complex128 in (y.dtype, h.dtype) else COMPLEX[global_precision()]
+
     @tf.autograph.experimental.do_not_convert
     def _equalize(
         self, y: Tensor, h: Tensor, noise: Tensor, precision: str | None
     ) -> tuple[Tensor, Tensor]:
-        dtype = (
-            tf.complex128 if tf.complex128 in (y.dtype, h.dtype) else COMPLEX[global_precision()]
-        )
-        if precision := precision or self.precision:
-            dtype = COMPLEX[one_of("precision", precision, tuple(COMPLEX))]
-        covariance = noise.shape.as_list() if noise.dtype.is_complex else None
+        """`noise` is s if it is complex, and else no."""
+        dtype = self._dtype_for(y, h, precision)
+        is_covariance = noise.dtype.is_complex
+        covariance = noise.shape.as_list() if is_covariance else None
         full = check_system(y.shape.as_list(), h.shape.as_list(), covariance)
-        if h.shape[-1] is None:
+        streams = h.shape[-1]
+        if streams is None:
             raise ValueError(f"h must have a known number of streams K, got shape {h.shape}")
-        y, h = tf.cast(y, dtype), tf.cast(h, dtype)
-        if covariance:
-            noise, axes = tf.cast(noise, dtype), 2
-        else:
-            no, axes = checked_variance("no", noise, dtype), 1
-            padding = [1] * noise_padding(no.shape.as_list(), full)
-            sizes = [tf.shape(no)[i] if n is None else n for i, n in enumerate(no.shape)]
-            noise = tf.reshape(no, [*sizes, *padding])
+        y = tf.cast(y, dtype)
+        h = tf.cast(h, dtype)
+        noise = tf.cast(noise, dtype) if is_covariance else _padded_variance(noise, dtype, full)
+        self._record.options.check_streams(streams)
+        on_kernel = self._takes_kernel(y)
 
-        self._record.options.check_streams(h.shape[-1])
-
-        plan, on_cpu = self._record.options.plan(), self._takes_kernel(y)
-
-        def by_tensors(*inputs: Tensor) -> Sequence[Tensor]:
-            return self._solve(plan, *inputs)[:3]
-
-        def solve(*given: Tensor) -> Sequence[Tensor]:
-            y, h, no = _whiten(*given) if covariance else given
-            inputs = self._schedule(no.dtype), y, h, no
-            if not on_cpu:
-                return by_tensors(*inputs)
-            from ..detection.cpu.numpy_calls import solve_systems
-
-            batch = reduce(tf.broadcast_static_shape, (y.shape[:-1], h.shape[:-2], no.shape[:-1]))
-            specs = [tf.TensorSpec([*batch, h.shape[-1]], x.dtype) for x in (y, no)]
-            specs.append(tf.TensorSpec(batch, tf.int32))
-            return hybrid(partial(solve_systems, plan, threads()), by_tensors, inputs, specs)
+        def solve(y: Tensor, h: Tensor, noise: Tensor) -> Sequence[Tensor]:
+            y, h, no = _whiten(y, h, noise) if is_covariance else (y, h, noise)
+            solver = self._by_kernel if on_kernel else self._by_tensors
+            return solver(self._schedule(no.dtype), y, h, no)
 
         if len(full) - 1 <= _MOST_BATCH_AXES:
             x_hat, no_eff, status = solve(y, h, noise)
         else:
-            batch, merged = _merge_batch((y, 1), (h, 2), (noise, axes))
-            shape = tf.concat([batch, [h.shape[-1]]], 0)
+            batch, merged = _merge_batch((y, 1), (h, 2), (noise, 2 if is_covariance else 1))
+            shape = tf.concat([batch, [streams]], 0)
             x_hat, no_eff, status = map(tf.reshape, solve(*merged), (shape, shape, batch))
-        self._keep(status, on_cpu)
+        self._keep(status, on_kernel)
         return x_hat, no_eff
+
+    def _by_tensors(self, schedule: Tensor, y: Tensor, h: Tensor, no: Tensor) -> list[Tensor]:
+        """x_hat, no_eff and the status."""
+        found = self._solve(self._record.options.plan(), schedule, y, h, no)
+        return [found.x_hat, found.no_eff, found.status]
+
+    def _by_kernel(self, schedule: Tensor, y: Tensor, h: Tensor, no: Tensor) -> list[Tensor]:
+        from ..detection.cpu.systems import solve_systems
+
+        plan = self._record.options.plan()
+        threads = machine()
+
+        def kernel(
+            schedule: np.ndarray, y: np.ndarray, h: np.ndarray, no: np.ndarray
+        ) -> list[np.ndarray]:
+            found, _ = solve_systems(plan, threads, kernel_schedule(schedule), y, h, no)
+            return [found.x_hat, found.no_eff, found.status]
+
+        batch = reduce(tf.broadcast_static_shape, (y.shape[:-1], h.shape[:-2], no.shape[:-1]))
+        specs = [tf.TensorSpec([*batch, h.shape[-1]], x.dtype) for x in (y, no)]
+        specs.append(tf.TensorSpec(batch, tf.int32))
+        return hybrid(kernel, self._by_tensors, [schedule, y, h, no], specs)

@@ -1,18 +1,25 @@
 """PJADMM on the resource grids of Sionna 1.2 and 0.19, with no M x M matrix per RE."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import tensorflow as tf
 
 from ..constants import MAX_ITER, TOL
 from ..detection.tensor.ops import Tensor
 from ..generation import sionna_major
+from ..interfaces import Detected, Observation
 from ..manual import documented
 from ..options import Options, Schedule, detector_options, parse_options
-from .base import precision_of, register, split_keywords
-from .constellation import DetectorLayer
+from ..plan import Demapping
+from .base import Precision, precision_of, register, split_keywords
+from .constellation import DetectorLayer, Wanted, mapping, place
 from .grid import GridLayer
+
+if TYPE_CHECKING:
+    from sionna.phy.mapping import Constellation
+    from sionna.phy.mimo import StreamManagement
+    from sionna.phy.ofdm import ResourceGrid
 
 
 @register
@@ -52,12 +59,12 @@ class PJADMMEqualizer(GridLayer):
 
     def __init__(
         self,
-        resource_grid: Any,
-        stream_management: Any,
+        resource_grid: "ResourceGrid",
+        stream_management: "StreamManagement",
         whiten_interference: bool = True,
-        precision: Any = None,
+        precision: Precision = None,
         *,
-        dtype: Any = None,
+        dtype: tf.DType | None = None,
         num_bits_per_symbol: int | Sequence[int] | None = None,
         constellation_type: str | Sequence[str] = "qam",
         prior: str | None = None,
@@ -69,7 +76,7 @@ class PJADMMEqualizer(GridLayer):
         fallback: bool | str = False,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         own, tuning = split_keywords(locals())
         options = parse_options(num_bits_per_symbol, tuning, constellation_type)
@@ -77,15 +84,17 @@ class PJADMMEqualizer(GridLayer):
         super().__init__(resource_grid, stream_management, options, precision, **own)
 
     @classmethod
-    def from_options(cls, resource_grid: Any, stream_management: Any, options: Options) -> Self:
+    def from_options(
+        cls, resource_grid: "ResourceGrid", stream_management: "StreamManagement", options: Options
+    ) -> Self:
         """For the options that only a scenario's receivers have."""
         layer = cls.__new__(cls)
         GridLayer.__init__(layer, resource_grid, stream_management, options, None)
         return layer
 
     def call(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
-        x_hat, no_eff = self._equalize(*inputs)
-        return x_hat, no_eff
+        found = self._equalize(Observation(*inputs))
+        return found.x_hat, found.no_eff
 
 
 @register
@@ -124,15 +133,15 @@ class PJADMMDetector(DetectorLayer):
         self,
         output: str,
         demapping_method: str,
-        resource_grid: Any,
-        stream_management: Any,
+        resource_grid: "ResourceGrid",
+        stream_management: "StreamManagement",
         constellation_type: str | None = None,
         num_bits_per_symbol: int | None = None,
-        constellation: Any = None,
+        constellation: "Constellation | None" = None,
         hard_out: bool = False,
-        precision: Any = None,
+        precision: Precision = None,
         *,
-        dtype: Any = None,
+        dtype: tf.DType | None = None,
         prior: str | None = None,
         start: str = "auto",
         max_iter: int = MAX_ITER,
@@ -142,7 +151,7 @@ class PJADMMDetector(DetectorLayer):
         fallback: bool | str = False,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         own, tuning = split_keywords(locals())
         options = detector_options(
@@ -150,25 +159,24 @@ class PJADMMDetector(DetectorLayer):
         )
         precision = precision_of(precision, dtype)
         super().__init__(resource_grid, stream_management, options, precision, **own)
-        mapping, place = self._set_up(
-            constellation, constellation_type, output, demapping_method, hard_out
-        )
-        place |= {"constellation": self._constellation, "hard_out": hard_out and output != "bit"}
+        self._set_up(constellation, constellation_type, Wanted(output, demapping_method, hard_out))
+        shared = {"constellation": self._constellation, **place(self.precision)}
         if output == "bit":
-            self._demapper = mapping.Demapper(demapping_method, **place)
+            self._demapper = mapping().Demapper(demapping_method, hard_out=False, **shared)
         else:
-            self._demapper = mapping.SymbolDemapper(**place)
+            self._demapper = mapping().SymbolDemapper(hard_out=hard_out, **shared)
 
     def call(self, inputs: list[Tensor]) -> Tensor:
-        output, _, hard_out = self._arguments
-        soft = self._equalize(*inputs)
-        found = self._demap(soft) if len(soft) == 2 else soft[0]
-        return tf.cast(found > 0, found.dtype) if hard_out and output == "bit" else found
+        found = self._equalize(Observation(*inputs))
+        output = self._demap(found) if found.llr is None else found.llr
+        decides = self._wanted.hard_out and self._wanted.output == "bit"
+        return tf.cast(output > 0, output.dtype) if decides else output
 
-    def _demap(self, soft: Sequence[Tensor]) -> Tensor:
-        return self._demapper(*soft) if sionna_major() else self._demapper(list(soft))
+    def _demap(self, found: Detected) -> Tensor:
+        return self._demapper(*found.outputs) if sionna_major() else self._demapper(found.outputs)
 
-    def _demapping(self) -> tuple[int, bool] | None:
-        options, (output, method, _) = self._record.options, self._arguments
-        square = output == "bit" and options.constellation_type == "qam"
-        return (options.num_bits_per_symbol, method == "maxlog") if square else None
+    def _demapping(self) -> Demapping | None:
+        options = self._record.options
+        if self._wanted.output != "bit" or options.constellation_type != "qam":
+            return None
+        return Demapping(options.num_bits_per_symbol, self._wanted.demapping_method == "maxlog")

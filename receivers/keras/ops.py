@@ -1,11 +1,10 @@
 """The operations of the tensor form, in TensorFlow. Loops stay loops in a graph."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import tensorflow as tf
 
-from ..detection.tensor.ops import Tensor
+from ..detection.tensor.ops import Index, State, Tensor
 
 
 def _rounds(x: Tensor) -> bool:
@@ -32,7 +31,7 @@ def _factored(function: Callable[..., Tensor], *operands: Tensor) -> Tensor:
     return tf.cast(function(*(tf.cast(x, wide) for x in operands)), operands[0].dtype)
 
 
-def _shaped_like(state: Any, result: Any) -> Any:
+def _shaped_like(state: State, result: State) -> State:
     return tf.nest.map_structure(lambda old, new: tf.ensure_shape(new, old.shape), state, result)
 
 
@@ -50,6 +49,7 @@ class TensorFlowOps:
     transpose = staticmethod(tf.linalg.matrix_transpose)
     diagonal = staticmethod(tf.linalg.diag_part)
     reshape = staticmethod(tf.reshape)
+    permute = staticmethod(tf.transpose)
     complex = staticmethod(tf.complex)
     concat = staticmethod(tf.concat)
 
@@ -64,13 +64,13 @@ class TensorFlowOps:
     def itemsize(self, x: Tensor) -> int:
         return int(x.dtype.size)
 
-    def size(self, x: Tensor, axis: int) -> Any:
+    def size(self, x: Tensor, axis: int) -> Index:
         return x.shape[axis] or tf.cast(tf.shape(x)[axis], x.dtype)
 
     def arange(self, n: int, like: Tensor) -> Tensor:
         return tf.constant(list(range(n)), like.dtype)
 
-    def constant(self, values: Sequence[Any], like: Tensor) -> Tensor:
+    def constant(self, values: Sequence[object], like: Tensor) -> Tensor:
         return tf.constant(values, like.dtype)
 
     def eye(self, n: int, like: Tensor) -> Tensor:
@@ -79,14 +79,14 @@ class TensorFlowOps:
     def cast(self, x: Tensor, like: Tensor) -> Tensor:
         return tf.cast(x, like.dtype)
 
-    def where(self, condition: Tensor, a: Any, b: Any) -> Tensor:
+    def where(self, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
         dtype = (a if tf.is_tensor(a) else b).dtype
         return tf.where(condition, tf.convert_to_tensor(a, dtype), tf.convert_to_tensor(b, dtype))
 
-    def minimum(self, a: Tensor, b: Any) -> Tensor:
+    def minimum(self, a: Tensor, b: Tensor) -> Tensor:
         return tf.minimum(a, tf.convert_to_tensor(b, a.dtype))
 
-    def maximum(self, a: Tensor, b: Any) -> Tensor:
+    def maximum(self, a: Tensor, b: Tensor) -> Tensor:
         return tf.maximum(a, tf.convert_to_tensor(b, a.dtype))
 
     def sum(self, x: Tensor, axes: Sequence[int]) -> Tensor:
@@ -97,6 +97,9 @@ class TensorFlowOps:
 
     def all(self, x: Tensor, axes: Sequence[int]) -> Tensor:
         return tf.reduce_all(x, list(axes), keepdims=True)
+
+    def take(self, x: Tensor, index: Tensor) -> Tensor:
+        return tf.gather(x, index, axis=x.shape.rank - 1)
 
     def cholesky(self, x: Tensor) -> Tensor:
         return _factored(tf.linalg.cholesky, x)
@@ -111,36 +114,40 @@ class TensorFlowOps:
         if not rounds:
             return tf.matmul(a, b)
         # Three products in TF32 cost far less than one in float64 on most GPUs.
-        (a_high, a_low), (b_high, b_low) = _split(a), _split(b)
+        a_high, a_low = _split(a)
+        b_high, b_low = _split(b)
         return tf.matmul(a_high, b_high) + (tf.matmul(a_low, b) + tf.matmul(a_high, b_low))
 
-    def row(self, table: Tensor, index: Any) -> Tensor:
+    def row(self, table: Tensor, index: Index) -> Tensor:
         return tf.unstack(tf.gather(table, index))
 
     def loop(
         self,
-        body: Callable[..., Any],
-        state: Any,
+        body: Callable[[Index, State], State],
+        state: State,
         count: int,
-        done: Callable[..., Any] | None = None,
-    ) -> Any:
+        done: Callable[[State], Tensor] | None = None,
+    ) -> State:
         if count < 1:
             return state
 
-        def going(index: Tensor, s: Any) -> Tensor:
+        def going(index: Tensor, s: State) -> Tensor:
             return index < count if done is None else (index < count) & ~tf.reduce_all(done(s))
 
-        def step(index: Tensor, s: Any) -> Any:
+        def step(index: Tensor, s: State) -> tuple[Tensor, State]:
             return index + 1, _shaped_like(s, body(index, s))
 
-        return tf.while_loop(going, step, (tf.constant(0), state), maximum_iterations=count)[1]
+        _, last = tf.while_loop(going, step, (tf.constant(0), state), maximum_iterations=count)
+        return last
 
-    def when(self, flags: Tensor, change: Callable[..., Any], state: Any) -> Any:
+    def when(self, flags: Tensor, change: Callable[[State], State], state: State) -> State:
         return tf.cond(
             tf.reduce_any(flags), lambda: _shaped_like(state, change(state)), lambda: state
         )
 
-    def at(self, steps: Sequence[int], index: Any, change: Callable[..., Any], state: Any) -> Any:
+    def at(
+        self, steps: Sequence[int], index: Index, change: Callable[[State], State], state: State
+    ) -> State:
         return self.when(tf.equal(index, list(steps)), change, state)
 
 

@@ -3,25 +3,31 @@
 import inspect
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING
 
 import tensorflow as tf
 
 from ..constants import MAX_ITER, TOL
 from ..detection.tensor.ops import Tensor
 from ..detection.tensor.priors import Labelling, detect
+from ..interfaces import Observation
 from ..manual import documented
-from ..options import Schedule, prior_options
-from .base import COMPLEX, precision_of, register, split_keywords
-from .constellation import DetectorLayer
+from ..options import Keywords, Schedule, prior_options
+from .base import Precision, precision_of, register, split_keywords
+from .constellation import DetectorLayer, Wanted, mapping, place
 from .ops import OPS
+
+if TYPE_CHECKING:
+    from sionna.phy.mapping import Constellation
+    from sionna.phy.mimo import StreamManagement
+    from sionna.phy.ofdm import ResourceGrid
 
 
 def _in_either_order(constructor: Callable[..., None]) -> Callable[..., None]:
     """Sionna 0.19 has the grid and the streams before `demapping_method`."""
 
     @wraps(constructor)
-    def construct(self: Any, *args: Any, **keywords: Any) -> None:
+    def construct(self: DetectorLayer, *args: object, **keywords: object) -> None:
         if len(args) > 1 and not isinstance(args[1], str):
             names = list(inspect.signature(constructor).parameters)[1:]
             names[1:4] = "resource_grid", "stream_management", "demapping_method"
@@ -76,16 +82,16 @@ class PJADMMDetectorWithPrior(DetectorLayer):
         self,
         output: str,
         demapping_method: str = "maxlog",
-        resource_grid: Any = None,
-        stream_management: Any = None,
+        resource_grid: "ResourceGrid | None" = None,
+        stream_management: "StreamManagement | None" = None,
         num_iter: int = 1,
         constellation_type: str | None = None,
         num_bits_per_symbol: int | None = None,
-        constellation: Any = None,
+        constellation: "Constellation | None" = None,
         hard_out: bool = False,
-        precision: Any = None,
+        precision: Precision = None,
         *,
-        dtype: Any = None,
+        dtype: tf.DType | None = None,
         prior: str | None = None,
         max_iter: int = MAX_ITER,
         tol: float = TOL,
@@ -93,52 +99,55 @@ class PJADMMDetectorWithPrior(DetectorLayer):
         tau: Schedule = None,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         own, tuning = split_keywords(locals())
         alphabet = constellation_type, num_bits_per_symbol, constellation
-        options = prior_options(num_iter, tuning, output, demapping_method, *alphabet)
+        options = prior_options(output, demapping_method, *alphabet, tuning, num_iter)
         precision = precision_of(precision, dtype)
         super().__init__(resource_grid, stream_management, options, precision, **own)
-        mapping, place = self._set_up(
-            constellation, constellation_type, output, demapping_method, hard_out
-        )
-        self._passes, bits = num_iter, options.num_bits_per_symbol
+        self._set_up(constellation, constellation_type, Wanted(output, demapping_method, hard_out))
+        self._passes = num_iter
         if output == "symbol":
-            place = {"dtype": place["dtype"].real_dtype} if "dtype" in place else place
-            self._to_llrs = mapping.SymbolLogits2LLRs(demapping_method, bits, **place)
-            self._to_logits = mapping.LLRs2SymbolLogits(bits, hard_out, **place)
+            bits = options.num_bits_per_symbol
+            real = place(self.precision)
+            if "dtype" in real:
+                real["dtype"] = real["dtype"].real_dtype
+            self._to_llrs = mapping().SymbolLogits2LLRs(demapping_method, bits, **real)
+            self._to_logits = mapping().LLRs2SymbolLogits(bits, hard_out, **real)
 
     def call(self, inputs: list[Tensor]) -> Tensor:
-        return self._detect(*inputs)
+        y, h_hat, prior, err_var, no = inputs
+        return self._detect(Observation(y, h_hat, err_var, no), prior)
 
     @tf.autograph.experimental.do_not_convert
-    def _detect(self, y: Tensor, h: Tensor, prior: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
-        (output, method, hard_out), layout = self._arguments, self._layout
-        options, dtype = self._record.options, COMPLEX[str(self.precision)]
-        prior, bits = tf.cast(prior, dtype.real_dtype), options.num_bits_per_symbol
-        layout.check(*(x.shape.as_list() for x in (y, h, err_var, no)))
-        if layout.check_prior(prior.shape.as_list(), y.shape[0], bits, output == "symbol"):
+    def _detect(self, given: Observation, prior: Tensor) -> Tensor:
+        layout = self._layout
+        options = self._record.options
+        bits = options.num_bits_per_symbol
+        symbols = self._wanted.output == "symbol"
+        batch = given.y.shape[0]
+        prior = tf.cast(prior, self._complex.real_dtype)
+        layout.check(*(x.shape.as_list() for x in given))
+        if layout.check_prior(prior.shape.as_list(), batch, bits, symbols):
             prior = self._to_llrs(tf.clip_by_value(prior, -1e30, 1e30))
-        square = options.constellation_type == "qam"
-        llr = detect(
-            OPS,
-            Labelling.of(OPS, tf.cast(self._points(), dtype), square),
-            lambda moments: self._equalize(
-                y, h, err_var, no, tf.reshape(moments, [3, -1, layout.cells.size])
-            ),
-            prior,
-            self._passes,
-            method == "maxlog",
-        )
-        *streams, symbols = layout.output_shape
-        shape = [*streams, symbols, bits] if output == "symbol" else [*streams, symbols * bits]
-        llr = tf.ensure_shape(tf.reshape(llr, [-1, *shape]), [y.shape[0], *shape])
-        if output == "symbol":
-            return self._to_logits(llr)
-        return tf.cast(llr > 0, llr.dtype) if hard_out else llr
 
-    def get_config(self) -> dict[str, Any]:
+        def equalize(moments: Tensor) -> list[Tensor]:
+            return self._equalize(given, tf.reshape(moments, [3, -1, len(layout.cells)])).outputs
+
+        points = tf.cast(self._points(), self._complex)
+        labelling = Labelling.of(OPS, points, square=options.constellation_type == "qam")
+        maxlog = self._wanted.demapping_method == "maxlog"
+        llr = detect(OPS, labelling, equalize, prior, self._passes, maxlog)
+
+        last = [layout.num_data_symbols, bits] if symbols else [layout.num_data_symbols * bits]
+        shape = [layout.num_tx, layout.num_streams_per_tx, *last]
+        llr = tf.ensure_shape(tf.reshape(llr, [-1, *shape]), [batch, *shape])
+        if symbols:
+            return self._to_logits(llr)
+        return tf.cast(llr > 0, llr.dtype) if self._wanted.hard_out else llr
+
+    def get_config(self) -> Keywords:
         config = {**super().get_config(), "num_iter": self._passes}
         del config["start"], config["fallback"]
         return config

@@ -1,17 +1,34 @@
 """What Sionna's encoders send, as `Framing`s, for Torch and TensorFlow alike."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..generation import part_name
 from ..host import host
-from .graph import Framing, crc_syndromes
+
+if TYPE_CHECKING:
+    from sionna.phy.fec.ldpc import LDPC5GEncoder
+    from sionna.phy.nr import TBDecoder, TBEncoder
 
 SCHEDULES = ("flooding", "layered")
-Rule = str | Callable[..., Any]
+SIONNAS_LLR_MAX = 20.0
+Rule = str | Callable[..., Array]
+
+
+class Framing(NamedTuple):
+    """How a row of LLRs splits into codewords, and what is returned of each."""
+
+    lengths: Sequence[int]  # LLRs of each codeword of a row
+    places: np.ndarray  # [sum(lengths)], each LLR's index in its codeword before interleaving
+    outputs: int | None  # leading information bits to return; None for the bits that were sent
+    signs: np.ndarray | None = None  # [users, sum(lengths)] of +-1; rows take the users in turn
+    syndromes: np.ndarray | None = None  # [codewords * outputs], what each bit adds to the CRC
 
 
 def is_sum_product(cn_update: Rule, vn_update: Rule) -> bool:
@@ -24,7 +41,9 @@ def check_length(shape: Sequence[int], n: int) -> None:
         raise ValueError(f"the last dimension of the LLRs must be the encoder's n = {n}; got {got}")
 
 
-def set_schedule(decoder: Any, encoder: Any, schedule: str, num_iter: int, **options: Any) -> None:
+def set_schedule(
+    decoder: TBDecoder, encoder: TBEncoder, schedule: str, num_iter: int, **options: object
+) -> None:
     """Sionna's `TBDecoder` has no argument for the schedule."""
     if schedule != "flooding":
         kind = import_module("sionna.phy.fec.ldpc").LDPC5GDecoder
@@ -32,17 +51,36 @@ def set_schedule(decoder: Any, encoder: Any, schedule: str, num_iter: int, **opt
         setattr(decoder, part_name(decoder, kind), inner)
 
 
-def of_codeword(encoder: Any, return_infobits: bool) -> Framing:
+def crc_syndromes(polynomial: Sequence[int], count: int) -> np.ndarray:
+    """[count] remainders. The XOR of those at the ones of a word is 0 if its CRC holds."""
+    divisor = int("".join(str(int(bit)) for bit in polynomial), 2)
+    top = 1 << (len(polynomial) - 1)
+    remainder = 1
+    words = []
+    for _ in range(count):
+        words.append(remainder)
+        remainder <<= 1
+        remainder ^= divisor if remainder & top else 0
+    return np.array(words[::-1])
+
+
+def of_codeword(encoder: LDPC5GEncoder, return_infobits: bool) -> Framing:
     interleaved = encoder.num_bits_per_symbol is not None
     places = host(encoder.out_int) if interleaved else np.arange(encoder.n)
     return Framing([encoder.n], places, encoder.k if return_infobits else None)
 
 
-def of_transport_block(encoder: Any, ones: Any) -> Framing:
-    """`ones` is a tensor [1, num_tx, n], which the scrambler turns into its signs."""
+def of_transport_block(encoder: TBEncoder) -> Framing:
     lengths = [int(length) for length in encoder.cw_lengths if length]
-    sent, crc = np.argsort(host(encoder.output_perm_inv))[: encoder.n], encoder.tb_crc_encoder
-    signs = None if encoder.scrambler is None else host(encoder.scrambler(ones, binary=False))[0]
+    sent = np.argsort(host(encoder.output_perm_inv))[: encoder.n]
+
+    # The scrambler turns ones into its signs.
+    signs = None
+    if encoder.scrambler is not None:
+        ones = np.ones((1, encoder.num_tx, encoder.n), np.float32)
+        signs = host(encoder.scrambler(ones, binary=False))[0]
+
+    crc = encoder.tb_crc_encoder
     syndromes = crc_syndromes(crc.crc_pol, encoder.tb_size + crc.crc_length)
     outputs = len(syndromes) // len(lengths)  # each codeword's own CRC is dropped
     return Framing(lengths, sent % encoder.ldpc_encoder.n, outputs, signs, syndromes)

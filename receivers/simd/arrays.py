@@ -1,12 +1,27 @@
-"""Arrays of any framework as the kernels see them: an address, a shape and strides."""
+"""NumPy's arrays and Torch's tensors as the kernels see them: an address, a shape and strides."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-_KEPT_BYTES, _KEPT_SHAPES = 2**26, 64
+from ..arrays import Array
+
+Value = TypeVar("Value")
+_KEPT_BYTES = 2**26
+_KEPT_SHAPES = 64
+
+
+def address(x: Array) -> int:
+    return int(x.ctypes.data if isinstance(x, np.ndarray) else x.data_ptr())
+
+
+def batch_step(x: Array) -> int:
+    """From one batch entry to the next; 0 if one serves all."""
+    if len(x) == 1:
+        return 0
+    return int(x.strides[0] if isinstance(x, np.ndarray) else x.stride(0) * x.itemsize)
 
 
 class Form(NamedTuple):
@@ -14,21 +29,18 @@ class Form(NamedTuple):
     strides: tuple[int, ...]  # in real numbers
 
     @classmethod
-    def of(cls, x: np.ndarray) -> "Form":
-        size = x.itemsize >> (x.dtype.kind == "c")
-        return cls(x.shape, tuple([stride // size for stride in x.strides]))
+    def of(cls, x: Array) -> "Form":
+        if isinstance(x, np.ndarray):
+            real_bytes = x.itemsize // 2 if x.dtype.kind == "c" else x.itemsize
+            return cls(x.shape, tuple([stride // real_bytes for stride in x.strides]))
+        parts = 2 if x.is_complex() else 1
+        return cls(tuple(x.shape), tuple([stride * parts for stride in x.stride()]))
 
     def steps(self, rank: int, pad_right: bool = False) -> list[int]:
         """The strides for `rank` axes, 0 where the array broadcasts."""
         steps = [0 if n == 1 else step for n, step in zip(self.shape, self.strides, strict=True)]
         padding = [0] * (rank - len(steps))
         return steps + padding if pad_right else padding + steps
-
-
-class Machine(NamedTuple):
-    itemsize: int  # of a real number
-    threads: int
-    team: int  # address of `GOMP_parallel` in the caller's OpenMP runtime; 0 for Python threads
 
 
 def offsets_of(indices: Sequence[np.ndarray], steps: Sequence[int]) -> np.ndarray:
@@ -43,17 +55,22 @@ def dense_steps(shape: Sequence[int]) -> list[int]:
     return [math.prod(shape[i + 1 :]) for i in range(len(shape))]
 
 
-_prepared: dict[Any, tuple[Any, int]] = {}
+class _Kept(NamedTuple, Generic[Value]):
+    value: Value
+    size: int
 
 
-def remembered(key: Any, prepare: Callable[[], Any], size: int) -> Any:
+_prepared: dict[Hashable, _Kept] = {}
+
+
+def remembered(key: Hashable, prepare: Callable[[], Value], size: int) -> Value:
     """`prepare()`, which takes `size` bytes. The latest are kept for calls of the same form."""
     if (found := _prepared.get(key)) is not None:
-        return found[0]
+        return found.value
     value = prepare()
     if size <= _KEPT_BYTES:
-        kept = [entry[1] for entry in list(_prepared.values())]
-        if len(kept) >= _KEPT_SHAPES or sum(kept) + size > _KEPT_BYTES:
+        sizes = [entry.size for entry in list(_prepared.values())]
+        if len(sizes) >= _KEPT_SHAPES or sum(sizes) + size > _KEPT_BYTES:
             _prepared.clear()
-        _prepared[key] = value, size
+        _prepared[key] = _Kept(value, size)
     return value

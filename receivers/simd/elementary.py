@@ -3,19 +3,8 @@
 import math
 from decimal import Decimal
 
-from .vector import (
-    BYTES,
-    Mask,
-    Vec,
-    exponent,
-    full,
-    inline,
-    lanes,
-    maximum,
-    minimum,
-    power_of_two,
-    rint,
-)
+from .target import BYTES
+from .vector import Mask, Vec, exponent, full, inline, lanes, maximum, minimum, power_of_two, rint
 
 _LN2 = math.log(2)
 _LN2_HIGH = 355 / 512  # few bits, so that its multiples are exact
@@ -40,11 +29,15 @@ def clip(x: Vec, low: Vec, high: Vec) -> Vec:
 @inline
 def _reduced(x: Vec) -> tuple[Vec, Vec]:
     """(s, e) with exp(x) = s (1 + e), for x <= 80."""
+    # x = n ln 2 + r, with a whole n and a small r
     x = maximum(x, -80.0)
     n = rint(x * (1 / _LN2))
     r = x - n * _LN2_HIGH - n * _LN2_LOW
+
+    # Taylor's series of exp(r) - 1, by Horner's rule
     terms = 7 if is_single(x) else 13
-    series, factor = full(x, 1.0), 1.0
+    series = full(x, 1.0)
+    factor = 1.0
     for i in range(terms, 1, -1):
         factor *= i
         series = series * r + factor
@@ -66,8 +59,11 @@ def expm1(x: Vec) -> Vec:
 @inline
 def log(x: Vec) -> Vec:
     """For normal x > 0."""
+    # x = 2^n m, with m within a factor sqrt(2) of 1
     n = exponent(x * math.sqrt(2))
     mantissa = x * power_of_two(-n)
+
+    # log m = 2 atanh(s), by its series
     s = (mantissa - 1) / (mantissa + 1)
     series = full(x, 0.0)
     for i in range(9 if is_single(x) else 21, 0, -2):

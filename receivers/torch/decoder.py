@@ -1,19 +1,23 @@
 """Sionna's 5G decoders, with the fused CPU kernel for every call that it can serve."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from ..generation import sionna_major, wrong_framework
-from ..ldpc import framings, graph
-from ..ldpc.cpu import kernel
-from ..ldpc.framings import SCHEDULES, Rule, check_length, is_sum_product
+from ..ldpc import framings
+from ..ldpc.cpu import launch
+from ..ldpc.cpu.kernel import LARGEST_LLR
+from ..ldpc.cpu.launch import Decoded, Settings
+from ..ldpc.cpu.table import Sizes, tabulate
+from ..ldpc.framings import SCHEDULES, SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
+from ..ldpc.saving import RebuiltDecoder
 from ..options import one_of
 from .direct import Direct
 from .inputs import resolved
-from .memory import kernel_can_read, team
+from .memory import kernel_can_read, machine
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -21,51 +25,49 @@ if (sionna_major() or 0) < 2:
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
-
-def _outputs(llr: Tensor, sizes: list[int]) -> list[Tensor]:
-    """For bits or LLRs [..., width], and with a CRC its remainders [...]."""
-    (width, _, _, has_crc), rows = sizes, llr.shape[:-1]
-    out = llr.new_empty((*rows, width))
-    return [out, llr.new_zeros(rows, dtype=torch.int32)] if has_crc else [out]
+Callbacks = Sequence[Callable[..., Tensor]] | None
 
 
-def _run(
+def _decode(
     llr: Tensor,
     table: Tensor,
-    sizes: list[int],
+    outputs: int,
     num_iter: int,
     layered: bool,
     hard_out: bool,
     llr_max: float,
-) -> list[Tensor]:
-    llr, outputs = resolved(llr).contiguous(), _outputs(llr, sizes)
-    (_, blocks, size, _), rows = sizes, llr.numel() // llr.shape[-1]
-    addresses = map(Tensor.data_ptr, (table, llr, outputs[0], outputs[-1]))
-    job = kernel.Job(*addresses, rows * blocks, num_iter, layered, hard_out, llr_max)
-    kernel.decode(job, llr.element_size(), size, torch.get_num_threads(), team())
-    return outputs
+) -> tuple[Tensor, Tensor]:
+    """`launch.decode`, with the arguments that an operator can take."""
+    settings = Settings(num_iter, layered, hard_out, llr_max)
+    found = launch.decode(table.numpy(), resolved(llr).contiguous(), settings, machine())
+    return found.values, found.remainders
 
 
-_operator = torch.library.custom_op("pjadmm::decode", _run, mutates_args=(), device_types="cpu")
-_operator.register_fake(lambda llr, _, sizes, *settings: _outputs(llr, sizes))
+def _shapes(llr: Tensor, table: Tensor, outputs: int, *settings: float) -> tuple[Tensor, Tensor]:
+    rows = llr.shape[:-1]
+    return llr.new_empty((*rows, outputs)), llr.new_empty(rows, dtype=torch.int32)
+
+
+_operator = torch.library.custom_op("pjadmm::decode", _decode, mutates_args=(), device_types="cpu")
+_operator.register_fake(_shapes)
 
 
 class _Fused:
     """The kernel for one code and framing."""
 
-    def __init__(self, encoder: Any, framing: graph.Framing, dtype: Any, schedule: str) -> None:
-        table, blocks = graph.tabulate(encoder, framing, dtype.itemsize), len(framing.lengths)
-        self._table, self._layered = torch.from_numpy(table), schedule == "layered"
-        outputs, size, has_crc = table[[graph.OUTPUTS, graph.SIZE, graph.SYNDROMES]].tolist()
-        self._sizes, self._dtype = [blocks * outputs, blocks, size, has_crc], dtype
+    def __init__(self, encoder: ldpc.LDPC5GEncoder, framing: Framing, dtype: torch.dtype) -> None:
+        table = tabulate(encoder, framing, dtype.itemsize)
+        self._table = torch.from_numpy(table)
+        self._outputs = Sizes.of(table).outputs
+        self._dtype = dtype
 
-    def __call__(self, llr: Tensor, num_iter: int, llr_max: float, hard_out: bool) -> list[Tensor]:
-        run = _operator if torch.compiler.is_compiling() else _run
+    def __call__(self, llr: Tensor, settings: Settings) -> Decoded:
+        decode = _operator if torch.compiler.is_compiling() else _decode
         llr = llr if llr.dtype == self._dtype else llr.to(self._dtype)
-        return run(llr, self._table, self._sizes, num_iter, self._layered, hard_out, llr_max)
+        return Decoded(*decode(llr, self._table, self._outputs, *settings))
 
 
-class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
+class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
     On a CPU, the sum-product rules ("boxplus-phi" and "boxplus") run in a fused kernel, with
@@ -76,22 +78,22 @@ class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
 
     def __init__(
         self,
-        encoder: Any,
+        encoder: ldpc.LDPC5GEncoder,
         cn_update: Rule = "boxplus-phi",
         vn_update: Rule = "sum",
-        cn_schedule: Any = "flooding",
+        cn_schedule: str | Tensor = "flooding",
         hard_out: bool = True,
         return_infobits: bool = True,
         num_iter: int = 20,
         llr_max: float | None = 20.0,
-        v2c_callbacks: Any = None,
-        c2v_callbacks: Any = None,
+        v2c_callbacks: Callbacks = None,
+        c2v_callbacks: Callbacks = None,
         prune_pcm: bool = True,
         return_state: bool = False,
         harq_mode: bool = False,
         precision: str | None = None,
         device: str | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(
             encoder,
@@ -111,17 +113,25 @@ class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
             device=device,
             **kwargs,
         )
-        self._fused, self._decides = None, hard_out
+        self._decides = hard_out
         special = v2c_callbacks or c2v_callbacks or return_state or harq_mode
-        if is_sum_product(cn_update, vn_update) and isinstance(cn_schedule, str) and not special:
-            framing = framings.of_codeword(encoder, return_infobits)
-            self._fused = _Fused(encoder, framing, self.dtype, cn_schedule)
+        served = is_sum_product(cn_update, vn_update) and not special
+        self._kernel_schedule = cn_schedule if served and isinstance(cn_schedule, str) else None
+        self._build_tables()
 
-    def build(self, input_shape: Sequence[int], **kwargs: Any) -> None:
+    def _build_tables(self) -> None:
+        self._fused = None
+        if self._kernel_schedule:
+            framing = framings.of_codeword(self.encoder, self._return_infobits)
+            self._fused = _Fused(self.encoder, framing, self.dtype)
+
+    def build(self, input_shape: Sequence[int], **kwargs: object) -> None:
         check_length(input_shape, self.encoder.n)
         super().build(input_shape, **kwargs)
 
-    def call(self, llr_ch: Tensor, /, *, num_iter: int | None = None, **kwargs: Any) -> Any:
+    def call(
+        self, llr_ch: Tensor, /, *, num_iter: int | None = None, **kwargs: object
+    ) -> Tensor | tuple[Tensor, Tensor]:
         """Decode LLRs log(P(1) / P(0)) [..., n]; `kwargs` are Sionna's `rv` and `msg_v2c`.
 
         Returns:
@@ -129,19 +139,21 @@ class LDPC5GDecoder(Direct, ldpc.LDPC5GDecoder):
         """
         check_length(llr_ch.shape, self.encoder.n)
         count = self.num_iter if num_iter is None else int(num_iter)
-        limit = float("inf") if self.llr_max is None else self.llr_max
+        limit = math.inf if self.llr_max is None else self.llr_max
         if (
             self._fused is None
             or count < 1
             or any(value is not None for value in kwargs.values())
-            or (limit > kernel.LARGEST_LLR and not self._decides)
+            or (limit > LARGEST_LLR and not self._decides)
             or not kernel_can_read(llr_ch)
         ):
             return super().call(llr_ch, num_iter=num_iter, **kwargs)
-        return self._fused(llr_ch, count, min(limit, kernel.LARGEST_LLR), self._decides)[0]
+        layered = self._kernel_schedule == "layered"
+        settings = Settings(count, layered, self._decides, min(limit, LARGEST_LLR))
+        return self._fused(llr_ch, settings).values
 
 
-class TBDecoder(Direct, nr.TBDecoder):
+class TBDecoder(RebuiltDecoder, Direct, nr.TBDecoder):
     """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
     One kernel descrambles, decodes and checks the CRC, wherever `LDPC5GDecoder` would use it.
@@ -152,7 +164,7 @@ class TBDecoder(Direct, nr.TBDecoder):
 
     def __init__(
         self,
-        encoder: Any,
+        encoder: nr.TBEncoder,
         num_bp_iter: int = 20,
         cn_update: Rule = "boxplus-phi",
         vn_update: Rule = "sum",
@@ -160,21 +172,26 @@ class TBDecoder(Direct, nr.TBDecoder):
         device: str | None = None,
         *,
         cn_schedule: str = "flooding",
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         one_of("cn_schedule", cn_schedule, SCHEDULES)
         place = {"precision": precision, "device": device}
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
-        code = encoder.ldpc_encoder
         rules = {"cn_update": cn_update, "vn_update": vn_update}
         framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, **place)
-        self._fused, self._iterations = None, num_bp_iter
-        self._users, self._padding = encoder.num_tx, encoder.k_padding
-        if is_sum_product(cn_update, vn_update) and num_bp_iter:
-            ones = torch.ones(1, encoder.num_tx, encoder.n, device=encoder.device)
-            self._fused = _Fused(
-                code, framings.of_transport_block(encoder, ones), self.dtype, cn_schedule
-            )
+        self._iterations = num_bp_iter
+        self._users = encoder.num_tx
+        self._padding = encoder.k_padding
+        served = is_sum_product(cn_update, vn_update) and num_bp_iter
+        self._kernel_schedule = cn_schedule if served else None
+        self._build_tables()
+
+    def _build_tables(self) -> None:
+        self._fused = None
+        if self._kernel_schedule:
+            encoder = self._tb_encoder
+            framing = framings.of_transport_block(encoder)
+            self._fused = _Fused(encoder.ldpc_encoder, framing, self.dtype)
 
     def build(self, input_shape: Sequence[int]) -> None:
         check_length(input_shape, self.n)
@@ -189,7 +206,10 @@ class TBDecoder(Direct, nr.TBDecoder):
             )
         if self._fused is None or not kernel_can_read(inputs):
             return tuple(super().call(inputs))
-        bits, crc = self._fused(inputs, self._iterations, 20.0, True)  # Sionna's llr_max
-        bits, valid = bits[..., : self.tb_size], crc == 0
+        layered = self._kernel_schedule == "layered"
+        found = self._fused(inputs, Settings(self._iterations, layered, True, SIONNAS_LLR_MAX))
+        bits = found.values[..., : self.tb_size]
         # The encoder pads or cuts a block that has not one of the standard's sizes.
-        return torch.nn.functional.pad(bits, (0, -self._padding)) if self._padding else bits, valid
+        if self._padding:
+            bits = torch.nn.functional.pad(bits, (0, -self._padding))
+        return bits, found.remainders == 0

@@ -1,53 +1,83 @@
-"""What the three blocks share: options, learned parameters, backends and statistics."""
+"""What the detector blocks share: options, learned parameters, backends and statistics."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..stats import Reporter, Stats
+from ..options import Options
+from ..saving import Rebuilt, Retired, State
+from ..stats import Reporter, Stats, Troubles
 from .backends import Backend, Call, Result, Setup, backends_for
 from .inputs import check_variances
 
+Engine = Retired  # as the first release's saved blocks name it
+
+
+class Route(NamedTuple):
+    """A call's `memory.signature`, and the backend that it took."""
+
+    signature: Hashable
+    backend: Backend
+
 
 class _Record:
-    """What the last call did. It is no part of the block's state, so a copy starts without."""
+    """What the last call did."""
 
     def __init__(self) -> None:
         self.reporter = Reporter()
         self.status: Tensor | None = None
         self.backend: str | None = None
-        self.route: tuple[Any, Any] = None, None  # a call's signature, and the backend that it took
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Record, ()
+        self.route: Route | None = None
 
 
-class Tunable(torch.nn.Module):
+class Tunable(Rebuilt, torch.nn.Module):
     """A call checks its inputs, chooses a backend, solves, and records what happened."""
 
-    def _set_up(self, setup: Setup, device: str | None = None) -> None:
-        self._options, self._backends, self._last = setup.options, backends_for(setup), _Record()
-        if setup.options.learn:
-            self.log_rho = torch.nn.Parameter(torch.zeros(setup.options.max_iter, device=device))
-            self.log_tau = torch.nn.Parameter(torch.zeros(setup.options.max_iter, device=device))
+    _tables: tuple[str, ...] = ("_backends", "_last")
+
+    def _set_up(self, options: Options, device: str | None = None) -> None:
+        self._options = options
+        if options.learn:
+            self.log_rho = torch.nn.Parameter(torch.zeros(options.max_iter, device=device))
+            self.log_tau = torch.nn.Parameter(torch.zeros(options.max_iter, device=device))
+        self._build_tables()
+
+    def _setup(self) -> Setup:
+        return Setup(self._options, self._options.plan())
+
+    def _build_tables(self) -> None:
+        self._backends = backends_for(self._setup())
+        self._last = _Record()
+
+    def _from_format_1(self, state: State) -> None:
+        if "_engine" in state:  # the first release
+            state["_options"] = state.pop("_engine").options
 
     def _factors(self) -> tuple[Tensor, ...]:
         return (self.log_rho, self.log_tau) if self._options.learn else ()
 
     def _record(self, call: Call, backend: Backend, result: Result) -> None:
         if result.review:
-            counts = None if result.counts is None else result.counts.tolist()
-            reporter = self._last.reporter
-            if counts is None or counts.pop():
-                check_variances(
-                    no=call.no, **({} if call.err_var is None else {"err_var": call.err_var})
-                )
-            if counts is None:
-                reporter.review(result.status.cpu().numpy(), self._options.should_converge)
-            else:
-                reporter.tell(counts, result.status.numel(), self._options.should_converge)
-        self._last.status, self._last.backend = result.status, backend.name
+            self._review(call, result)
+        self._last.status = result.found.status
+        self._last.backend = backend.name
+
+    def _review(self, call: Call, result: Result) -> None:
+        """Refuse a negative variance, and warn. With `counts`, it reads the device only once."""
+        status = result.found.status
+        if result.counts is None:
+            troubles = Troubles.among(status.cpu().numpy())
+            suspect = True
+        else:
+            erased, backed_off, unfinished, suspect = result.counts.tolist()
+            troubles = Troubles(erased, backed_off, unfinished, status.numel())
+        if suspect:
+            check_variances(no=call.no)
+            if call.err_var is not None:
+                check_variances(err_var=call.err_var)
+        self._last.reporter.tell(troubles, self._options.should_converge)
 
     @property
     def stats(self) -> Stats | None:

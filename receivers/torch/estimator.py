@@ -1,70 +1,79 @@
 """Sionna's least-squares channel estimators, with a CPU kernel for the calls that it can serve."""
 
-import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimation.ls_kernel import Estimator
+from ..estimation.ls_kernel import LSKernel
 from ..estimation.ls_weights import Spreading, stream_map
 from ..generation import sionna_major, wrong_framework
+from ..host import host
+from ..saving import Rebuilt, State
 from .direct import Direct
-from .inputs import resolved
-from .memory import kernel_can_read, team
+from .inputs import Variance, resolved
+from .memory import kernel_can_read, machine
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
 
 from sionna.phy import nr, ofdm
 
-Estimate = tuple[Tensor, Tensor]
+Estimate = tuple[Tensor, Tensor]  # h_hat and err_var
+Sionnas = Callable[[Tensor, Tensor], Estimate]
 
 
 class _Fused:
     """The kernel for one grid. It is set up by the first call, and again if the pilots change."""
 
-    def __init__(self, grid: Any, kind: str | None, spreading: Spreading | None = None) -> None:
-        self._grid, self._kind, self._spreading = grid, kind, spreading
-        self._pilots: Tensor | None = None
-        self._kernel: Estimator | None = None
+    def __init__(
+        self, grid: ofdm.ResourceGrid, kind: str | None, spreading: Spreading | None
+    ) -> None:
+        self._grid = grid
+        self._kind = kind
+        self._spreading = spreading
+        self._pilots: Tensor | None = None  # those that the kernel was made for
+        self._kernel: LSKernel | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_pilots": None, "_kernel": None}  # the kernel holds addresses
+    def _new_kernel(self, pilots: Tensor, itemsize: int) -> LSKernel:
+        grid = self._grid
+        masks = host(grid.pilot_pattern.mask.flatten(0, 1))
+        subcarriers = np.asarray(grid.effective_subcarrier_ind)
+        maps = [
+            stream_map(mask, own, subcarriers, int(grid.fft_size), str(self._kind), self._spreading)
+            for mask, own in zip(masks, host(pilots.flatten(0, 1)), strict=True)
+        ]
+        return LSKernel(maps, len(subcarriers), itemsize)
 
-    def _prepare(self, pilots: Tensor, y: Tensor, sionna: Callable[..., Estimate]) -> None:
+    def _prepare(self, pilots: Tensor, y: Tensor, sionna: Sionnas) -> None:
         """Sionna's own call on a probe gives err_var per unit of noise, and checks the weights."""
-        grid, mask = self._grid, self._grid.pilot_pattern.mask.cpu().numpy()
-        values = np.random.default_rng(0).normal(size=(1, 1, 2, *y.shape[3:], 2)) @ [1, 1j]
+        values = np.random.default_rng(0).normal(size=(1, 1, 2, *y.shape[-2:], 2)) @ [1, 1j]
         probe = torch.from_numpy(values).to(y.dtype)
         wanted, err_var = sionna(probe, torch.ones((), dtype=probe.real.dtype, device="cpu"))
-        self._unit, self._expands = err_var[:1, :1, :1].contiguous(), err_var.shape[2] > 1
-        self._shape, subcarriers = mask.shape, np.asarray(grid.effective_subcarrier_ind)
-        streams = mask.reshape(-1, *mask.shape[2:]), pilots.flatten(0, 1).numpy(force=True)
-        maps = [
-            stream_map(*stream, subcarriers, int(grid.fft_size), str(self._kind), self._spreading)
-            for stream in zip(*streams, strict=True)
-        ]
-        kernel = Estimator(maps, mask.shape[-1], self._unit.element_size())
+        self._unit = err_var[:1, :1, :1].contiguous()
+        self._expands = err_var.shape[2] > 1  # Sionna gives it for each antenna
+        self._streams_shape = tuple(self._grid.pilot_pattern.mask.shape)
+
+        kernel = self._new_kernel(pilots, self._unit.element_size())
         got = self._estimate(kernel, probe)
         agrees = got is not None and (got - wanted).abs().max() < 1e-4 * wanted.abs().max()
-        self._kernel, self._pilots = kernel if agrees else None, pilots.clone()
+        self._kernel = kernel if agrees else None
+        self._pilots = pilots.clone()
 
-    def _estimate(self, kernel: Estimator, y: Tensor) -> Tensor | None:
-        y, h_hat = resolved(y).contiguous(), y.new_empty((*y.shape[:3], *self._shape))
-        antennas, threads = math.prod(y.shape[:3]), torch.get_num_threads()
-        return h_hat if kernel(y.data_ptr(), h_hat.data_ptr(), antennas, threads, team()) else None
+    def _estimate(self, kernel: LSKernel, y: Tensor) -> Tensor | None:
+        h_hat = y.new_empty((*y.shape[:-2], *self._streams_shape))
+        return h_hat if kernel(resolved(y).contiguous(), h_hat, machine()) else None
 
-    def __call__(self, y: Tensor, no: Any, dtype: Any, sionna: Callable[..., Estimate]) -> Estimate:
-        grid, pilots = self._grid, self._grid.pilot_pattern.pilots
+    def __call__(self, y: Tensor, no: Variance, dtype: torch.dtype, sionna: Sionnas) -> Estimate:
+        grid = self._grid
         if y.shape[3:] != (grid.num_ofdm_symbols, grid.fft_size):
             raise ValueError(
                 "y must have shape [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size] = "
                 f"[*, *, *, {grid.num_ofdm_symbols}, {grid.fft_size}], got {list(y.shape)}"
             )
         no = no if isinstance(no, Tensor) else torch.as_tensor(no, device=y.device)
+        pilots = grid.pilot_pattern.pilots
         plain = self._kind and y.dtype == dtype and no.dim() <= 3 and no.is_floating_point()
         if not plain or torch.compiler.is_compiling() or not kernel_can_read(y, no, pilots):
             return sionna(y, no)
@@ -78,7 +87,27 @@ class _Fused:
         return h_hat, err_var.expand(h_hat.shape) if self._expands else err_var
 
 
-class LSChannelEstimator(Direct, ofdm.LSChannelEstimator):
+class _WithKernel(Rebuilt, Direct):
+    """List it before one of Sionna's LS estimators."""
+
+    _tables = ("_fused",)
+
+    def _set_up(
+        self, grid: ofdm.ResourceGrid, kind: str | None, spreading: Spreading | None
+    ) -> None:
+        """`kind` is the interpolation type, or None for the user's own interpolator."""
+        self._given = grid, kind, spreading  # in a tuple, the grid is no part of the `state_dict`
+        self._build_tables()
+
+    def _build_tables(self) -> None:
+        self._fused = _Fused(*self._given)
+
+    def _from_format_1(self, state: State) -> None:
+        old = state["_fused"]
+        state["_given"] = old._grid, old._kind, old._spreading
+
+
+class LSChannelEstimator(_WithKernel, ofdm.LSChannelEstimator):
     """A replacement for `sionna.phy.ofdm.LSChannelEstimator`, with its arguments and results.
 
     `err_var` is an expanded view where it does not vary. A call with an `interpolator` of your
@@ -87,37 +116,37 @@ class LSChannelEstimator(Direct, ofdm.LSChannelEstimator):
 
     def __init__(
         self,
-        resource_grid: Any,
+        resource_grid: ofdm.ResourceGrid,
         interpolation_type: str = "nn",
-        interpolator: Any = None,
+        interpolator: ofdm.BaseChannelInterpolator | None = None,
         precision: str | None = None,
         device: str | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(
             resource_grid, interpolation_type, interpolator, precision, device, **kwargs
         )
-        self._fused = _Fused(resource_grid, interpolation_type if interpolator is None else None)
+        self._set_up(resource_grid, interpolation_type if interpolator is None else None, None)
 
-    def call(self, y: Tensor, no: Any) -> Estimate:
+    def call(self, y: Tensor, no: Variance) -> Estimate:
         """From y [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size] to h_hat, err_var."""
         return self._fused(y, no, self.cdtype, super().call)
 
 
-class PUSCHLSChannelEstimator(Direct, nr.PUSCHLSChannelEstimator):
+class PUSCHLSChannelEstimator(_WithKernel, nr.PUSCHLSChannelEstimator):
     """A replacement for `sionna.phy.nr.PUSCHLSChannelEstimator`; see `LSChannelEstimator`."""
 
     def __init__(
         self,
-        resource_grid: Any,
+        resource_grid: ofdm.ResourceGrid,
         dmrs_length: int,
         dmrs_additional_position: int,
         num_cdm_groups_without_data: int,
         interpolation_type: str = "nn",
-        interpolator: Any = None,
+        interpolator: ofdm.BaseChannelInterpolator | None = None,
         precision: str | None = None,
         device: str | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         dmrs = dmrs_length, dmrs_additional_position, num_cdm_groups_without_data
         super().__init__(
@@ -126,8 +155,8 @@ class PUSCHLSChannelEstimator(Direct, nr.PUSCHLSChannelEstimator):
         symbols = dmrs_length * (dmrs_additional_position + 1)
         spreading = Spreading(dmrs_length, symbols, 2 * num_cdm_groups_without_data)
         kind = interpolation_type if interpolator is None else None
-        self._fused = _Fused(resource_grid, kind, spreading)
+        self._set_up(resource_grid, kind, spreading)
 
-    def call(self, y: Tensor, no: Any) -> Estimate:
+    def call(self, y: Tensor, no: Variance) -> Estimate:
         """As for `LSChannelEstimator`."""
         return self._fused(y, no, self.cdtype, super().call)

@@ -1,60 +1,79 @@
 """What the blocks on Sionna 2's resource grids share."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, cast
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..arrays import of_slots
+from ..detection.known import known_symbols
 from ..generation import sionna_major, wrong_framework
+from ..interfaces import Detected, Observation, Remainder
 from ..layout import Layout
 from ..options import FUSED, Options
-from .backends import Backend, Call, Setup, backends_for, choose
-from .backends.cpu import CpuBackend
+from ..plan import Demapping
+from ..saving import Retired, State
+from .backends import Backends, Call, Setup, backends_for, choose
 from .backends.grid import Indices
-from .engine import Tunable
-from .inputs import COMPLEX, complex_input, constant, variance_input
+from .engine import Route, Tunable
+from .inputs import COMPLEX, Variance, complex_input, constant, variance_input
 from .memory import is_transformed, signature
 from .movable import Movable
+from .ops import TorchOps
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
 
 from sionna.phy import Block
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import ResourceGrid
 
 _SIONNAS = ("_resource_grid.", "_stream_management.", "_removed_nulled_scs.", "_detector.")
 
 
 class GridBlock(Movable, Tunable, Block):
-    """Equalizes the data symbols of a resource grid."""
+    """Equalizes the data symbols of a resource grid, once or in rounds."""
 
-    device: str
     precision: str
-    call: Callable[..., Any]
+    call: Callable[..., Tensor | tuple[Tensor, Tensor]]
+    _tables = (*Tunable._tables, "_later_backends", "_index", "_place", "_real")
+    _remaining = Retired  # a method that format 1 names
 
-    def _build(
-        self, grid: Any, streams: Any, options: Options, demapping: tuple[int, bool] | None = None
-    ) -> None:
-        layout = self._layout = Layout.of(grid, streams)
-        self._set_up(
-            Setup(options, options.plan(layout.output_shape[:2]), layout, demapping), self.device
-        )
-        self._place: tuple[torch.device, torch.dtype] = (
-            torch.device(self.device),
-            COMPLEX[self.precision],
-        )
-        self._real = COMPLEX[self.precision].to_real()
-        self._index = Indices(layout, "order", "pilot_index", "data_index")
+    def _build(self, grid: ResourceGrid, streams: StreamManagement, options: Options) -> None:
+        self._layout = Layout.of(grid, streams)
+        self._set_up(options, self.device)
         self._built = True
 
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        super()._apply(*args, **kwargs)
-        self._place, self._last.route = (torch.device(self.device), self._place[1]), (None, None)
+    def _demapping(self) -> Demapping | None:
+        """If a backend that can demap should do so."""
+        return None
+
+    def _setup(self) -> Setup:
+        layout = self._layout
+        plan = self._options.plan([layout.num_tx, layout.num_streams_per_tx])
+        return Setup(self._options, plan, layout, self._demapping())
+
+    def _build_tables(self) -> None:
+        super()._build_tables()
+        self._later_backends: dict[bool, Backends] = {}  # by `Remainder.informed`
+        self._index = Indices(self._layout, "order", "pilot_index", "known_index")
+        self._place = torch.device(self.device), COMPLEX[self.precision]
+        self._real = COMPLEX[self.precision].to_real()
+
+    def _from_format_1(self, state: State) -> None:
+        if "_engine" in state:  # the first release also held its index tables as buffers
+            state["_buffers"] = {}
+            state["_non_persistent_buffers_set"] = set()
+            del state["_in_order"]
+        super()._from_format_1(state)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._place = torch.device(self.device), COMPLEX[self.precision]
+        self._last.route = None
         return self
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: object) -> None:
         """Also take the state of the block of Sionna's that this one has replaced."""
         theirs = [key for key in state if key.startswith(tuple(prefix + name for name in _SIONNAS))]
         for key in theirs:
@@ -68,105 +87,94 @@ class GridBlock(Movable, Tunable, Block):
     # `_equalize` converts the inputs, after checking them; `Block` would do it before.
     __call__ = torch.nn.Module.__call__
 
-    def forward(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Any:
+    def forward(
+        self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance
+    ) -> Tensor | tuple[Tensor, Tensor]:
         return self.call(y, h_hat, err_var, no)
 
+    @property
+    def layout(self) -> Layout:
+        return self._layout
+
+    def checked(self, given: Observation) -> Observation:
+        """The inputs as tensors on this block's device and of its precision."""
+        y = complex_input("y", given.y).to(*self._place)
+        h_hat = complex_input("h_hat", given.h_hat).to(*self._place)
+        err_var = variance_input("err_var", given.err_var, y)
+        no = variance_input("no", given.no, y)
+        self._layout.check(y.shape, h_hat.shape, err_var.shape, no.shape)
+        return Observation(y, h_hat, err_var, no)
+
+    def detect_first(self, given: Observation, keep: bool) -> Detected:
+        """See `interfaces.Detector`."""
+        return self._equalize(given, keep=keep)
+
+    def detect_later(self, remainder: Remainder) -> Detected:
+        """See `interfaces.Detector`. It leaves `stats` as they are."""
+        if remainder.informed not in self._later_backends:
+            setup = self._backends.setup
+            plan = setup.plan._replace(informed=remainder.informed)
+            self._later_backends[remainder.informed] = backends_for(setup._replace(plan=plan))
+        backends = self._later_backends[remainder.informed]
+
+        options = self._options
+        known = self._known(torch.as_tensor(remainder.moments, device=remainder.given.y.device))
+        if (
+            remainder.given.y.is_cpu
+            and options.backend in ("auto", "numba")
+            and options.method in FUSED
+        ):
+            found = backends.numba.solve_remaining(self._call(remainder.given, known), remainder)
+        else:
+            call = self._call(remainder.given.of_slots(remainder.slots), known)
+            found = choose(backends, call).solve_grid(call).found
+        return self._arranged(found)
+
     def _equalize(
-        self, y: Tensor, h: Tensor, err_var: Any, no: Any, moments: Tensor | None = None
-    ) -> list[Tensor]:
-        """x_hat and no_eff; or the LLRs alone, if the backend has demapped.
+        self, given: Observation, moments: Tensor | None = None, keep: bool = False
+    ) -> Detected:
+        """Given any moments [3, batch, streams * data symbols] of the data symbols."""
+        given = Observation(
+            given.y, given.h_hat, self._as_tensor(given.err_var), self._as_tensor(given.no)
+        )
+        call = self._call(given, self._known(moments), keep)
 
-        `moments` [3, batch, streams * data symbols] are as `known` in `tensor.frontend`.
-        """
-        return self._solved(y, h, err_var, no, moments, False)[0]
-
-    def _first(self, y: Tensor, h: Tensor, err_var: Any, no: Any) -> tuple[list[Tensor], Any]:
-        """`_equalize` for the first of several rounds, and `feedback.loop.Remainder.reduced`."""
-        outputs, reduced = self._solved(y, h, err_var, no, None, True)
-        return outputs, None if reduced is None else reduced.numpy()
-
-    def _solved(
-        self, y: Tensor, h: Tensor, err_var: Any, no: Any, moments: Tensor | None, keep: bool
-    ) -> tuple[list[Tensor], Tensor | None]:
-        call = self._call(y, h, self._as_tensor(err_var), self._as_tensor(no), self._known(moments))
-        before, backend = (None, None) if call.signature is None else self._last.route
         # A call like the last one skips the checks, which would be half of a mini-slot's time.
-        if backend is None or call.signature != before:
-            call = self._call(*self._converted(y, h, call.err_var, call.no), call.known)
+        route = None if call.signature is None else self._last.route
+        if route is not None and route.signature == call.signature:
+            backend = route.backend
+        else:
+            call = self._call(self.checked(given), call.known, keep)
             backend = choose(self._backends, call)
             if call.signature is not None:
-                self._last.route = call.signature, backend
-        result = backend.solve_grid(call._replace(keep=True) if keep else call)
+                self._last.route = Route(call.signature, backend)
+
+        result = backend.solve_grid(call)
         self._record(call, backend, result)
-        return [self._arranged(x, len(result.outputs) == 1) for x in result.outputs], result.reduced
+        return self._arranged(result.found)
 
-    def _later(self, soft: bool) -> Callable[[Any], list[Tensor]]:
-        """`_equalize` for a `feedback.loop.Remainder`. It leaves `stats` as they are."""
-        setup = self._backends["tensor"].setup
-        return partial(
-            self._remaining, backends_for(setup._replace(plan=setup.plan._replace(informed=soft)))
-        )
-
-    def _remaining(self, backends: dict[str, Backend], remainder: Any) -> list[Tensor]:
-        y, h, err_var, no = remainder.inputs
-        call, options = Call(y, h, no, self._factors(), err_var), self._options
-        if y.is_cpu and options.backend in ("auto", "numba") and options.method in FUSED:
-            kernel = cast(CpuBackend, backends["numba"])
-            return kernel.solve_remaining(call._replace(known=self._known(None)), remainder)
-        y, h, err_var, no = (of_slots(x, remainder.slots) for x in remainder.inputs)
-        known = self._known(torch.as_tensor(remainder.moments, device=y.device))
-        call = Call(y, h, no, call.factors, err_var, known)
-        found = choose(backends, call).solve_grid(call).outputs
-        return [self._arranged(x, len(found) == 1) for x in found]
-
-    def _as_tensor(self, x: Any) -> Any:
-        if (
-            type(x) not in (int, float)
-            or torch.compiler.is_compiling()
-            or x < 0
-            or is_transformed()
-        ):
+    def _as_tensor(self, x: Variance) -> Variance:
+        """A valid number as a tensor that is kept, so that its call can be remembered."""
+        if not isinstance(x, int | float) or torch.compiler.is_compiling():
             return x
-        return constant(x, self._real, self._place[0])
+        return x if x < 0 or is_transformed() else constant(x, self._real, self._place[0])
 
-    def _call(
-        self, y: Tensor, h: Tensor, err_var: Tensor, no: Tensor, known: Tensor | None = None
-    ) -> Call:
+    def _call(self, given: Observation, known: Tensor | None = None, keep: bool = False) -> Call:
         factors = self._factors()
-        form = signature(y, h, err_var, no, *factors, *([] if known is None else [known]))
-        return Call(y, h, no, factors, err_var, known, form)
+        form = signature(*given, *factors, *([] if known is None else [known]))
+        return Call(given.y, given.h_hat, given.no, factors, given.err_var, known, form, keep)
 
     def _known(self, moments: Tensor | None) -> Tensor | None:
         """`Call.known`, from these and from the pilots that lie on other streams' data."""
-        known, device = None, self._place[0]
-        if moments is not None:
-            unit = (torch.arange(3, device=device) == 2)[:, None, None].expand(
-                -1, len(moments[0]), 1
-            )
-            index = self._index("data_index", device)
-            known = torch.cat([moments, unit], -1).index_select(-1, index.flatten())
-            known = known.unflatten(-1, index.shape).permute(1, 2, 4, 5, 0, 3)
-        if "pilot_index" not in self._index:
-            return known
-        index = self._index("pilot_index", device)[None]
-        mean = self._layout.pilots().to(*self._place).flatten()[index] * (index >= 0)
-        pilots = torch.stack([mean.real, mean.imag, (index < 0).to(self._real)], -2)
-        return pilots if known is None else torch.where(index[..., None, :] < 0, known, pilots)
+        pilots = self._layout.pilots()
+        if moments is None and pilots is None:
+            return None
+        device, dtype = self._place
+        index = self._index("pilot_index" if moments is None else "known_index", device)
+        pilots = None if pilots is None else pilots.to(device, dtype)
+        return known_symbols(TorchOps(False), self._layout, index, moments, pilots)
 
-    def _converted(
-        self, y: Any, h: Any, err_var: Any, no: Any
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        y = complex_input("y", y).to(*self._place)
-        h = complex_input("h_hat", h).to(*self._place)
-        err_var, no = variance_input("err_var", err_var, y), variance_input("no", no, y)
-        self._layout.check(y.shape, h.shape, err_var.shape, no.shape)
-        return y, h, err_var, no
-
-    def _arranged(self, x: Tensor, demapped: bool) -> Tensor:
+    def _arranged(self, found: Detected) -> Detected:
         """In Sionna's shape."""
-        *streams, symbols = self._layout.output_shape
-        each = self._options.num_bits_per_symbol if demapped else 1
-        if "order" in self._index:
-            x = x.flatten(1).unflatten(1, (-1, each))[:, self._index("order", x.device)]
-        shape = x.shape[0], *streams, symbols * each
-        return x if x.shape == shape else x.reshape(shape)
+        order = self._index("order", found.status.device) if "order" in self._index else None
+        return found.mapped(lambda x: self._layout.arranged(x, order))

@@ -3,18 +3,19 @@
 from collections.abc import Iterable
 from functools import lru_cache
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..shapes import negative_variance
 
+Variance = Tensor | ArrayLike  # a number, too
 COMPLEX = {"single": torch.complex64, "double": torch.complex128}
 
 
-def _numeric(name: str, x: Any) -> Tensor:
+def _numeric(name: str, x: Tensor | ArrayLike) -> Tensor:
     if not isinstance(x, Tensor):
         if (array := np.array(x)).dtype.kind in "fiuc":
             return torch.from_numpy(array)
@@ -24,7 +25,7 @@ def _numeric(name: str, x: Any) -> Tensor:
     return x
 
 
-def complex_input(name: str, x: Any) -> Tensor:
+def complex_input(name: str, x: Tensor | ArrayLike) -> Tensor:
     """Real numbers are taken as complex ones, as Sionna takes them."""
     x = _numeric(name, x)
     if x.dtype in (torch.complex64, torch.complex128):
@@ -39,7 +40,7 @@ def constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.full((), value, dtype=dtype, device=device)
 
 
-def variance_input(name: str, x: Any, like: Tensor) -> Tensor:
+def variance_input(name: str, x: Variance, like: Tensor) -> Tensor:
     """A real tensor of the precision and device of the complex `like`.
 
     Of a complex variance the real part counts, as in the Cholesky factor of Sionna's covariance.
@@ -51,8 +52,9 @@ def variance_input(name: str, x: Any, like: Tensor) -> Tensor:
     return real_input(name, x, like)
 
 
-def real_input(name: str, x: Any, like: Tensor) -> Tensor:
-    x, dtype = _numeric(name, x), torch.float32 if like.dtype == torch.complex64 else torch.float64
+def real_input(name: str, x: Tensor | ArrayLike, like: Tensor) -> Tensor:
+    x = _numeric(name, x)
+    dtype = torch.float32 if like.dtype == torch.complex64 else torch.float64
     if x.dtype == dtype and x.device == like.device:
         return x
     return x.real.to(like.device, dtype)

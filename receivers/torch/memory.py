@@ -1,11 +1,13 @@
 """When a CPU kernel may read Torch's tensors, and how it sees them."""
 
 import ctypes
+from collections.abc import Hashable
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..simd.threads import Machine
 
 
 def is_transformed() -> bool:
@@ -41,7 +43,7 @@ def kernel_can_read(*tensors: Tensor) -> bool:
     return all(x.is_cpu for x in tensors) and not needs_gradient(*tensors) and readable(*tensors)
 
 
-def signature(*tensors: Any) -> tuple[Any, ...] | None:
+def signature(*tensors: object) -> Hashable | None:
     """All that decides how a call is checked and run; None if that must not be remembered."""
     if torch.compiler.is_compiling() or is_transformed():
         return None
@@ -63,5 +65,5 @@ def team() -> int:
         return 0
 
 
-def machine() -> tuple[int, int]:
-    return torch.get_num_threads(), team()
+def machine() -> Machine:
+    return Machine(torch.get_num_threads(), team())

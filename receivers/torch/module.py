@@ -1,7 +1,7 @@
 """PJADMM for batches of MIMO systems. It needs Torch only."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,10 +12,16 @@ from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options, tuning_in
 from ..shapes import check_system, noise_padding, one_noise
-from .backends import Call, Setup, choose
+from .backends import Call, choose
 from .engine import Tunable
-from .inputs import COMPLEX, check_variances, complex_input, is_diagonal, variance_input
+from .inputs import COMPLEX, Variance, check_variances, complex_input, is_diagonal, variance_input
 from .ops import TorchOps
+
+
+def _dtype_for(y: Tensor, h: Tensor, precision: str | None) -> torch.dtype:
+    if precision is not None:
+        return COMPLEX[one_of("precision", precision, tuple(COMPLEX))]
+    return torch.promote_types(torch.promote_types(y.dtype, h.dtype), COMPLEX[global_precision()])
 
 
 @documented
@@ -57,20 +63,20 @@ class PJADMM(Tunable):
         fallback: bool | str = False,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         options = parse_options(
             num_bits_per_symbol, tuning_in(locals()) | others, constellation_type
         )
         super().__init__()
-        self._set_up(Setup(options, options.plan()))
+        self._set_up(options)
 
     @classmethod
     def from_options(cls, options: Options) -> Self:
         """For the options that only a scenario's receivers have."""
         block = cls.__new__(cls)
         Tunable.__init__(block)
-        block._set_up(Setup(options, options.plan()))
+        block._set_up(options)
         return block
 
     def forward(
@@ -81,7 +87,7 @@ class PJADMM(Tunable):
         whiten_interference: bool = True,
         precision: str | None = None,
         *,
-        no: Any = None,
+        no: Variance | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Equalize.
 
@@ -94,36 +100,38 @@ class PJADMM(Tunable):
         backend = choose(self._backends, call)
         result = backend.solve_systems(call)
         self._record(call, backend, result)
-        return result.outputs[0], result.outputs[1]
+        return result.found.x_hat, result.found.no_eff
 
     def _checked(
-        self, y: Tensor, h: Tensor, s: Tensor | None, no: Any, precision: str | None
+        self, y: Tensor, h: Tensor, s: Tensor | None, no: Variance | None, precision: str | None
     ) -> Call:
         one_noise(s, no)
-        y, h = complex_input("y", y), complex_input("h", h)
-        dtype = torch.promote_types(
-            torch.promote_types(y.dtype, h.dtype), COMPLEX[global_precision()]
-        )
-        if precision is not None:
-            dtype = COMPLEX[one_of("precision", precision, tuple(COMPLEX))]
+        y = complex_input("y", y)
+        h = complex_input("h", h)
+        dtype = _dtype_for(y, h, precision)
         s = None if s is None else complex_input("s", s)
         for name, x in (("h", h), ("s", s)):
             if x is not None and x.device != y.device:
                 raise ValueError(f"{name} must be on y's device, {y.device}; got {x.device}")
         full = check_system(y.shape, h.shape, None if s is None else s.shape)
-        y, h = y.to(dtype), h.to(dtype)
         self._options.check_streams(h.shape[-1])
-        if s is None:
-            no = variance_input("no", no, y)
-            no = no.reshape((*no.shape, *[1] * noise_padding(no.shape, full)))
-        else:
-            y, h, no = self._whiten(y, h, s.to(dtype))
-        batch = torch.broadcast_shapes(full[:-1], no.shape[:-1])
-        return Call(y.expand(*batch, -1), h, no, self._factors())
+
+        # Either kind of noise becomes a variance [..., M or 1].
+        y = y.to(dtype)
+        h = h.to(dtype)
+        if no is not None:
+            variance = variance_input("no", no, y)
+            variance = variance.reshape(
+                (*variance.shape, *[1] * noise_padding(variance.shape, full))
+            )
+        elif s is not None:
+            y, h, variance = self._whiten(y, h, s.to(dtype))
+        batch = torch.broadcast_shapes(full[:-1], variance.shape[:-1])
+        return Call(y.expand(*batch, -1), h, variance, self._factors())
 
     def _whiten(self, y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return y, h and no [..., M or 1] with uncorrelated noise."""
-        if self._backends["tensor"].may_wait(s):
+        if self._backends.tensor.may_wait(s):
             diagonal = s.diagonal(0, -2, -1).real
             check_variances(**{"the diagonal of s": diagonal})
             if not (s.requires_grad and torch.is_grad_enabled()) and is_diagonal(s):

@@ -1,20 +1,25 @@
 """PJADMM on Sionna 2's resource grids, with no M x M matrix per resource element."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
+from ..interfaces import Detected, Observation
 from ..manual import documented
 from ..options import Options, Schedule, detector_options, parse_options, tuning_in
+from ..plan import Demapping
 from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
 
 # isort: split
 from sionna.phy import Block
 from sionna.phy.mapping import Constellation, SymbolDemapper
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import ResourceGrid
 
 from .demapper import Demapper
+from .inputs import Variance
 
 
 @documented
@@ -48,8 +53,8 @@ class PJADMMEqualizer(GridBlock):
 
     def __init__(
         self,
-        resource_grid: Any,
-        stream_management: Any,
+        resource_grid: ResourceGrid,
+        stream_management: StreamManagement,
         whiten_interference: bool = True,
         precision: str | None = None,
         device: str | None = None,
@@ -65,7 +70,7 @@ class PJADMMEqualizer(GridBlock):
         fallback: bool | str = False,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         options = parse_options(
             num_bits_per_symbol, tuning_in(locals()) | others, constellation_type
@@ -74,16 +79,20 @@ class PJADMMEqualizer(GridBlock):
         self._build(resource_grid, stream_management, options)
 
     @classmethod
-    def from_options(cls, resource_grid: Any, stream_management: Any, options: Options) -> Self:
+    def from_options(
+        cls, resource_grid: ResourceGrid, stream_management: StreamManagement, options: Options
+    ) -> Self:
         """For the options that only a scenario's receivers have."""
         block = cls.__new__(cls)
         Block.__init__(block)
         block._build(resource_grid, stream_management, options)
         return block
 
-    def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
-        x_hat, no_eff = self._equalize(y, h_hat, err_var, no)
-        return x_hat, no_eff
+    def call(
+        self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance
+    ) -> tuple[Tensor, Tensor]:
+        found = self._equalize(Observation(y, h_hat, err_var, no))
+        return found.x_hat, found.no_eff
 
 
 @documented
@@ -118,11 +127,11 @@ class PJADMMDetector(GridBlock):
         self,
         output: str,
         demapping_method: str,
-        resource_grid: Any,
-        stream_management: Any,
+        resource_grid: ResourceGrid,
+        stream_management: StreamManagement,
         constellation_type: str | None = None,
         num_bits_per_symbol: int | None = None,
-        constellation: Any = None,
+        constellation: Constellation | None = None,
         hard_out: bool = False,
         precision: str | None = None,
         device: str | None = None,
@@ -136,7 +145,7 @@ class PJADMMDetector(GridBlock):
         fallback: bool | str = False,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         tuning = tuning_in(locals()) | others
         options = detector_options(
@@ -156,12 +165,18 @@ class PJADMMDetector(GridBlock):
             )
         else:
             self._demapper = SymbolDemapper(constellation=points, hard_out=hard_out, **place)
-        self._build(
-            resource_grid, stream_management, options, getattr(self._demapper, "form", None)
-        )
+        self._build(resource_grid, stream_management, options)
 
-    def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
-        return self._demapped(self._equalize(y, h_hat, err_var, no))
+    def _demapping(self) -> Demapping | None:
+        form = getattr(self._demapper, "form", None)
+        return form and Demapping(*form)
 
-    def _demapped(self, soft: Sequence[Tensor]) -> Tensor:
-        return self._demapper(*soft) if len(soft) == 2 else self._demapper.finish(*soft)
+    def call(self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance) -> Tensor:
+        (output,) = self.demap(self._equalize(Observation(y, h_hat, err_var, no)))
+        return output
+
+    def demap(self, detected: Detected) -> list[Tensor]:
+        """See `interfaces.Detector`. All users form one group."""
+        if detected.llr is None:
+            return [self._demapper(detected.x_hat, detected.no_eff)]
+        return [self._demapper.finish(detected.llr)]

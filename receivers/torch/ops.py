@@ -1,10 +1,14 @@
 """The operations of the tensor form, in Torch."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
+
+from ..detection.tensor.ops import Index, State
+
+Operand = Tensor | float
 
 
 @torch.compiler.assume_constant_result
@@ -36,7 +40,8 @@ class TorchOps:
     """
 
     def __init__(self, may_wait: bool, rolled: bool = False) -> None:
-        self._may_wait, self._rolled = may_wait, rolled
+        self._may_wait = may_wait
+        self._rolled = rolled
 
     abs = staticmethod(torch.abs)
     sqrt = staticmethod(torch.sqrt)
@@ -48,9 +53,10 @@ class TorchOps:
     imag = staticmethod(torch.imag)
     zeros_like = staticmethod(torch.zeros_like)
     reshape = staticmethod(torch.reshape)
+    permute = staticmethod(torch.permute)
     complex = staticmethod(torch.complex)
 
-    def where(self, condition: Tensor, a: Any, b: Any) -> Tensor:
+    def where(self, condition: Tensor, a: Operand, b: Operand) -> Tensor:
         return torch.where(condition, a, b)
 
     def detach(self, x: Tensor) -> Tensor:
@@ -77,7 +83,7 @@ class TorchOps:
     def arange(self, n: int, like: Tensor) -> Tensor:
         return torch.arange(n, dtype=like.dtype, device=like.device)
 
-    def constant(self, values: Sequence[Any], like: Tensor) -> Tensor:
+    def constant(self, values: Sequence[object], like: Tensor) -> Tensor:
         host = torch.tensor(values, dtype=like.dtype, device="cpu")
         return host.to(like.device, non_blocking=True)
 
@@ -87,10 +93,10 @@ class TorchOps:
     def cast(self, x: Tensor, like: Tensor) -> Tensor:
         return x.to(like.dtype)
 
-    def minimum(self, a: Tensor, b: Any) -> Tensor:
+    def minimum(self, a: Tensor, b: Operand) -> Tensor:
         return torch.minimum(a, b) if isinstance(b, Tensor) else a.clamp(max=b)
 
-    def maximum(self, a: Tensor, b: Any) -> Tensor:
+    def maximum(self, a: Tensor, b: Operand) -> Tensor:
         return torch.maximum(a, b) if isinstance(b, Tensor) else a.clamp(min=b)
 
     def sum(self, x: Tensor, axes: Sequence[int]) -> Tensor:
@@ -105,6 +111,9 @@ class TorchOps:
     def concat(self, parts: Sequence[Tensor], axis: int) -> Tensor:
         return torch.cat(list(parts), axis)
 
+    def take(self, x: Tensor, index: Tensor) -> Tensor:
+        return x.index_select(-1, index.flatten()).unflatten(-1, index.shape)
+
     def cholesky(self, x: Tensor) -> Tensor:
         return _exactly(_cholesky, x)
 
@@ -118,16 +127,16 @@ class TorchOps:
             return _exactly(lambda x, y: torch.einsum("...ij,...jk->...ik", x, y), a, b)
         return _exactly(torch.matmul, a, b)
 
-    def row(self, table: Tensor, index: Any) -> Tensor:
+    def row(self, table: Tensor, index: Index) -> Tensor:
         return table[index.reshape(1)][0] if isinstance(index, Tensor) else table[index]
 
     def loop(
         self,
-        body: Callable[..., Any],
-        state: Any,
+        body: Callable[[Index, State], State],
+        state: State,
         count: int,
-        done: Callable[..., Any] | None = None,
-    ) -> Any:
+        done: Callable[[State], Tensor] | None = None,
+    ) -> State:
         if self._rolled and count > 2:
             return _rolled_loop(body, state, count, done)
         for index in range(count):
@@ -136,10 +145,12 @@ class TorchOps:
             state = body(index, state)
         return state
 
-    def when(self, flags: Tensor, change: Callable[..., Any], state: Any) -> Any:
+    def when(self, flags: Tensor, change: Callable[[State], State], state: State) -> State:
         return state if self._may_wait and not bool(flags.any()) else change(state)
 
-    def at(self, steps: Sequence[int], index: Any, change: Callable[..., Any], state: Any) -> Any:
+    def at(
+        self, steps: Sequence[int], index: Index, change: Callable[[State], State], state: State
+    ) -> State:
         if not isinstance(index, Tensor):
             return change(state) if index in steps else state
         now = torch.stack([index == step for step in steps]).any()
@@ -147,13 +158,16 @@ class TorchOps:
         return _like(state, [torch.where(now, new, old) for new, old in pairs])
 
 
-def _like(state: Any, items: Sequence[Tensor]) -> Any:
-    return tuple(items) if type(state) is tuple else type(state)(*items)
+def _like(state: State, items: Sequence[Tensor]) -> State:
+    return cast(State, tuple(items)) if type(state) is tuple else type(state)(*items)
 
 
 def _rolled_loop(
-    body: Callable[..., Any], state: Any, count: int, done: Callable[..., Any] | None
-) -> Any:
+    body: Callable[[Index, State], State],
+    state: State,
+    count: int,
+    done: Callable[[State], Tensor] | None,
+) -> State:
     """Compiles the body once. The counter stays on the host, so it alone never waits."""
 
     def fresh(items: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -166,4 +180,5 @@ def _rolled_loop(
         return index + 1, *fresh(body(index, _like(state, items)))
 
     start = torch.zeros((), dtype=torch.int64, device="cpu")
-    return _like(state, torch.while_loop(going, step, (start, *fresh(state)))[1:])
+    _, *items = torch.while_loop(going, step, (start, *fresh(state)))
+    return _like(state, items)

@@ -1,30 +1,57 @@
 """From a received grid to bits, in rounds of detection, decoding and cancellation."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
+from ..interfaces import Observation
+from ..ldpc.code import Code, Iterations
 from ..ldpc.framings import SCHEDULES
 from ..manual import documented
-from ..options import Schedule, one_of, positive_integer, tuning_in
+from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
+from ..saving import Rebuilt, State
+from .inputs import Variance
 from .memory import machine
 from .movable import Movable
 from .ofdm import PJADMMDetector  # explains a wrong Sionna before the imports below fail
 
 # isort: split
 from sionna.phy import Block
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import ResourceGrid
 
-from ..feedback.blocks import bits_per_symbol_of, group_of
-from ..feedback.loop import Remainder, Rounds
+from ..feedback.wiring import (
+    Choices,
+    Coder,
+    Encoder,
+    Senders,
+    bits_per_symbol_of,
+    encoder_of,
+    places_of,
+    rounds_around,
+)
 
 _SOFT = {"auto": None, "soft": True, "hard": False}
 
 
+@dataclass(frozen=True)
+class _Given:
+    """The arguments besides the detector's. In here, the encoder is no part of the `state_dict`."""
+
+    encoder: Encoder | Code  # a block of format 1 has kept only the code
+    bits_per_symbol: int
+    cn_schedule: str
+    num_bp_iter: int
+    rounds: int
+    data_pilots: bool
+    feedback: str
+
+
 @documented
-class PJADMMReceiver(Movable, Block):
+class PJADMMReceiver(Rebuilt, Movable, Block):
     """Detects and decodes a resource grid, and cancels the blocks that have decoded.
 
     A block is valid if it passes its CRC, or without one all of its parity checks. Its symbols
@@ -69,11 +96,14 @@ class PJADMMReceiver(Movable, Block):
         (torch.Size([1, 4, 1, 1152]), True)
     """
 
+    precision: str
+    _tables = ("_rounds", "_shape", "_k", "_last")
+
     def __init__(
         self,
-        encoder: Any,
-        resource_grid: Any,
-        stream_management: Any,
+        encoder: Coder,
+        resource_grid: ResourceGrid,
+        stream_management: StreamManagement,
         num_bits_per_symbol: int | None = None,
         precision: str | None = None,
         device: str | None = None,
@@ -93,27 +123,67 @@ class PJADMMReceiver(Movable, Block):
         fallback: bool | str = False,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
-        tuning = tuning_in(locals()) | others
-        bits = bits_per_symbol_of(encoder, num_bits_per_symbol)
+        tuning: Keywords = tuning_in(locals()) | others
+        code = encoder_of(encoder)
+        if num_bits_per_symbol is None:
+            num_bits_per_symbol = bits_per_symbol_of(encoder)
         super().__init__(precision=precision, device=device)
-        place: dict[str, Any] = {"precision": self.precision, "device": self.device}
-        grid = resource_grid, stream_management, "qam", bits
-        self.detector = PJADMMDetector("bit", demapping_method, *grid, **(tuning | place))
-        layout, bits = self.detector._layout, self.detector._options.num_bits_per_symbol
-        schedule = one_of("cn_schedule", cn_schedule, SCHEDULES)
-        decoding = schedule, positive_integer("num_bp_iter", num_bp_iter), machine
-        group = group_of(encoder, bits, range(layout.num_tx), *layout.output_shape[1:], *decoding)
-        self._shape, self._k = group.places.shape[:-1], group.codec.k
-        most = positive_integer("rounds", rounds)
-        refine = one_of("data_pilots", data_pilots, (True, False))
-        soft = _SOFT[one_of("feedback", feedback, tuple(_SOFT))]
-        self._rounds = Rounds(layout, [group], most, soft, refine)
-        self._later = self.detector._later(soft is not False)
-        self._last: list[np.ndarray] = []
+        self.detector = PJADMMDetector(
+            "bit",
+            demapping_method,
+            resource_grid,
+            stream_management,
+            "qam",
+            num_bits_per_symbol,
+            precision=self.precision,
+            device=self.device,
+            **tuning,
+        )
+        self._given = _Given(
+            encoder=code,
+            bits_per_symbol=parse_bits(num_bits_per_symbol),
+            cn_schedule=one_of("cn_schedule", cn_schedule, SCHEDULES),
+            num_bp_iter=positive_integer("num_bp_iter", num_bp_iter),
+            rounds=positive_integer("rounds", rounds),
+            data_pilots=one_of("data_pilots", data_pilots, (True, False)),
+            feedback=one_of("feedback", feedback, tuple(_SOFT)),
+        )
+        self._build_tables()
 
-    def forward(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
+    def _build_tables(self) -> None:
+        given = self._given
+        layout = self.detector.layout
+        code = given.encoder
+        if not isinstance(code, Code):
+            code = Code.of(code, given.bits_per_symbol)
+        senders = Senders(code, range(layout.num_tx))
+        iterations = Iterations(given.cn_schedule, given.num_bp_iter)
+        choices = Choices(given.rounds, _SOFT[given.feedback], given.data_pilots, iterations)
+        self._rounds = rounds_around(self.detector, layout, [senders], choices, machine)
+        self._shape = places_of(senders, layout).shape[:-1]
+        self._k = code.k
+        self._last: list[np.ndarray] = []  # the rounds of each slot, after a call
+
+    def _from_format_1(self, state: State) -> None:
+        del state["_later"]
+        rounds = vars(state["_rounds"])
+        (part,) = rounds["_parts"]
+        codec = part.group.decoder
+        state["_given"] = _Given(
+            encoder=Code(codec.code, codec.framing, codec.k, codec.n, codec.bits_per_symbol),
+            bits_per_symbol=codec.bits_per_symbol,
+            cn_schedule=codec.schedule,
+            num_bp_iter=codec.num_iter,
+            rounds=rounds["most"],
+            data_pilots=rounds["_data_pilots"],
+            feedback=next(name for name, soft in _SOFT.items() if soft is rounds["_soft"]),
+        )
+
+    def forward(
+        self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance
+    ) -> tuple[Tensor, Tensor]:
         return self.call(y, h_hat, err_var, no)
 
     __call__ = torch.nn.Module.__call__  # the detector converts the inputs, after checking them
@@ -122,22 +192,21 @@ class PJADMMReceiver(Movable, Block):
     def rounds_used(self) -> Tensor | None:
         return torch.from_numpy(self._last[0]) if self._last else None
 
-    def _detect(self, remainder: Remainder) -> list[Tensor]:
-        return [self.detector._demapped(self._later(remainder))]
-
     @torch.compiler.disable  # what it does depends on the data
     @torch.no_grad()
-    def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
-        inputs = self.detector._converted(y, h_hat, err_var, no)
-        if self._rounds.most > 1:
-            soft, reduced = self.detector._first(*inputs)
-            llr = self.detector._demapped(soft)
-        else:
-            llr, reduced = self.detector(*inputs), None
-        shape = len(llr), *self._shape
-        if not len(llr):
-            return llr.new_empty((*shape, self._k)), llr.new_empty(shape, dtype=torch.bool)
-        with torch.autocast(llr.device.type, enabled=False):
-            (bits,), valid, rounds = self._rounds(inputs, [llr], self._detect, reduced)
-        self._last[:] = [rounds]
-        return bits.reshape(*shape, -1), torch.as_tensor(valid.reshape(shape), device=llr.device)
+    def call(
+        self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance
+    ) -> tuple[Tensor, Tensor]:
+        given = self.detector.checked(Observation(y, h_hat, err_var, no))
+        device = given.y.device
+        shape = len(given.y), *self._shape
+        if not len(given.y):
+            return given.no.new_empty((*shape, self._k)), given.no.new_empty(
+                shape, dtype=torch.bool
+            )
+        with torch.autocast(device.type, enabled=False):
+            outcome = self._rounds(given)
+        self._last[:] = [outcome.rounds]
+        (bits,) = outcome.bits
+        valid = torch.as_tensor(outcome.valid.reshape(shape), device=device)
+        return bits.reshape(*shape, self._k), valid

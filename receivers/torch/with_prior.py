@@ -1,21 +1,21 @@
 """PJADMM with a decoder's soft priors, for iterative detection and decoding."""
 
-import math
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
 from ..detection.tensor.priors import Labelling, detect
+from ..interfaces import Observation
 from ..manual import documented
 from ..options import Schedule, prior_options, tuning_in
 from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
-from .inputs import complex_input, real_input
+from .inputs import Variance, complex_input, real_input
 from .ops import TorchOps
 
 # isort: split
 from sionna.phy import Block, mapping
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import ResourceGrid
 
 
 @documented
@@ -54,12 +54,12 @@ class PJADMMDetectorWithPrior(GridBlock):
         self,
         output: str,
         demapping_method: str,
-        resource_grid: Any,
-        stream_management: Any,
+        resource_grid: ResourceGrid,
+        stream_management: StreamManagement,
         num_iter: int = 1,
         constellation_type: str | None = None,
         num_bits_per_symbol: int | None = None,
-        constellation: Any = None,
+        constellation: mapping.Constellation | None = None,
         hard_out: bool = False,
         precision: str | None = None,
         device: str | None = None,
@@ -71,11 +71,11 @@ class PJADMMDetectorWithPrior(GridBlock):
         tau: Schedule = None,
         backend: str = "auto",
         learn: bool = False,
-        **others: Any,
+        **others: object,
     ) -> None:
         tuning = tuning_in(locals()) | others
         alphabet = constellation_type, num_bits_per_symbol, constellation
-        options = prior_options(num_iter, tuning, output, demapping_method, *alphabet)
+        options = prior_options(output, demapping_method, *alphabet, tuning, num_iter)
         Block.__init__(self, precision=precision, device=device)
         place = {"precision": self.precision, "device": self.device}
         bits = options.num_bits_per_symbol
@@ -85,31 +85,38 @@ class PJADMMDetectorWithPrior(GridBlock):
             constellation=constellation,
             **place,
         )
-        self._passes, self._maxlog, self._decides = num_iter, demapping_method == "maxlog", hard_out
+        self._passes = num_iter
+        self._maxlog = demapping_method == "maxlog"
+        self._decides = hard_out
         self._symbols = output == "symbol"
         if self._symbols:
             self._to_llrs = mapping.SymbolLogits2LLRs(demapping_method, bits, **place)
             self._to_logits = mapping.LLRs2SymbolLogits(bits, hard_out, **place)
         self._build(resource_grid, stream_management, options)
 
-    def forward(self, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Any, no: Any) -> Tensor:  # type: ignore[override]
+    def forward(  # type: ignore[override]
+        self, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Variance, no: Variance
+    ) -> Tensor:
         return self.call(y, h_hat, prior, err_var, no)
 
-    def call(self, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Any, no: Any) -> Tensor:
-        y, ops, layout = complex_input("y", y).to(*self._place), TorchOps(False), self._layout
-        prior, bits = real_input("prior", prior, y), self._options.num_bits_per_symbol
-        if layout.check_prior(
-            prior.shape, y.shape[0] if y.dim() == 5 else None, bits, self._symbols
-        ):
+    def call(
+        self, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Variance, no: Variance
+    ) -> Tensor:
+        layout = self._layout
+        bits = self._options.num_bits_per_symbol
+        y = complex_input("y", y).to(*self._place)
+        prior = real_input("prior", prior, y)
+        batch = y.shape[0] if y.dim() == 5 else None
+        if layout.check_prior(prior.shape, batch, bits, self._symbols):
             prior = self._to_llrs(prior.clamp(-1e30, 1e30))
-        square = self._options.constellation_type == "qam"
-        labelling = Labelling.of(ops, self._constellation().to(*self._place), square)
 
         def equalize(moments: Tensor) -> list[Tensor]:
-            return self._equalize(
-                y, h_hat, err_var, no, moments.unflatten(1, (-1, math.prod(layout.output_shape)))
-            )
+            by_slot = moments.unflatten(1, (-1, len(layout.cells)))
+            return self._equalize(Observation(y, h_hat, err_var, no), by_slot).outputs
 
+        ops = TorchOps(False)
+        square = self._options.constellation_type == "qam"
+        labelling = Labelling.of(ops, self._constellation().to(*self._place), square)
         with torch.autocast(y.device.type, enabled=False):
             llr = detect(ops, labelling, equalize, prior, self._passes, self._maxlog)
         llr = llr.reshape(len(prior), *layout.output_shape, bits)

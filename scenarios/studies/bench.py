@@ -3,7 +3,6 @@
 import json
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..errors import ScenarioError
 from ..reports import tables
 from ..reports.plots import picture, style
 from ..reports.tables import figure
+from ..rows import Row
 from ..running import environment
 from ..running.contention import ADVICE, Watch, note
 from ..running.runner import pick_device, writing_to
@@ -21,8 +21,6 @@ from ..running.units import backend_of, quietly
 from . import bench_old
 from .stopwatch import in_turns, peak_bytes
 from .workloads import CASES, TO_LLRS, Workload, contenders
-
-Row = dict[str, Any]
 
 # Title, key in the report, then each column's heading and key
 _TABLES = (
@@ -147,33 +145,34 @@ _TABLES = (
 
 
 def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float) -> list[Row]:
-    device, named = work.uplink.device, contenders(work, not quick)
+    device = work.uplink.device
+    named = contenders(work, not quick)
     batched = len(work.inputs[0]) > 1
     shapes = {"batch": work.inputs, **({"slot": work.slot} if batched else {})}
     calls = {
         (name, shape): partial(f, *x) for shape, x in shapes.items() for name, f in named.items()
     }
-    watch, rows = Watch(), list[Row]()
+    watch = Watch()
+    rows = list[Row]()
     took = in_turns(calls, device, rounds, seconds, watch)
     for name in named:
         batch = float(np.median(took[name, "batch"]))
         slot = took[name, "slot" if batched else "batch"]
         row: Row = {"size": size, "name": name, "us_per_re": 1e6 * batch / work.num_res}
-        row["backend"], row["slots"] = (
-            backend_of(getattr(named[name], "block", named[name])),
-            len(work.inputs[0]),
-        )
+        row["backend"] = backend_of(getattr(named[name], "block", named[name]))
+        row["slots"] = len(work.inputs[0])
         row["re_per_s"] = work.num_res / batch
         row["ratio_to"] = TO_LLRS if name.endswith(("to LLRs", "sionna ep")) else next(iter(named))
         row["ratio"] = batch / float(np.median(took[row["ratio_to"], "batch"]))
         row |= {f"slot_p{p}_ms": 1e3 * float(np.percentile(slot, p)) for p in (50, 99)}
-        row["samples"], row["peak_bytes"] = len(slot), peak_bytes(calls[name, "batch"], device)
+        row["samples"] = len(slot)
+        row["peak_bytes"] = peak_bytes(calls[name, "batch"], device)
         row["peak_over_h_hat"] = row["peak_bytes"] / work.channel_bytes
         rows.append(row | watch.fields())
     return rows
 
 
-def _plot(folder: Path, report: dict[str, Any]) -> None:
+def _plot(folder: Path, report: Row) -> None:
     axes_names = [name for name in ("resource blocks", "antennas", "users") if report["growth"]]
     with picture(folder / "bench", 2 if axes_names else 1, 2 if axes_names else 1) as grid:
         first, *rest = np.ravel(grid)
@@ -194,11 +193,11 @@ def _plot(folder: Path, report: dict[str, Any]) -> None:
             axes.set(xlabel=name.capitalize(), ylabel="PJADMM, one slot (ms)")
 
 
-def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> dict[str, Any]:
+def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> Row:
     """The tables that only Sionna 2 has, but for the one that goes by size."""
     from . import chain, launches, probes
 
-    report: dict[str, Any] = {"chains": []}
+    report: Row = {"chains": []}
     for title in chain.LINKS:
         print(f"Timing the chains on {title}", flush=True)
         report["chains"] += chain.whole(title, quick, device, rounds, seconds)
@@ -212,10 +211,10 @@ def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> dict[str
     return report | {"launches": launches.counted(), "resources": launches.resources(quick)}
 
 
-def _measure(sizes: list[str], quick: bool, device: str) -> dict[str, Any]:
+def _measure(sizes: list[str], quick: bool, device: str) -> Row:
     rounds, seconds = (1, 0.01) if quick else (3, 0.4)
     with_torch = framework().name == "torch"
-    report: dict[str, Any] = {key: [] for _, key, _ in _TABLES}
+    report: Row = {key: [] for _, key, _ in _TABLES}
     report |= _of_torch(quick, device, rounds, seconds) if with_torch else {}
     for size in sizes:
         print(f"Timing {size}", flush=True)
@@ -229,11 +228,11 @@ def _measure(sizes: list[str], quick: bool, device: str) -> dict[str, Any]:
     return report
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: str | float | None) -> object:
     return value if isinstance(value, str | int) else figure(value)
 
 
-def main(folder: Path, sizes: list[str] | None, quick: bool, device: str | None) -> dict[str, Any]:
+def main(folder: Path, sizes: list[str] | None, quick: bool, device: str | None) -> Row:
     for size in sizes or ():
         if size not in CASES:
             raise ScenarioError(f"--size must be one of {', '.join(CASES)}; got {size!r}")

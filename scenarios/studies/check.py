@@ -6,30 +6,37 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module, metadata
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ...links.framework import framework
+from ...links.framework import Block, Tensor, framework
 from ...receivers.generation import sionna_major, sionna_version
 from ...receivers.host import host
 from ...receivers.options import parse_options
 from ...receivers.reference import algorithm1, real_model
 from ..errors import ScenarioError
 from ..reports import tables
+from ..rows import Row
 from ..running.runner import pick_device
 from ..running.units import quietly
 from .stopwatch import medians
 
-ANTENNAS, STREAMS, NO, LIMIT = 64, 16, 0.5, 0.5**0.5  # QPSK
-_CHECKED, _TIMED = 8, 2000  # systems
+ANTENNAS = 64
+STREAMS = 16
+NO = 0.5
+LIMIT = 0.5**0.5  # of QPSK
+_CHECKED = 8  # systems
+_TIMED = 2000  # systems
 
 
 def _systems(count: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     h, noise = (rng.normal(size=(count, ANTENNAS, *last, 2)) @ [1, 1j] for last in ([STREAMS], []))
-    h, x = h / 16, rng.choice([-LIMIT, LIMIT], (count, STREAMS, 2)) @ [1, 1j]
+    h = h / 16
+    x = rng.choice([-LIMIT, LIMIT], (count, STREAMS, 2)) @ [1, 1j]
     return ((h @ x[..., None])[..., 0] + noise * (NO / 2) ** 0.5).astype("F"), h.astype("F")
 
 
@@ -50,7 +57,7 @@ def _lmmse(y: np.ndarray, h: np.ndarray) -> np.ndarray:
 
 class Oracle(NamedTuple):
     solve: Callable[..., np.ndarray]  # from the whitened real model to x, and no_eff unless `raw`
-    options: dict[str, Any]
+    options: Row
     raw: bool  # whether it gives the iterate itself
     tolerance: float
 
@@ -65,13 +72,13 @@ ORACLES = {
 }
 
 
-def _blocks() -> Any:
+def _blocks() -> ModuleType:
     return import_module(
         "...receivers" if sionna_major() == 2 else "...receivers.keras", __package__
     )
 
 
-def _placed(x: np.ndarray, device: str) -> Any:
+def _placed(x: np.ndarray, device: str) -> Tensor:
     return (
         framework().tensor(x, device) if sionna_major() else import_module("tensorflow").constant(x)
     )
@@ -79,22 +86,26 @@ def _placed(x: np.ndarray, device: str) -> Any:
 
 def _error(backend: str, oracle: str, device: str) -> float:
     """The largest one of a real number."""
-    (solve, options, raw, _), (y, h) = ORACLES[oracle], _systems(_CHECKED)
+    solve, options, raw, _ = ORACLES[oracle]
+    y, h = _systems(_CHECKED)
     block = _blocks().PJADMM.from_options(
         replace(parse_options(2, {**options, "backend": backend}), raw=raw)
     )
     x_hat, no_eff = map(host, block(_placed(y, device), _placed(h, device), no=NO))
-    got, white = np.c_[x_hat.real, x_hat.imag, no_eff[:, : STREAMS * (not raw)]], (2 / NO) ** 0.5
+    got = np.c_[x_hat.real, x_hat.imag, no_eff[:, : STREAMS * (not raw)]]
+    white = (2 / NO) ** 0.5
     wanted = [solve(*real_model(white * a, white * b)) for a, b in zip(y, h, strict=True)]
     return float(np.abs(got - wanted).max())
 
 
-def _choice(block: Any, y: Any, h: Any) -> tuple[list[str], list[str]]:
+def _choice(block: Block, y: Tensor, h: Tensor) -> tuple[list[str], list[str]]:
     """The backends to check, and why "auto" passes over each that it does."""
     if sionna_major() == 2:
         call = block._checked(y, h, None, NO, None)
-        usable = [name for name, each in block._backends.items() if not each.obstacle(call)]
-        reasons = {name: each.objection(call) for name, each in block._backends.items()}
+        usable = [
+            name for name, each in block._backends._asdict().items() if not each.obstacle(call)
+        ]
+        reasons = {name: each.objection(call) for name, each in block._backends._asdict().items()}
     else:
         reasons = {"numba": import_module("...receivers.keras.hybrid", __package__).obstacle(y)}
         usable = ["numba"] * (not reasons["numba"]) + ["tensor"]
@@ -112,18 +123,21 @@ def _versions() -> str:
 
 
 def _check(device: str) -> bool:
-    console, block = tables.console(), _blocks().PJADMM(num_bits_per_symbol=2)
+    console = tables.console()
+    block = _blocks().PJADMM(num_bits_per_symbol=2)
     y, h = (_placed(x, device) for x in _systems(_TIMED))
     console.print("Running the backends; a first run also compiles their kernels.")
     usable, reasons = _choice(block, y, h)
-    rows, agree = [], True
+    rows = []
+    agree = True
     for backend in usable:
         for oracle, (*_, allowed) in ORACLES.items():
             try:
                 error = _error(backend, oracle, device)
                 verdict = "agrees" if error < allowed else "DISAGREES"
             except Exception as fault:  # of a compiler or a driver
-                error, verdict = np.nan, f"FAILED: {type(fault).__name__}: {fault}"
+                error = np.nan
+                verdict = f"FAILED: {type(fault).__name__}: {fault}"
             rows.append([backend, oracle, f"{error:.1e}", f"{allowed:.0e}", verdict])
             agree = agree and verdict == "agrees"
     console.print(f"{_versions()}; on {device}")

@@ -11,20 +11,20 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
-from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from ...links.framework import framework
 from ...receivers.options import parse_options
 from ...receivers.stats import BackendWarning, warn
+from ..rows import Row
 from .workloads import CASES, Workload
 
-Row = dict[str, Any]
 _FREE = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")  # they launch nothing
 
 
@@ -36,15 +36,23 @@ class Tally(TorchDispatchMode):
         self.row = dict.fromkeys(
             ("launches", "host_reads", "h_hat_reads", "all_reads", "largest"), 0.0
         )
-        self._start, self._size = h.data_ptr(), h.nbytes
+        self._start = h.data_ptr()
+        self._size = h.nbytes
 
-    def _read(self, addresses: Any, each: int) -> None:
+    def _read(self, addresses: np.ndarray | int, each: int) -> None:
         inside = (addresses >= self._start) & (addresses < self._start + self._size)
         self.row["h_hat_reads"] += float(np.sum(inside)) * each / self._size
         self.row["all_reads"] += np.size(addresses) * each / self._size
 
-    def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__
+    def __torch_dispatch__(
+        self,
+        function: OpOverload,
+        _: object,
+        args: tuple[object, ...] = (),
+        kwargs: Row | None = None,
+    ) -> object:
+        result = function(*args, **(kwargs or {}))
+        name = function.overloadpacket.__name__
         if name == "_local_scalar_dense":
             self.row["host_reads"] += 1
         elif not function.is_view:
@@ -58,8 +66,8 @@ class Tally(TorchDispatchMode):
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        def counted(function: Callable[..., Any], key: str) -> Callable[..., Any]:
-            def run(*args: Any, **kwargs: Any) -> Any:
+        def counted(function: Callable[..., object], key: str) -> Callable[..., object]:
+            def run(*args: object, **kwargs: object) -> object:
                 self.row[key] += 1
                 with _disable_current_modes():
                     return function(*args, **kwargs)
@@ -72,18 +80,28 @@ class Tally(TorchDispatchMode):
                     patch.object(Tensor, name, counted(getattr(Tensor, name), "host_reads"))
                 )
             if find_spec("triton"):
-                from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
+                from triton.runtime.interpreter import (
+                    GridExecutor,
+                    InterpreterBuilder,
+                    TensorHandle,
+                )
 
-                load, launch = InterpreterBuilder.create_masked_load, GridExecutor.__call__
+                load = InterpreterBuilder.create_masked_load
+                launch = GridExecutor.__call__
 
-                def loading(builder: Any, pointers: Any, mask: Any, *rest: Any) -> Any:
+                def loading(
+                    builder: InterpreterBuilder,
+                    pointers: TensorHandle,
+                    mask: TensorHandle,
+                    *rest: object,
+                ) -> TensorHandle:
                     wanted = np.broadcast_to(mask.data, pointers.data.shape).astype(bool)
                     self._read(
                         pointers.data[wanted], pointers.get_element_ty().primitive_bitwidth // 8
                     )
                     return load(builder, pointers, mask, *rest)
 
-                def launching(*args: Any, **kwargs: Any) -> None:
+                def launching(*args: object, **kwargs: object) -> None:
                     reads = self.row["host_reads"]  # the interpreter has some of its own
                     counted(launch, "launches")(*args, **kwargs)
                     self.row["host_reads"] = reads
@@ -94,7 +112,7 @@ class Tally(TorchDispatchMode):
                 yield
 
 
-def count(call: Callable[..., Any], *inputs: Tensor) -> Row:
+def count(call: Callable[..., object], *inputs: Tensor) -> Row:
     """For a second call, so that tables are in place. h_hat is the second input, and dense."""
     call(*inputs)
     with (tally := Tally(inputs[1])).watching():
@@ -139,7 +157,7 @@ def resources(quick: bool) -> list[Row]:
         from ...receivers.detection.gpu.resources import compiled, usage
 
         return [
-            {"streams": streams, "kernel": name, **usage(kernel)}
+            {"streams": streams, "kernel": name, **usage(kernel)._asdict()}
             for streams in (4, 8, 16, 32, 64)
             for name, kernel in compiled(80, streams, parse_options(4, {}).plan(), 4).items()
         ]

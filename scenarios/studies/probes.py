@@ -4,25 +4,26 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import torch
 
-from ...receivers.detection.cpu.kernel import GRAM_ONLY, READ_ONLY
+from ...receivers.detection.cpu.job import GRAM_ONLY, READ_ONLY
 from ...receivers.detection.cpu.launch import Launch
+from ...receivers.interfaces import Observation
+from ...receivers.simd.job import Field
+from ..rows import Row
 from ..running.contention import Watch
 from .stopwatch import medians, peak_bytes
 from .workloads import CASES, Case, Workload
 
-Row = dict[str, Any]
-
 
 def kernel(work: Workload, rounds: int, seconds: float) -> Row:
     """The Gram stage against sgemm, and the gain from all threads."""
-    block, threads = work.block(), torch.get_num_threads()
-    stage = partial(block._backends["numba"].solve_grid, block._call(*work.inputs))
+    block = work.block()
+    threads = torch.get_num_threads()
+    stage = partial(block._backends.numba.solve_grid, block._call(Observation(*work.inputs)))
     square = torch.ones(1536, 1536)
 
     def alone() -> None:
@@ -32,7 +33,7 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
         finally:
             torch.set_num_threads(threads)
 
-    calls: dict[str, Callable[[], Any]] = {
+    calls: dict[str, Callable[[], object]] = {
         "sgemm": lambda: square @ square,
         "read": partial(stage, READ_ONLY),
         "gram": partial(stage, GRAM_ONLY),
@@ -60,11 +61,14 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
 def mini_slot(repeats: int) -> Row:
     """4 resource blocks and 2 symbols, one of them pilots, at 64x16."""
     work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_ofdm_symbols=2, pilot_symbols=[0])
-    block, launch, inside, whole = work.block(), Launch.__call__, [], []
+    block = work.block()
+    launch = Launch.__call__
+    inside = []
+    whole = []
 
-    def timed(self: Launch, **fields: Any) -> int:
+    def timed(self: Launch, wanted: None, **fields: Field) -> int:
         start = time.perf_counter()
-        report = launch(self, **fields)
+        report = launch(self, wanted, **fields)
         inside.append(time.perf_counter() - start)
         return report
 
@@ -73,7 +77,8 @@ def mini_slot(repeats: int) -> Row:
             start = time.perf_counter()
             block(*work.inputs)
             whole.append(time.perf_counter() - start)
-    call, core = float(np.median(whole)), float(np.median(inside))
+    call = float(np.median(whole))
+    core = float(np.median(inside))
     return {"call_us": 1e6 * call, "outside_share": 1 - core / call, **watch.fields()}
 
 
@@ -84,7 +89,7 @@ def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
     def sized(antennas: int, users: int) -> Case:
         return Case(antennas, users, "16qam", base.ebno_db - 10 * math.log10(antennas / 64), 1)
 
-    series: dict[str, dict[int, tuple[Case, dict[str, Any]]]] = {
+    series: dict[str, dict[int, tuple[Case, Row]]] = {
         "resource blocks": {
             n: (base, {"num_subcarriers": 12 * n}) for n in ((1, 4) if quick else (4, 27, 273))
         },

@@ -1,15 +1,16 @@
 """The benchmark's inputs, and the equalizers that it times on them."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from ...links.framework import Tensor, framework
+from ...links.framework import Block, Tensor, framework
 from ...links.memory import slot_bytes
 from ...links.receiver_config import ReceiverConfig
+from ..rows import Row
 from ..running.sizing import slots_on
 
-Equalizer = Callable[..., Any]
+Equalizer = Callable[..., Sequence[Tensor]]
 TO_LLRS = "ep-fast, to LLRs"  # the like of Sionna's EP, which demaps too
 
 
@@ -36,10 +37,10 @@ class Workload:
     memory sizes the batch.
     """
 
-    def __init__(self, case: Case, device: str, fill: bool = False, **link: Any) -> None:
+    def __init__(self, case: Case, device: str, fill: bool = False, **link: object) -> None:
         from ...links import Uplink
 
-        sizes: dict[str, Any] = {"num_bs_antennas": case.antennas, "num_users": case.users}
+        sizes: Row = {"num_bs_antennas": case.antennas, "num_users": case.users}
         sizes |= {"num_ofdm_symbols": 12, "pilot_symbols": ()}
         self.uplink = Uplink(
             {**sizes, "modulation": case.modulation, "speed": 1.0, **link}, device=device
@@ -53,16 +54,17 @@ class Workload:
         self.num_res = slots * int(self.uplink.resource_grid.num_data_symbols)
         self.channel_bytes = 8 * math.prod(draw.h.shape)
 
-    def block(self, **options: Any) -> Any:
+    def block(self, **options: object) -> Block:
         """A `PJADMMEqualizer`, as a user would build it."""
-        link, fw = self.uplink, framework()
+        link = self.uplink
+        fw = framework()
         bits = link.waveform.num_bits_per_symbol
         with fw.on(link.device, "single"):
             return fw.blocks().PJADMMEqualizer(
                 link.resource_grid, link.stream_management, num_bits_per_symbol=bits, **options
             )
 
-    def detector(self, **options: Any) -> Any:
+    def detector(self, **options: object) -> Block:
         """A `PJADMMDetector` that gives LLRs."""
         link = self.uplink
         grid = link.resource_grid, link.stream_management, "qam", link.waveform.num_bits_per_symbol
@@ -92,7 +94,8 @@ def lean_cholesky(symbols: list[int]) -> Equalizer:
 
 def contenders(work: Workload, compile_lmmse: bool) -> dict[str, Equalizer]:
     """By name; the first is PJADMM with its defaults."""
-    fw, lmmse = framework(), work.named("lmmse")
+    fw = framework()
+    lmmse = work.named("lmmse")
     if fw.name != "torch":
         ours = work.block()
         return {

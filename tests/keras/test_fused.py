@@ -13,7 +13,7 @@ from problems import rayleigh
 from pjadmm.receivers import keras as layers
 from pjadmm.receivers.detection.cpu.launch import Launch
 from pjadmm.receivers.keras import PJADMMDetector, PJADMMEqualizer
-from pjadmm.receivers.ldpc.cpu import kernel as ldpc_kernel
+from pjadmm.receivers.ldpc.cpu import launch as ldpc_launch
 from pjadmm.scenarios.studies import check
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
@@ -31,7 +31,7 @@ def channels(monkeypatch):
     """The address of h in each launch."""
     seen, launch = [], Launch.__call__
     monkeypatch.setattr(
-        Launch, "__call__", lambda *a, **f: (seen.append(f["h"]), launch(*a, **f))[1]
+        Launch, "__call__", lambda *a, **f: (seen.append(f["h"].ctypes.data), launch(*a, **f))[1]
     )
     return seen
 
@@ -112,8 +112,8 @@ def noisy(codewords, sigma):
 
 @new_only
 def test_the_decoder_fails_the_blocks_that_sionnas_fails(monkeypatch):
-    jobs, decode = [], ldpc_kernel.decode
-    monkeypatch.setattr(ldpc_kernel, "decode", lambda *job: (jobs.append(job), decode(*job)))
+    jobs, decode = [], ldpc_launch.decode
+    monkeypatch.setattr(ldpc_launch, "decode", lambda *job: (jobs.append(job), decode(*job))[1])
     encoder = phy.fec.ldpc.LDPC5GEncoder(200, 400, 4)
     bits = np.random.default_rng(1).integers(2, size=(3, 50, 200)).astype("f")
     llr, ours = noisy(encoder(bits), 0.85), layers.LDPC5GDecoder(encoder)

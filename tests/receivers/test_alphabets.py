@@ -89,8 +89,7 @@ def test_orders_come_per_user_or_per_stream_and_a_wrong_count_is_named():
     rg, sm = make_grid("guards", ofdm, mimo)
     forms = [2, 6], [2, 2, 6, 6], [[2, 2], [6, 6]], np.array([2, 6]), torch.tensor([[2, 2], [6, 6]])
     plans = {
-        PJADMMEqualizer(rg, sm, num_bits_per_symbol=form)._backends["tensor"].setup.plan
-        for form in forms
+        PJADMMEqualizer(rg, sm, num_bits_per_symbol=form)._backends.setup.plan for form in forms
     }
     assert [plan.codes for plan in plans] == [(2, 2, 6, 6)]
     with pytest.raises(ValueError, match="each of the 2 transmitters or each of the 4 streams"):

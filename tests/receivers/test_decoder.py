@@ -12,8 +12,9 @@ from sionna.phy import channel, config, nr
 from sionna.phy.fec import ldpc
 
 from pjadmm.receivers import LDPC5GDecoder, TBDecoder
-from pjadmm.receivers.ldpc import graph
-from pjadmm.receivers.ldpc.cpu import kernel
+from pjadmm.receivers.ldpc.cpu import kernel, launch
+from pjadmm.receivers.ldpc.cpu import table as tables
+from pjadmm.receivers.ldpc.framings import Framing
 
 pytestmark = pytest.mark.filterwarnings("ignore:Effective coderate")
 LIFTINGS = sorted(a << j for a in (2, 3, 5, 7, 9, 11, 13, 15) for j in range(8) if a << j <= 384)
@@ -66,19 +67,21 @@ def test_every_lifting_size_gives_the_plain_algorithms_llrs_within_its_memory(z)
     for layered in (False, True):
         wanted = [plain_sum_product(encoder, row, 2, layered) for row in llr]
         for real, tolerance in ((np.float32, 0.02), (np.float64, 1e-6)):
-            table = graph.tabulate(
-                encoder, graph.Framing([n], encoder.out_int.numpy(), None), real().itemsize
+            framing = Framing([n], encoder.out_int.numpy(), None)
+            table = fenced(tables.tabulate(encoder, framing, real().itemsize))
+            out = fenced(0 * llr.astype(real))
+            job = launch.new_job(table, launch.Settings(2, layered, False, 20)).pack(
+                llr=fenced(llr.astype(real)),
+                out=out,
+                codewords=2,
+                scratch=fenced(np.full(table[tables.SIZE], np.nan, real)),
+                shared=np.zeros(3, np.int64),
             )
-            work = np.full(table[graph.SIZE], np.nan, real)
-            arrays = [fenced(a) for a in (table, llr.astype(real), 0 * llr.astype(real), work)]
-            addresses, shared = [a.ctypes.data for a in arrays], np.zeros(3, np.int64)
-            job = kernel.Job(*addresses[:3], 0, 2, 2, layered, False, 20, np.tanh(10))
-            job.scratch, job.shared = addresses[3], shared.ctypes.data
             kernel.compiled(real().itemsize).call(ctypes.addressof(job))
             # Single precision resolves 1 - tanh(LLR / 2) to 1e-7, so an LLR of 10 to 0.002.
             clear = np.abs(wanted) < 10
-            np.testing.assert_allclose(arrays[2][clear], np.array(wanted)[clear], atol=tolerance)
-            assert np.array_equal(np.sign(arrays[2][~clear]), np.sign(wanted)[~clear])
+            np.testing.assert_allclose(out[clear], np.array(wanted)[clear], atol=tolerance)
+            assert np.array_equal(np.sign(out[~clear]), np.sign(wanted)[~clear])
 
 
 def fenced(array):

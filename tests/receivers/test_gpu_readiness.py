@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pjadmm.receivers import PJADMMWarning
-from pjadmm.receivers.torch.backends import triton as triton_backend
+from pjadmm.receivers.torch.backends import triton_operators as operators
 from pjadmm.receivers.torch.backends import trust
 from pjadmm.scenarios.studies import launches
 from pjadmm.scenarios.studies.workloads import CASES, Workload
@@ -143,7 +143,7 @@ for capability, streams, prior, bits in ((80, 32, "box", 4), (90, 4, "constellat
     plan = parse_options(4, {"prior": prior}).plan()._replace(informed=not bits)
     for kernel in compiled(capability, streams, plan, bits).values():
         assert f".target sm_{capability}" in kernel.asm["ptx"] and "tf32" not in kernel.asm["ptx"]
-        print(kernel.asm["cubin"][1:4].decode(), usage(kernel)["spills"])
+        print(kernel.asm["cubin"][1:4].decode(), usage(kernel).spills)
 """
     env = {**os.environ, "TRITON_INTERPRET": "0"}
     found = subprocess.check_output([sys.executable, "-c", code], env=env, text=True)
@@ -151,7 +151,7 @@ for capability, streams, prior, bits in ((80, 32, "box", 4), (90, 4, "constellat
 
 
 def test_auto_trusts_triton_only_after_its_check(monkeypatch):
-    backend, place = module()._backends["triton"], torch.device(device("triton"))
+    backend, place = module()._backends.triton, torch.device(device("triton"))
 
     def doubt(streams, fuses):
         monkeypatch.setattr(trust, "_verdicts", {})
@@ -160,11 +160,9 @@ def test_auto_trusts_triton_only_after_its_check(monkeypatch):
     assert doubt(4, True) is None and doubt(4, False) is None
     with pytest.warns(PJADMMWarning, match=r"tensor path.*at most 64 streams"):
         assert doubt(65, True)
-    whole, iteration = triton_backend._whole, triton_backend._iteration
-    monkeypatch.setattr(triton_backend, "_whole", lambda *args: [1.1 * x for x in whole(*args)])
-    monkeypatch.setattr(
-        triton_backend, "_iteration", lambda *args: [1.1 * x for x in iteration(*args)]
-    )
+    whole, iteration = operators.equalize, operators.iterate
+    monkeypatch.setattr(operators, "equalize", lambda *args: [1.1 * x for x in whole(*args)])
+    monkeypatch.setattr(operators, "iterate", lambda *args: [1.1 * x for x in iteration(*args)])
     for fuses in (True, False):
         with pytest.warns(PJADMMWarning, match="disagrees with the tensor path"):
             assert doubt(4, fuses)
@@ -173,7 +171,7 @@ def test_auto_trusts_triton_only_after_its_check(monkeypatch):
 
 
 def test_the_check_also_runs_while_a_graph_is_traced(monkeypatch):
-    backend, (y, _) = module()._backends["triton"], tensors(1, place=device("triton"))
+    backend, (y, _) = module()._backends.triton, tensors(1, place=device("triton"))
     monkeypatch.setattr(trust, "_verdicts", {})
 
     def step(x):

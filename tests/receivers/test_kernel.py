@@ -94,12 +94,13 @@ def test_elementary_functions(real):
 DEMAP = """
 import resource, sys, numpy as np
 from pjadmm.receivers.detection.cpu import demap
+from pjadmm.receivers.plan import Demapping
+from pjadmm.receivers.simd.threads import Machine
 if limit := int(sys.argv[1]):
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 for real in sys.argv[2:]:
     x, no, llr = np.array([0.5, -1], real), np.ones(1, real), np.zeros(2, real)
-    job = demap.Job(x.ctypes.data, no.ctypes.data, llr.ctypes.data, 1, 2)
-    demap.demap_all(job, x.itemsize, 1, 0)
+    demap.demap_all(x.view(f"c{2 * x.itemsize}"), no, llr, Demapping(2, False), Machine(1))
     assert np.allclose(llr, -(8**0.5) * x), llr
     print(demap.compiled(x.itemsize).cache_hits)
 """

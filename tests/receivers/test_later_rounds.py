@@ -8,7 +8,7 @@ from problems import gaussian, levels, lmmse
 from sionna.phy import mimo, ofdm
 
 from pjadmm.receivers import PJADMMEqualizer
-from pjadmm.receivers.feedback.loop import Remainder
+from pjadmm.receivers.interfaces import Observation, Remainder
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 EXACT = {"prior": "gaussian", "fallback": "always"}
@@ -22,8 +22,10 @@ def tensors(inputs, precision):
 def later(block, inputs, slots, moments, reduced=None):
     """x_hat and no_eff [slots, streams, symbols], given moments [3, slots, streams, symbols]."""
     flat = moments.reshape(3, len(slots), -1).astype(inputs[3].numpy().dtype)
-    remainder = Remainder(inputs, slots, moments[2].any(-1), flat, reduced, slots)
-    return [x.numpy().reshape(moments[0].shape) for x in block._later(True)(remainder)]
+    remainder = Remainder(
+        Observation(*inputs), slots, moments[2].any(-1), flat, True, reduced, slots
+    )
+    return [x.numpy().reshape(moments[0].shape) for x in block.detect_later(remainder).outputs]
 
 
 @pytest.mark.parametrize("options", [{}, EXACT], ids=["box", "lmmse"])
@@ -42,8 +44,9 @@ def test_they_read_neither_y_nor_h_and_agree_with_the_tensor_path(name, options,
     variance[0, 0] = variance[1, -1] = 0
     moments, slots = np.stack([*rng.uniform(-0.5, 0.5, (2, *shape)), variance]), np.array([1, 2])
 
-    first, reduced = kernel._first(*inputs)
-    torch.testing.assert_close(first, list(kernel(*inputs)), rtol=0, atol=0)
+    first = kernel.detect_first(Observation(*inputs), keep=True)
+    reduced = first.systems
+    torch.testing.assert_close(first.outputs, list(kernel(*inputs)), rtol=0, atol=0)
     spoiled = [inputs[0] * torch.nan, inputs[1] * torch.nan, *inputs[2:]]
     found = later(kernel, spoiled, slots, moments, reduced)
     for ours, read in zip(found, later(kernel, inputs, slots, moments), strict=True):
@@ -65,7 +68,7 @@ def test_a_strong_stream_leaves_no_trace_in_single_precision(lead_db):
     block = PJADMMEqualizer(rg, mimo.StreamManagement(np.ones((1, 4)), 1), **EXACT)
     moments = np.zeros((3, 1, 4, 21))
     moments[:2, 0, 1], moments[2, 0, [0, 2, 3]] = (x[1].real.ravel(), x[1].imag.ravel()), 1
-    reduced = block._first(*inputs)[1]
+    reduced = block.detect_first(Observation(*inputs), keep=True).systems
     x_hat, no_eff = (
         a[0, [0, 2, 3]].T for a in later(block, inputs, np.arange(1), moments, reduced)
     )
@@ -80,4 +83,4 @@ def test_a_strong_stream_leaves_no_trace_in_single_precision(lead_db):
 def test_nothing_is_kept_for_few_antennas_or_several_cells(name, antennas):
     rg, sm = make_grid(name, ofdm, mimo)
     inputs = tensors(grid_inputs(rg, sm, antennas=antennas), "single")
-    assert PJADMMEqualizer(rg, sm)._first(*inputs)[1] is None
+    assert PJADMMEqualizer(rg, sm).detect_first(Observation(*inputs), keep=True).systems is None

@@ -13,8 +13,9 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from pjadmm.links import Uplink
 from pjadmm.receivers import PJADMMReceiver
-from pjadmm.receivers.feedback.codec import Codec
-from pjadmm.receivers.feedback.stock import qam_moments
+from pjadmm.receivers.ldpc.code import Code, Iterations
+from pjadmm.receivers.ldpc.cpu.launch import KernelDecoder
+from pjadmm.receivers.ldpc.stock import StockDecoder, qam_moments
 from pjadmm.receivers.torch.memory import machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
@@ -183,8 +184,10 @@ def test_both_decoders_tell_what_is_valid_and_carry_on(transport):
     no = torch.tensor([0.2, 1.3 if transport else 0.75, 9, 1e9])[:, None]
     llr = (-2 * (signs + no**0.5 * torch.randn(signs.shape)) / no * (no < 1e9)).numpy()
     sent, moments = mapping.Mapper("qam", 4)((1 - signs) / 2), []
-    for team, x in ((machine, llr), (None, llr), (None, torch.from_numpy(llr))):
-        decoding = Codec(encoder, 4, "flooding", 5, team).start(x, 4)
+    settings = Code.of(encoder, 4), Iterations("flooding", 5)
+    kernel, stock = KernelDecoder(*settings, machine), StockDecoder(*settings)
+    for decoder, x in ((kernel, llr), (stock, llr), (stock, torch.from_numpy(llr))):
+        decoding = decoder.start(x, 4)
         decoding.decode(x, np.arange(4), False)
         assert decoding.valid.tolist() == [True, False, False, False]
         moments.append(np.asarray(decoding.moments).copy())

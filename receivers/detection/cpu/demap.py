@@ -1,14 +1,17 @@
 """LLRs of Sionna's square QAM, as two Gray-labelled PAMs. The equalizer's kernel calls `demap`."""
 
-import ctypes
 import math
 from functools import cache
-from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
 
+from ...arrays import Array
+from ...plan import Demapping
+from ...simd import job
+from ...simd.compiling import REAL, Kernel, compile_kernel
 from ...simd.elementary import exp, log
+from ...simd.job import NEXT_PIECE, NEXT_WORKSPACE, Address, Field, structure
 from ...simd.memory import (
     at,
     numbers,
@@ -19,37 +22,47 @@ from ...simd.memory import (
     vectors,
     write_pairs,
 )
-from ...simd.native import REAL, Kernel, compile_kernel, run
-from ...simd.vector import BYTES, Pointer, Vec, full, inline, jit, lanes, maximum, minimum, where
+from ...simd.target import BYTES
+from ...simd.threads import Machine, run
+from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, maximum, minimum, where
 
 _RUN = 1024  # symbols that a thread takes at a time
-_FIELDS = "x_hat no_eff llr count bits maxlog levels scratch shared"
 
 
-class Levels(NamedTuple):
-    values: np.ndarray  # [bits / 2, 2, side / 2]
-    address: int
+@structure
+class Job(job.Job):
+    """Of the demapper alone. The detector's job has the last three fields too."""
+
+    x_hat: Address  # [count]
+    no_eff: Address  # [count]
+    llr: Address  # [count, bits]
+    count: int
+    bits: int
+    maxlog: bool
+    levels: Address
 
 
 @cache
-def levels(bits: int) -> Levels:
-    """For each bit of a real dimension, the levels at which it is 0 and those at which it is 1."""
+def _levels(bits: int) -> np.ndarray:
+    """[bits / 2, 2, side / 2]: for each bit of a real dimension, its levels for 0 and for 1."""
     side = 2 ** (bits // 2)
     rank = np.arange(side)  # from the highest level down
     labels = rank ^ (rank >> 1) ^ (side // 2 - 1)
     values = ((side - 1) / 2 - rank) * math.sqrt(6 / (side * side - 1))
     masks = side >> np.arange(1, bits // 2 + 1)
-    table = np.array([[values[(labels & m > 0) == one] for one in (0, 1)] for m in masks])
-    return Levels(table, table.ctypes.data)
+    return np.array([[values[(labels & mask > 0) == one] for one in (0, 1)] for mask in masks])
 
 
-def fields(bits: int, maxlog: bool) -> dict[str, int]:
+@cache
+def fields(demapping: Demapping) -> dict[str, Field]:
     """What `demap` needs in a job."""
-    return {"bits": bits, "maxlog": maxlog, "levels": levels(bits).address}
+    levels = _levels(demapping.bits).ctypes.data
+    return {"bits": demapping.bits, "maxlog": demapping.maxlog, "levels": levels}
 
 
 @inline
 def _lead(a: Vec, b: Vec, trust: Vec) -> Vec:
+    """The log-likelihood of a level at the distance b, over that of one at a."""
     return (a - b) * (a + b) * trust
 
 
@@ -66,7 +79,8 @@ def _add(x: Vec, level: float, trust: Vec, near: Vec, total: Vec, maxlog: bool) 
 @inline
 def _sums(x: Vec, y: Vec, trust: Vec, own: Pointer, count: int, maxlog: bool) -> tuple[Vec, ...]:
     """Of `count` levels, the distance to the nearest and the total; for x, then for y."""
-    near_x, near_y = abs(x - own[0]), abs(y - own[0])
+    near_x = abs(x - own[0])
+    near_y = abs(y - own[0])
     total_x = total_y = full(x, 1.0)
     for i in range(1, count):
         near_x, total_x = _add(x, own[i], trust, near_x, total_x, maxlog)
@@ -75,24 +89,23 @@ def _sums(x: Vec, y: Vec, trust: Vec, own: Pointer, count: int, maxlog: bool) ->
 
 
 @jit
-def demap(job: Any, target: Pointer, places: Pointer, x: Vec, y: Vec, no: Vec) -> None:
-    """Write each lane's LLRs log(P(1) / P(0)) from `target[bits * places[lane]]` on.
-
-    The job has `bits`, `maxlog` and the address of its `levels`.
-    """
-    bits, own, trust = job.bits, pointer(job.levels, np.float64), 1 / maximum(no, 1e-37)
-    count, maxlog = 1 << (bits // 2 - 1), bool(job.maxlog) or bits == 2
-    for b in range(0, bits, 2):
-        zero = _sums(x, y, trust, at(own, b * count), count, maxlog)
-        one = _sums(x, y, trust, at(own, (b + 1) * count), count, maxlog)
-        real, imag = _lead(zero[0], one[0], trust), _lead(zero[2], one[2], trust)
+def demap(job: Job, target: Pointer, places: Pointer, x: Vec, y: Vec, no: Vec) -> None:
+    """Write the LLRs log(P(1) / P(0)) of x + i y, each lane's from `target[bits * place]` on."""
+    bits = job.bits
+    levels = pointer(job.levels, np.float64)
+    trust = 1 / maximum(no, 1e-37)
+    count = 1 << (bits // 2 - 1)
+    maxlog = job.maxlog or bits == 2
+    for bit in range(0, bits, 2):
+        zeros = at(levels, bit * count)
+        near_x0, total_x0, near_y0, total_y0 = _sums(x, y, trust, zeros, count, maxlog)
+        near_x1, total_x1, near_y1, total_y1 = _sums(x, y, trust, at(zeros, count), count, maxlog)
+        real = _lead(near_x0, near_x1, trust)
+        imag = _lead(near_y0, near_y1, trust)
         if not maxlog:
-            real, imag = real + log(one[1] / zero[1]), imag + log(one[3] / zero[3])
-        write_pairs(at(target, b), places, bits, real, imag)
-
-
-class Job(ctypes.Structure):
-    _fields_ = [(name, ctypes.c_int64) for name in _FIELDS.split()]
+            real = real + log(total_x1 / total_x0)
+            imag = imag + log(total_y1 / total_y0)
+        write_pairs(at(target, bit), places, bits, real, imag)
 
 
 @cache
@@ -102,11 +115,15 @@ def compiled(itemsize: int) -> Kernel:
 
     def work(argument: Pointer) -> None:
         job = carray(argument, 1)[0]
-        shared, like = pointer(job.shared, np.int64), vectors(0, real)
+        shared = pointer(job.shared, np.int64)
+        like = vectors(0, real)
         width = lanes(like)
-        places = at(pointer(job.scratch, np.int64), 2 * width * take_ticket(shared))
+
+        # The workspace has each lane's offset among real numbers, and among complex ones.
+        mine = take_ticket(at(shared, NEXT_WORKSPACE))
+        places = at(pointer(job.scratch, np.int64), 2 * width * mine)
         pairs = at(places, width)
-        start = take_ticket(at(shared, 1)) * _RUN
+        start = take_ticket(at(shared, NEXT_PIECE)) * _RUN
         while start < job.count:
             for first in range(start, min(start + _RUN, job.count), width):
                 for i in range(width):  # spare lanes redo the last symbol
@@ -116,13 +133,16 @@ def compiled(itemsize: int) -> Kernel:
                 x, y = read_complex(numbers(job.x_hat, like), pairs, whole)
                 no = read_real(numbers(job.no_eff, like), places, whole)
                 demap(job, numbers(job.llr, like), places, x, y, no)
-            start = take_ticket(at(shared, 1)) * _RUN
+            start = take_ticket(at(shared, NEXT_PIECE)) * _RUN
 
     return compile_kernel(work, Job, itemsize)
 
 
-def demap_all(job: Job, itemsize: int, threads: int, team: int) -> None:
-    """Run a job on contiguous x_hat and no_eff [count], and llr [count, bits]."""
-    if job.count:
-        job.levels, threads = levels(job.bits).address, min(threads, -(-job.count // _RUN))
-        run(compiled(itemsize), job, threads, 16 * BYTES // itemsize, team)
+def demap_all(
+    x_hat: Array, no_eff: Array, llr: Array, demapping: Demapping, machine: Machine
+) -> None:
+    """Fill llr [..., bits] from x_hat and no_eff [...]. All are contiguous."""
+    if count := math.prod(x_hat.shape):
+        job = Job().pack(x_hat=x_hat, no_eff=no_eff, llr=llr, count=count, **fields(demapping))
+        lanes = BYTES // llr.itemsize
+        run(compiled(llr.itemsize), job, machine, -(-count // _RUN), 2 * 8 * lanes)

@@ -1,16 +1,16 @@
 """The Hermitian product of a tile, blocked for registers and caches.
 
-A block is 2 x 2 complex sums: eight vectors, by row, column and part.
+A block is 2 x 2 complex sums: eight vectors, by row, column and part. A name such as `ar` or `ai`
+is the real or the imaginary part of a.
 """
 
-from typing import Any
-
-from ...simd.memory import at
-from ...simd.vector import BYTES, Pointer, full, inline, jit
+from ...simd.memory import at, pair
+from ...simd.target import BYTES
+from ...simd.vector import Pointer, Vec, full, inline, jit
+from .job import Job
 from .lookahead import look_ahead
-from .workspace import Record
 
-Block = Any
+Block = tuple[Vec, Vec, Vec, Vec, Vec, Vec, Vec, Vec]
 _ROWS = 4 if BYTES == 64 else 2  # two blocks fit in the 32 registers of AVX-512
 _CHUNK = 64  # vectors of a row at a time, so that `_ROWS` rows stay in L1
 
@@ -32,9 +32,11 @@ def _store(out: Pointer, pitch: int, block: Block) -> None:
 
 @inline
 def _add(s: Block, left: Pointer, right: Pointer, pitch: int) -> Block:
-    """Add conj(left) right, for one entry of two rows each."""
-    ar, ai, br, bi = left[0], left[1], left[pitch], left[pitch + 1]
-    cr, ci, dr, di = right[0], right[1], right[pitch], right[pitch + 1]
+    """Add conj(left) right, for one entry of two rows each: a and b, then c and d."""
+    ar, ai = pair(left, 0)
+    br, bi = pair(left, pitch)
+    cr, ci = pair(right, 0)
+    dr, di = pair(right, pitch)
     return (
         s[0] + ar * cr + ai * ci,
         s[1] + ar * ci - ai * cr,
@@ -51,6 +53,7 @@ def _add(s: Block, left: Pointer, right: Pointer, pitch: int) -> Block:
 def _one(
     out: Pointer, pitch: int, a: Pointer, b: Pointer, step: int, size: int, fresh: bool
 ) -> None:
+    """A block, from two rows of a and two of b."""
     block = _load(out, pitch, fresh)
     for m in range(0, size, 2):
         block = _add(block, at(a, m), at(b, m), step)
@@ -61,8 +64,10 @@ def _one(
 def _two(
     out: Pointer, pitch: int, a: Pointer, b: Pointer, step: int, size: int, fresh: bool
 ) -> None:
+    """Two blocks, from four rows of a and two of b."""
     below = at(out, 2 * pitch)
-    first, second = _load(out, pitch, fresh), _load(below, pitch, fresh)
+    first = _load(out, pitch, fresh)
+    second = _load(below, pitch, fresh)
     for m in range(0, size, 2):
         first = _add(first, at(a, m), at(b, m), step)
         second = _add(second, at(a, m + 2 * step), at(b, m), step)
@@ -72,25 +77,38 @@ def _two(
 
 @inline
 def _diagonal(out: Pointer, pitch: int, a: Pointer, step: int, size: int, fresh: bool) -> None:
+    """A block on the diagonal. Each sum has two halves, which do not wait for each other."""
     aa, _, _, _, rr, ri, bb, _ = _load(out, pitch, fresh)
-    zero = aa_ = bb_ = ii = ir = full(out, 0.0)
+    zero = aa_imag = bb_imag = ii = ir = full(out, 0.0)
     for m in range(0, size, 2):
-        ar, ai, br, bi = a[m], a[m + 1], a[m + step], a[m + step + 1]
-        aa, aa_, bb, bb_ = aa + ar * ar, aa_ + ai * ai, bb + br * br, bb_ + bi * bi
-        rr, ii, ri, ir = rr + br * ar, ii + bi * ai, ri + br * ai, ir + bi * ar
-    _store(out, pitch, (aa + aa_, zero, zero, zero, rr + ii, ri - ir, bb + bb_, zero))
+        ar, ai = pair(a, m)
+        br, bi = pair(a, m + step)
+        aa = aa + ar * ar
+        aa_imag = aa_imag + ai * ai
+        bb = bb + br * br
+        bb_imag = bb_imag + bi * bi
+        rr = rr + br * ar
+        ii = ii + bi * ai
+        ri = ri + br * ai
+        ir = ir + bi * ar
+    _store(out, pitch, (aa + aa_imag, zero, zero, zero, rr + ii, ri - ir, bb + bb_imag, zero))
 
 
 @jit
 def gram(
-    job: Record, w: Pointer, out: Pointer, v: Pointer, step: int, count: int, length: int
+    job: Job, w: Pointer, out: Pointer, v: Pointer, step: int, count: int, length: int
 ) -> None:
-    """Lower triangle of out[i, j] = sum of conj(v[i, m]) v[j, m], for an even `count` of rows."""
+    """Lower triangle of out[i, j] = sum of conj(v[i, m]) v[j, m], for v [count, length].
+
+    `count` is even, and the rows of v are `step` apart.
+    """
     pitch = job.pitch
     for start in range(0, 2 * length, _CHUNK):
-        size, fresh = min(_CHUNK, 2 * length - start), start == 0
+        size = min(_CHUNK, 2 * length - start)
+        fresh = start == 0
         for i in range(0, count, _ROWS):
-            a, row = at(v, i * step + start), at(out, i * pitch)
+            a = at(v, i * step + start)
+            row = at(out, i * pitch)
             tall = _ROWS == 4 and i + 2 < count
             for j in range(0, i, 2):
                 look_ahead(job, w)
@@ -100,6 +118,7 @@ def gram(
                     _one(at(row, 2 * j), pitch, a, at(v, j * step + start), step, size, fresh)
             _diagonal(at(row, 2 * i), pitch, a, step, size, fresh)
             if tall:
-                corner, lower = at(row, 2 * pitch + 2 * i), at(a, 2 * step)
+                corner = at(row, 2 * pitch + 2 * i)
+                lower = at(a, 2 * step)
                 _one(corner, pitch, lower, a, step, size, fresh)
                 _diagonal(at(corner, 4), pitch, lower, step, size, fresh)

@@ -4,94 +4,269 @@ import ctypes
 import math
 from collections.abc import Sequence
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Array, empty
+from ...interfaces import Detected, Observation, Remainder
 from ...layout import Layout
-from ...plan import Plan
-from ...simd.arrays import Form, Machine, dense_steps, offsets_of, remembered
-from .launch import TABLE_BYTES, Launch
+from ...plan import Demapping, Plan
+from ...simd.arrays import Form, address, batch_step, dense_steps, offsets_of, remembered
+from ...simd.job import Field
+from ...simd.threads import Machine
+from . import demap, reduced
+from .job import Offsets
+from .launch import TABLE_BYTES, Batch, Launch
 
 
-def _prepare(
-    layout: Layout, forms: tuple[Form, ...], plan: Plan, machine: Machine, static: bool
-) -> list[Launch]:
-    y, h, err_var, no, *priors = forms
-    slots, rows, width = y.shape[0], len(layout.symbols), layout.width
-    hs, ys, es, ns = h.steps(7), y.steps(5), err_var.steps(7), no.steps(5, True)
-    status = dense_steps((slots, layout.num_rx, 1, rows, width))
-    out = dense_steps((slots, layout.num_rx, layout.num_own, rows, width))
-    known = [priors[0].steps(6)[i] for i in (0, 1, 4, 5, 2, 3)] if priors else [0] * 6
-    batch, packed, carriers = np.arange(slots), np.arange(rows), np.arange(width)
+class Task(NamedTuple):
+    """What is to be done on a grid, whatever the inputs."""
 
-    def table(rx: int, steps: Sequence[int], times: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        if static:
-            first = offsets_of([batch, bins], [steps[0], steps[-1]])
-            return rx * steps[1] + first[:, None] + times * steps[-2]
-        return rx * steps[1] + offsets_of([batch, times, bins], [steps[0], *steps[-2:]])[:, None]
+    layout: Layout
+    plan: Plan
+    demapping: Demapping | None  # if the kernel is to give LLRs
 
-    users, layers = np.arange(layout.num_tx), np.arange(layout.num_streams_per_tx)
-    err_columns = offsets_of(
-        [users[: None if es[3] else 1], layers[: None if es[4] else 1]], es[3:5]
+
+class _Order(NamedTuple):
+    """All that the launches depend on."""
+
+    y: Form
+    h: Form
+    err_var: Form
+    no: Form
+    known: Form | None
+    itemsize: int
+    static: bool  # whether a tile follows its subcarriers through the symbols
+    layout: Layout
+    plan: Plan
+    machine: Machine
+
+
+class _Steps(NamedTuple):
+    """A tensor's strides along the axes of h_hat; 0 where it does not vary."""
+
+    slot: int
+    rx: int
+    antenna: int
+    user: int
+    layer: int
+    symbol: int
+    carrier: int
+
+    @classmethod
+    def without_streams(cls, steps: Sequence[int]) -> "_Steps":
+        """From the five of a tensor that is shaped as y."""
+        slot, rx, antenna, symbol, carrier = steps
+        return cls(slot, rx, antenna, 0, 0, symbol, carrier)
+
+
+def _prepare(order: _Order) -> list[Launch]:
+    """One for each receiver."""
+    layout = order.layout
+    slots = np.arange(order.y.shape[0])
+    rows = np.arange(len(layout.symbols))  # the symbols with data, numbered among themselves
+    carriers = np.arange(layout.width)
+
+    h = _Steps(*order.h.steps(7))
+    err_var = _Steps(*order.err_var.steps(7))
+    y = _Steps.without_streams(order.y.steps(5))
+    no = _Steps.without_streams(order.no.steps(5, pad_right=True))
+    slot, rx, symbol, carrier, plane, column = order.known.steps(6) if order.known else [0] * 6
+    known = _Steps(slot, rx, 0, 0, column, symbol, carrier)
+    # The outputs have their streams where y has its antennas.
+    status, out = (
+        _Steps.without_streams(dense_steps((len(slots), layout.num_rx, k, len(rows), layout.width)))
+        for k in (1, layout.num_own)
     )
-    dense = known, status, out, [2 * step for step in out]
+
+    def table(rx: int, steps: _Steps, times: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        if order.static:
+            channels = offsets_of([slots, bins], [steps.slot, steps.carrier])
+            return rx * steps.rx + channels[:, None] + times * steps.symbol
+        each = offsets_of([slots, times, bins], [steps.slot, steps.symbol, steps.carrier])
+        return rx * steps.rx + each[:, None]
+
+    def offsets(rx: int) -> Offsets:
+        return Offsets(
+            h=table(rx, h, layout.symbols, carriers),
+            y=table(rx, y, layout.symbols, layout.subcarriers),
+            no=table(rx, no, rows, carriers),
+            err_var=table(rx, err_var, layout.symbols, carriers),
+            known=table(rx, known, rows, carriers),
+            status=table(rx, status, rows, carriers),
+            no_eff=table(rx, out, rows, carriers),
+            x_hat=2 * table(rx, out, rows, carriers),
+        )
+
+    users = np.arange(layout.num_tx)
+    layers = np.arange(layout.num_streams_per_tx)
+    columns = offsets_of([users, layers], [h.user, h.layer])
+    distinct = [users if err_var.user else users[:1], layers if err_var.layer else layers[:1]]
+    err_columns = offsets_of(distinct, [err_var.user, err_var.layer])
+    pool = len(rows) * layout.width
     return [
         Launch(
-            [
-                table(rx, hs, layout.symbols, carriers),
-                table(rx, ys, layout.symbols, layout.subcarriers),
-                table(rx, ns, packed, carriers),
-                table(rx, es, layout.symbols, carriers),
-                *(table(rx, steps, packed, carriers) for steps in dense),
-            ],
-            offsets_of([users, layers], hs[3:5])[columns],
-            err_columns,
-            own_plan,
-            machine,
-            rows * width,
-            antennas=y.shape[2],
+            Batch(offsets(rx), columns[own], err_columns, pool, order.itemsize),
+            plan,
+            order.machine,
+            antennas=order.y.shape[2],
             interferers=layout.num_interferers,
-            y_step=ys[2],
-            h_step=hs[2],
-            no_step=ns[2],
-            err_step=es[2],
-            known_plane=known[2],
-            known_step=known[3],
-            out_step=out[2],
+            y_step=y.antenna,
+            h_step=h.antenna,
+            no_step=no.antenna,
+            err_step=err_var.antenna,
+            known_plane=plane,
+            known_step=column,
+            out_step=out.antenna,
             err_times=len(columns) / len(err_columns),
-            compare=static,
+            compare=order.static,
         )
-        for rx, (columns, own_plan) in enumerate(zip(layout.columns, cycle(layout.plans(plan))))
+        for rx, (own, plan) in enumerate(zip(layout.columns, cycle(layout.plans(order.plan))))
     ]
 
 
-def looks_static(layout: Layout, h: Form, address: int, itemsize: int) -> bool:
+def _looks_static(layout: Layout, h: Form, start: int, itemsize: int) -> bool:
     """Guess from one entry of h whether symbols share a channel. It only orders the work."""
     if len(layout.symbols) < 2 or not h.shape[0]:
         return False
-    step = h.strides[5] * itemsize if h.shape[5] > 1 else 0
-    first, second = (address + t * step for t in layout.symbols[:2].tolist())
+    step = _Steps(*h.steps(7)).symbol * itemsize
+    first, second = (start + symbol * step for symbol in layout.symbols[:2].tolist())
     return ctypes.string_at(first, 2 * itemsize) == ctypes.string_at(second, 2 * itemsize)
 
 
-def output_shapes(layout: Layout, slots: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Of the status words, and of x_hat and no_eff.
-
-    Those are in Sionna's shape if `layout.order` is None, and else in the shape that it indexes.
-    """
+def _new_outputs(task: Task, given: Observation, slots: int) -> Detected:
+    """In Sionna's shape if `layout.order` is None, and else in the shape that it indexes."""
+    layout = task.layout
     res = layout.num_rx, len(layout.symbols), layout.width
-    each = layout.output_shape if layout.order is None else (layout.num_own * math.prod(res),)
-    return (slots, *res), (slots, *each)
+    status = empty(given.no, (slots, *res), "int32")
+    streams: tuple[int, ...] = ()
+    symbols = layout.num_own * math.prod(res)
+    if layout.order is None:
+        streams = layout.num_tx, layout.num_streams_per_tx
+        symbols = layout.num_data_symbols
+    if task.demapping:
+        llr = empty(given.no, (slots, *streams, symbols * task.demapping.bits))
+        return Detected(llr=llr, status=status)
+    shape = slots, *streams, symbols
+    return Detected(empty(given.y, shape), empty(given.no, shape), status=status)
 
 
-def launches(
-    layout: Layout, forms: tuple[Form, ...], plan: Plan, machine: Machine, static: bool
-) -> list[Launch]:
-    """One for each receiver, given the forms of y, h_hat, err_var, no and any `known`.
+def _tensors(given: Observation, known: Array | None, found: Detected) -> dict[str, Field]:
+    """By their names in the `Job`."""
+    return {
+        "y": given.y,
+        "h": given.h_hat,
+        "err_var": given.err_var,
+        "no": given.no,
+        "known": known,
+        "x_hat": found.x_hat,
+        "no_eff": found.no_eff,
+        "llr": found.llr,
+        "status": found.status,
+    }
 
-    If `static`, a tile follows its subcarriers through the symbols.
+
+class GridKernel:
+    """The launches for inputs of one form, which are NumPy's arrays or Torch's tensors.
+
+    Args:
+        known: [batch or 1, num_rx, symbols, subcarriers, 3, columns]; see `known_symbols`.
+        may_repeat: False if no two REs can share their Gram system.
     """
-    if not (count := math.prod(output_shapes(layout, forms[0].shape[0])[0])):
-        return []
-    key = layout, forms, plan, machine, static
-    return list(remembered(key, lambda: _prepare(*key), count * TABLE_BYTES))
+
+    def __init__(
+        self,
+        task: Task,
+        machine: Machine,
+        given: Observation,
+        known: Array | None,
+        may_repeat: bool = True,
+    ) -> None:
+        layout = task.layout
+        y, h, err_var, no = map(Form.of, given)
+        itemsize = given.no.itemsize
+        static = may_repeat and _looks_static(layout, h, address(given.h_hat), itemsize)
+        symbols = None if known is None else Form.of(known)
+        order = _Order(y, h, err_var, no, symbols, itemsize, static, layout, task.plan, machine)
+
+        self.num_res = len(given.y) * layout.num_rx * len(layout.symbols) * layout.width
+        self.launches: list[Launch] = []
+        if self.num_res:
+            self.launches = remembered(order, lambda: _prepare(order), self.num_res * TABLE_BYTES)
+        self._task = task
+        self._order = order
+        self._demapping = demap.fields(task.demapping) if task.demapping else {}
+
+    def suits(self, h_hat: Array) -> bool:
+        """Whether its order of work is also the best for this channel, of the same form."""
+        order = self._order
+        return order.static == _looks_static(order.layout, order.h, address(h_hat), order.itemsize)
+
+    def settings(self, schedule: Array) -> dict[str, Field]:
+        """The `Job`'s fields besides the tensors, given the contiguous float64 schedule."""
+        return {"schedule": schedule, "max_iter": len(schedule), **self._demapping}
+
+    def _new_systems(self, given: Observation) -> Array | None:
+        """Keeping a single receiver's systems pays if they take at most half the memory of h."""
+        layout = self._task.layout
+        size = reduced.size_of(self.num_res, layout.num_streams, given.no.itemsize)
+        pays = layout.num_rx == 1 and 0 < size <= math.prod(given.h_hat.shape)
+        return empty(given.no, [size]) if pays else None
+
+    def __call__(
+        self,
+        given: Observation,
+        known: Array | None,
+        schedule: Array,
+        keep: bool = False,
+        stages: int = 0,
+    ) -> tuple[Detected, bool]:
+        """The outputs in the solved order, and whether there is anything to report.
+
+        Args:
+            keep: whether later rounds may follow, which can use `Detected.systems`.
+            stages: as in `Job`.
+        """
+        found = _new_outputs(self._task, given, len(given.y))
+        if keep:
+            found = found._replace(systems=self._new_systems(given))
+        fields = _tensors(given, known, found) | self.settings(schedule)
+        reports = [
+            launch(None, reduced=found.systems, stages=stages, **fields) for launch in self.launches
+        ]
+        return found, any(reports)
+
+
+def solve_remaining(
+    task: Task, machine: Machine, remainder: Remainder, known: Array, schedule: Array
+) -> Detected:
+    """Solve only the streams that are left, slot by slot. The others' outputs are zero."""
+    layout = task.layout
+    given = remainder.given
+    found = _new_outputs(task, given, len(remainder.slots))
+    for output in found.outputs:
+        output[...] = 0
+
+    # Every slot has the forms of the first. A prior makes each symbol's system its own.
+    first = Observation(*(x[:1] for x in given))
+    kernel = GridKernel(task, machine, first, known[:1], may_repeat=False)
+    tensors = {name: x for name, x in _tensors(given, known, found).items() if x is not None}
+    starts = {name: address(x) for name, x in tensors.items()}
+    steps = {name: batch_step(x) for name, x in tensors.items()}
+    fields = kernel.settings(schedule)
+
+    wanted = remainder.streams[:, layout.columns[:, layout.num_interferers :]].tolist()
+    origins = remainder.origins.tolist()
+    for row, slot in enumerate(remainder.slots.tolist()):
+        for name in tensors:
+            index = slot if name in ("y", "h", "err_var", "no") else row
+            fields[name] = starts[name] + index * steps[name]
+        restores = remainder.systems is not None and origins[row] >= 0
+        fields["restores"] = restores
+        fields["reduced"] = remainder.systems if restores else None
+        fields["first_re"] = origins[row] * kernel.num_res
+        for launch, streams in zip(kernel.launches, wanted[row], strict=True):
+            if any(streams):
+                launch(streams, **fields)
+    return found

@@ -5,7 +5,8 @@ import numpy as np
 from ...constants import CHECK_EVERY, REFRESH_AT, TOL
 from ...simd.elementary import clip
 from ...simd.memory import at, pointer
-from ...simd.vector import Mask, Pointer, any_lane, full, jit, where
+from ...simd.vector import Mask, Pointer, any_lane, full, inline, jit, where
+from .job import Job
 from .linalg import set_residual, subtract_product
 from .soft import distance, refresh, soft_output
 from .workspace import (
@@ -26,28 +27,36 @@ from .workspace import (
     WEIGHT,
     A,
     D,
-    Record,
     U,
     X,
     Z,
+    coordinate,
     own_gram,
     stream,
 )
 
+_ROW = 4  # numbers of the schedule for one iteration; see `Options.schedule`
+
 
 @jit
-def _step(job: Record, w: Pointer, row: Pointer, last_rho: float, retune: bool) -> float:
+def _step(job: Job, w: Pointer, row: Pointer, last_rho: float, retune: bool) -> float:
     """One iteration. It first finishes the last one's update of lambda, and returns its rho."""
     n = 2 * job.streams
     rho = row[0] + row[1] / n
     tau = row[2] + row[3] * rho * (w[BOUND] - 1)
-    sigma, half_tau = rho + tau, 0.5 * tau
+    sigma = rho + tau
+    half_tau = 0.5 * tau
     shrink = 1 / (2 + sigma)
-    memory, share = sigma * shrink, full(w, 1 / n)
+    memory = sigma * shrink
+    share = full(w, 1 / n)
+
+    # The x-update's denominator changes only with rho, tau and the prior.
     if retune:
         for i in range(n):
-            s = stream(w, i >> 1)
-            s[RELAX + (i & 1)] = 1 / (memory * s[D] + half_tau + s[WEIGHT + (i & 1)] * share)
+            c = coordinate(w, i)
+            c[RELAX] = 1 / (memory * stream(w, i >> 1)[D] + half_tau + c[WEIGHT] * share)
+
+    # Every coordinate's lambda, u, x and a, from the last iteration's alone
     shifted = job.discrete or job.informed
     for k in range(job.streams):
         s = stream(w, k)
@@ -61,46 +70,70 @@ def _step(job: Record, w: Pointer, row: Pointer, last_rho: float, retune: bool) 
             if shifted:
                 x += c[SHIFT] * share
             x = clip(x * c[RELAX], -c[LIMIT], c[LIMIT])
-            c[LAM], c[U], c[X], c[A], c[RES] = lam, u, x, 2 * shrink * x + memory * c[A], c[Z]
+            c[A] = 2 * shrink * x + memory * c[A]
+            c[LAM] = lam
+            c[U] = u
+            c[X] = x
+            c[RES] = c[Z]
+
+    # The residual z - A a
     subtract_product(job, w, own_gram(job, w))
     return rho
 
 
-@jit
-def iterate(job: Record, w: Pointer, done: Mask) -> Mask:
-    """Run until every lane has stopped, then set the soft output. Return who converged.
-
-    The lanes that are `done` from the start hold no one up.
-    """
-    zero, coordinates = full(w, 0.0), 2 * job.streams
+@inline
+def _start(job: Job, w: Pointer) -> None:
+    """The LMMSE estimate with this u and lambda is a fixed point where nothing is clipped."""
+    zero = full(w, 0.0)
+    coordinates = 2 * job.streams
     for i in range(coordinates):
         s = stream(w, i >> 1)
         c = at(s, i & 1)
         c[X] = c[A] = c[RESULT] = clip(c[START], -c[LIMIT], c[LIMIT]) if job.series else zero
-        c[WEIGHT], c[PRECISION] = 0.5 * job.ridge * s[TRUST], s[BASE]
+        c[WEIGHT] = 0.5 * job.ridge * s[TRUST]
+        c[PRECISION] = s[BASE]
+        c[SHIFT] = c[WEIGHT] * c[CENTRE]
         c[U] = (c[X] - c[CENTRE]) * c[WEIGHT] * (1 / coordinates)
-        c[LAM], c[SHIFT], c[RES] = 2 * c[U], c[WEIGHT] * c[CENTRE], c[Z]
+        c[LAM] = 2 * c[U]
+        c[RES] = c[Z]
     if job.series:
         subtract_product(job, w, own_gram(job, w))
+
+
+@inline
+def _stop(job: Job, w: Pointer, t: int, done: Mask) -> Mask:
+    """The stopping test after iteration t. Return who is done now, and keep their RESULT."""
+    w[COUNT] = where(done, w[COUNT], t)
     earliest = REFRESH_AT[-1] if job.discrete else 0
-    rho, retune = 0.0, True
+    stops = done
+    if job.tol > 0 and t > earliest and t % CHECK_EVERY == 0:
+        stops = done | ~(distance(job, w) >= job.tol)
+    if t == job.max_iter or any_lane(stops & ~done):
+        for i in range(2 * job.streams):
+            c = coordinate(w, i)
+            c[RESULT] = where(done, c[RESULT], c[X])
+    return stops
+
+
+@jit
+def iterate(job: Job, w: Pointer, done: Mask) -> Mask:
+    """Run until every lane has stopped, then set the soft output. Return who converged.
+
+    The lanes that are `done` from the start hold no one up.
+    """
+    _start(job, w)
+    rho = 0.0
+    retune = True
     for t in range(1, job.max_iter + 1):
-        row = at(pointer(job.schedule, np.float64), 4 * (t - 1))
+        row = at(pointer(job.schedule, np.float64), _ROW * (t - 1))
         if t > 1:
-            for i in range(4):
-                retune |= row[i] != row[i - 4]
-        rho, retune = _step(job, w, row, rho, retune), False
+            for i in range(_ROW):
+                retune |= row[i] != row[i - _ROW]
+        rho = _step(job, w, row, rho, retune)
+        retune = False
         if t % CHECK_EVERY and t < job.max_iter:
             continue
-        w[COUNT] = where(done, w[COUNT], t)
-        stops = done
-        if job.tol > 0 and t > earliest and t % CHECK_EVERY == 0:
-            stops = done | ~(distance(job, w) >= job.tol)
-        if t == job.max_iter or any_lane(stops & ~done):
-            for i in range(coordinates):
-                c = at(stream(w, i >> 1), i & 1)
-                c[RESULT] = where(done, c[RESULT], c[X])
-        done = stops
+        done = _stop(job, w, t, done)
         if not any_lane(~done):
             break
         if job.discrete and t < job.max_iter:
@@ -112,7 +145,7 @@ def iterate(job: Record, w: Pointer, done: Mask) -> Mask:
     set_residual(job, w, RESULT)
     left = soft_output(job, w)
     if job.raw:
-        for i in range(coordinates):
-            c = at(stream(w, i >> 1), i & 1)
+        for i in range(2 * job.streams):
+            c = coordinate(w, i)
             c[ESTIMATE] = c[RESULT]
     return done | (left < (job.tol if job.tol > 0 else TOL))

@@ -2,10 +2,11 @@
 
 from ...simd.elementary import clip
 from ...simd.memory import at
-from ...simd.vector import Mask, Pointer, any_lane, full, jit, maximum, where
+from ...simd.vector import Mask, Pointer, Vec, any_lane, full, inline, jit, maximum, where
 from .ep import propagate
 from .fit import check
-from .linalg import dot, eliminate, least_ridge, set_residual, substitute
+from .job import Job
+from .linalg import dot, eliminate, least_ridge, set_residual, squared_norm, substitute
 from .workspace import (
     CENTRE,
     DOUBT,
@@ -23,21 +24,27 @@ from .workspace import (
     VARIANCE,
     WEIGHT,
     D,
-    Record,
     X,
     Z,
+    coordinate,
     own_gram,
     stream,
 )
 
 
-@jit
-def _factor(job: Record, w: Pointer) -> None:
-    """Factor A plus the prior's precision, and invert the factor; set each bias and variance."""
-    a, lower, pitch, size = own_gram(job, w), at(w, job.at_lower), job.pitch, job.streams
-    energy, load = full(w, 0.0), full(w, 1.0)
+@inline
+def _factor(job: Job, w: Pointer) -> Vec:
+    """Factor A plus the ridges, which go to SOURCE. Return the load, for `_invert`."""
+    a = own_gram(job, w)
+    lower = at(w, job.at_lower)
+    pitch = job.pitch
+    size = job.streams
+    energy = full(w, 0.0)
     for i in range(size):
         energy += stream(w, i)[D]
+
+    # A ridge is the prior's precision, or more if rounding calls for it.
+    load = full(w, 1.0)
     for i in range(size):
         s = stream(w, i)
         for j in range(i * pitch, i * pitch + 2 * i + 2):
@@ -46,36 +53,72 @@ def _factor(job: Record, w: Pointer) -> None:
         lower[i * (pitch + 2)] += s[SOURCE]
         load += 2 * s[D] / s[SOURCE]
     eliminate(lower, pitch, size, size)
+    return load
+
+
+@inline
+def _invert(job: Job, w: Pointer, load: Vec) -> None:
+    """Invert the factor by columns. Set ERROR to the inverse's diagonal, and SHRINK."""
+    lower = at(w, job.at_lower)
+    pitch = job.pitch
+    size = job.streams
     for k in range(size):
-        s, column = stream(w, k), at(w, job.at_inverse + k * pitch)
+        s = stream(w, k)
+        column = at(w, job.at_inverse + k * pitch)
         for i in range(2 * k, 2 * size):
             column[i] = full(w, 1.0 if i == 2 * k else 0.0)
         substitute(lower, pitch, column, k, size, size)
-        s[ERROR], ridge = dot(column, column, k, size)[0], s[SOURCE]
-        lowest, highest = s[D] / (s[D] + ridge * load), s[D] / (s[D] + ridge)
+        s[ERROR] = squared_norm(column, k, size)
+
+        # The bias lies between the matched filter's and that of a stream that is alone.
+        ridge = s[SOURCE]
+        lowest = s[D] / (s[D] + ridge * load)
+        highest = s[D] / (s[D] + ridge)
         s[SHRINK] = 1 / clip(1 - ridge * s[ERROR], lowest, highest)
+
+
+@inline
+def _add_leaks(job: Job, w: Pointer) -> None:
+    """A stream whose ridge is above its prior's precision leaks into the others' ERROR."""
+    pitch = job.pitch
+    size = job.streams
     for j in range(size):
-        s, column = stream(w, j), at(w, job.at_inverse + j * pitch)
+        s = stream(w, j)
         if not any_lane(s[SOURCE] > s[TRUST]):
             continue
+        column = at(w, job.at_inverse + j * pitch)
         leak = s[SOURCE] * (s[SOURCE] / s[TRUST] - 1)
         for k in range(size):
             if k != j:
                 real, imag = dot(column, at(w, job.at_inverse + k * pitch), max(j, k), size)
                 stream(w, k)[ERROR] += leak * (real * real + imag * imag) * stream(w, k)[SHRINK]
-    for k in range(size):
+
+
+@jit
+def _filter(job: Job, w: Pointer) -> None:
+    """All of LMMSE that does not depend on y: the factor, and each bias and variance."""
+    _invert(job, w, _factor(job, w))
+    _add_leaks(job, w)
+    for k in range(job.streams):
         stream(w, k)[ERROR] *= stream(w, k)[SHRINK]
 
 
 @jit
-def _solve(job: Record, w: Pointer) -> None:
+def _solve(job: Job, w: Pointer) -> None:
     """Set START, LINEAR and NOISE."""
-    z, size, slot = at(w, job.at_z), job.streams, RES if job.informed else Z
+    z = at(w, job.at_z)
+    size = job.streams
+
+    # The factor's inverse times the residual [K] of the prior's mean
+    slot = RES if job.informed else Z
     if job.informed:
         set_residual(job, w, CENTRE)
     for k in range(size):
-        z[2 * k], z[2 * k + 1] = stream(w, k)[slot], -stream(w, k)[slot + 1]
+        z[2 * k] = stream(w, k)[slot]
+        z[2 * k + 1] = -stream(w, k)[slot + 1]
     substitute(at(w, job.at_lower), job.pitch, z, 0, size, size)
+
+    # Its adjoint times that is the move from the prior's mean.
     for k in range(size):
         s = stream(w, k)
         move = dot(z, at(w, job.at_inverse + k * job.pitch), k, size)
@@ -86,20 +129,26 @@ def _solve(job: Record, w: Pointer) -> None:
 
 
 @jit
-def by_cholesky(job: Record, w: Pointer, chosen: Mask, factored: bool) -> None:
+def by_cholesky(job: Job, w: Pointer, chosen: Mask, factored: bool) -> None:
     """Set ESTIMATE and VARIANCE in the chosen lanes. The last tile's factor may be kept."""
     coordinates = 2 * job.streams
     if not factored:
-        _factor(job, w)
+        _filter(job, w)
     _solve(job, w)
+
+    # LMMSE is EP's first round.
     for i in range(coordinates):
         s = stream(w, i >> 1)
         c = at(s, i & 1)
-        c[SHIFT], c[WEIGHT], c[TRIAL], c[DOUBT] = c[CENTRE], s[TRUST], c[LINEAR], s[NOISE]
+        c[SHIFT] = c[CENTRE]
+        c[WEIGHT] = s[TRUST]
+        c[TRIAL] = c[LINEAR]
+        c[DOUBT] = s[NOISE]
     for _ in range(job.rounds - 1):
         propagate(job, w)
+
     for i in range(coordinates):
-        c = at(stream(w, i >> 1), i & 1)
+        c = coordinate(w, i)
         c[ESTIMATE] = where(chosen, c[TRIAL], c[ESTIMATE])
         c[VARIANCE] = where(chosen, c[DOUBT], c[VARIANCE])
     if job.rounds > 1:

@@ -5,23 +5,29 @@ A tile reads 128 bytes from each of M K distant rows, which no hardware prefetch
 
 import numpy as np
 
-from ...simd.memory import integers, pointer, prefetch
-from ...simd.vector import BYTES, Pointer, inline
-from .workspace import Record
+from ...simd.memory import at, integers, pointer, prefetch
+from ...simd.target import BYTES
+from ...simd.vector import Pointer, inline
+from .job import Job
+from .workspace import AHEAD
 
-_ADDRESS, _DONE = 0, 1  # integers in the slot AHEAD, the workspace's first
+# Integers in the slot AHEAD
+_ADDRESS = 0  # of the next tile's first entry
+_DONE = 1  # rows that have been asked for
 
 
 @inline
-def aim(job: Record, w: Pointer, address: int) -> None:
+def aim(job: Job, w: Pointer, address: int) -> None:
     """Start on the tile whose first entry is at `address`; 0 for none."""
-    state = integers(w)
-    state[_ADDRESS], state[_DONE] = address, 0 if address else job.num_rows
+    state = integers(at(w, AHEAD))
+    state[_ADDRESS] = address
+    state[_DONE] = 0 if address else job.num_rows
 
 
 @inline
-def look_ahead(job: Record, w: Pointer) -> None:
-    state, rows = integers(w), pointer(job.rows, np.int64)
+def look_ahead(job: Job, w: Pointer) -> None:
+    state = integers(at(w, AHEAD))
+    rows = pointer(job.rows, np.int64)
     stop = min(state[_DONE] + job.antennas // 16 + 1, job.num_rows)
     for row in range(state[_DONE], stop):
         for line in range(0, 2 * BYTES, 64):

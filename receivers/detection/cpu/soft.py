@@ -1,12 +1,9 @@
 """Soft output and the constellation's factors; see `tensor.soft`.
 
-All work on the point in slot A, whose residual is in RES. `c` points at one coordinate: a
-stream's block, moved on by one for the imaginary part.
+All work on the point in slot A, whose residual is in RES.
 """
 
 import math
-
-import numpy as np
 
 from ...constants import (
     BETA,
@@ -22,8 +19,9 @@ from ...constants import (
     UNRESOLVED,
 )
 from ...simd.elementary import clip, exp, expm1
-from ...simd.memory import at, pointer
+from ...simd.memory import at
 from ...simd.vector import Pointer, Vec, full, inline, jit, maximum, minimum, rint, sqrt, where
+from .job import Job
 from .linalg import spread
 from .workspace import (
     BASE,
@@ -40,24 +38,28 @@ from .workspace import (
     RATE,
     RES,
     SHIFT,
+    SIDE,
     SOURCE,
+    SPACING,
     SPREAD,
     TRUST,
     VARIANCE,
     WEIGHT,
     A,
     D,
-    Record,
+    alphabet,
+    coordinate,
     stream,
 )
 
 
 @jit
-def distance(job: Record, w: Pointer) -> Vec:
-    """Set LEFT, and return its mean."""
-    total, boxed = full(w, 0.0), job.boxed
+def distance(job: Job, w: Pointer) -> Vec:
+    """Set LEFT, the squared projected Newton step in noise variances. Return its mean."""
+    total = full(w, 0.0)
+    boxed = job.boxed
     for i in range(2 * job.streams):
-        c = at(stream(w, i >> 1), i & 1)
+        c = coordinate(w, i)
         step = (c[RES] + c[SHIFT] - c[WEIGHT] * c[A]) / (c[PRECISION] + c[WEIGHT])
         if boxed:
             step = clip(c[A] + step, -c[LIMIT], c[LIMIT]) - c[A]
@@ -67,44 +69,56 @@ def distance(job: Record, w: Pointer) -> Vec:
 
 
 @inline
-def posterior(job: Record, coordinate: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
-    """Mean and variance of a PAM symbol, summed about the nearest level."""
-    part = at(pointer(job.alphabet, np.float64), 3 * coordinate)
-    side, spacing, middle = part[0], full(r, part[1]), (part[0] - 1) / 2
-    nearest = clip(rint(r * (1 / part[1]) + middle), 0.0, side - 1)
+def posterior(job: Job, i: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
+    """Mean and variance of coordinate i's PAM symbol, seen as r with the given precision."""
+    part = alphabet(job, i)
+    side = part[SIDE]
+    spacing = full(r, part[SPACING])
+    middle = (side - 1) / 2
+
+    # Summed about the nearest level, so that no weight overflows
+    nearest = clip(rint(r * (1 / part[SPACING]) + middle), 0.0, side - 1)
     level = (nearest - middle) * spacing
     total = first = second = full(r, 0.0)
-    for i in range(int(side)):
-        away = (i - nearest) * spacing
+    for rank in range(int(side)):
+        away = (rank - nearest) * spacing
         weight = exp(minimum(precision * away * (r - level - 0.5 * away), 0.0))
-        total, first, second = total + weight, first + weight * away, second + weight * away * away
+        total = total + weight
+        first = first + weight * away
+        second = second + weight * away * away
     share = 1 / total
     first = first * share
     return level + first, second * share - first * first
 
 
 @inline
-def with_prior(w: Pointer, coordinate: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
+def with_prior(w: Pointer, i: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
     """See `tensor.frontend`."""
-    s = stream(w, coordinate >> 1)
-    extra, pull = s[TRUST] - 2, s[TRUST] * s[CENTRE + (coordinate & 1)]
+    trust = stream(w, i >> 1)[TRUST]
+    extra = trust - 2
+    pull = trust * coordinate(w, i)[CENTRE]
     return r + (pull - extra * r) / (precision + extra), precision + extra
 
 
 @inline
-def sureness(job: Record, coordinate: int, precision: Vec) -> Vec:
-    spacing = pointer(job.alphabet, np.float64)[3 * coordinate + 1]
+def sureness(job: Job, i: int, precision: Vec) -> Vec:
+    """See `tensor.levels`."""
+    spacing = alphabet(job, i)[SPACING]
     return 1 - SURE / (precision * (spacing * spacing) + SURE)
 
 
 @jit
-def _estimate(job: Record, w: Pointer) -> Vec:
+def _estimate(job: Job, w: Pointer) -> Vec:
     """Set ESTIMATE, EXCESS, and VARIANCE with the unfinished work. Return the mean of LEFT."""
+    # The distance still to go, of each coordinate and of its coupled neighbours
     left = distance(job, w)
     for k in range(job.streams):
         s = stream(w, k)
-        s[SOURCE], s[SOURCE + 1] = s[LEFT] * s[INV_D], s[LEFT + 1] * s[INV_D]
+        s[SOURCE] = s[LEFT] * s[INV_D]
+        s[SOURCE + 1] = s[LEFT + 1] * s[INV_D]
     spread(job, w)
+
+    # `options.horizon`, for the modes that a zero start has left unmoved
     steps = (w[COUNT] + BETA / (1 - BETA) * expm1(math.log(BETA) * w[COUNT])) / (1 - BETA)
     excess = full(w, 0.0)
     for k in range(job.streams):
@@ -116,68 +130,95 @@ def _estimate(job: Record, w: Pointer) -> Vec:
             own = OWN_LEFT * (1 - c[PRECISION] * s[INV_D]) * c[LEFT]
             helped = minimum(s[BASE] * variance, 1.0)
             unfinished = (own + OTHERS_LEFT * c[SPREAD]) * variance + slow * helped * helped
-            c[ESTIMATE], c[VARIANCE] = c[A] + c[RES] * variance, variance + unfinished
+            c[ESTIMATE] = c[A] + c[RES] * variance
+            c[VARIANCE] = variance + unfinished
             excess += unfinished * c[PRECISION]
     w[EXCESS] = excess / (2 * job.streams)
     return left
 
 
+@inline
+def _precision_in_the_box(job: Job, w: Pointer) -> None:
+    """A clipped neighbour adds no noise."""
+    for i in range(2 * job.streams):
+        c = coordinate(w, i)
+        c[SOURCE] = where(abs(c[A]) < c[LIMIT], 1 / (c[PRECISION] + c[WEIGHT]), 0.0)
+    spread(job, w)
+    for i in range(2 * job.streams):
+        s = stream(w, i >> 1)
+        c = at(s, i & 1)
+        c[PRECISION] = s[D] / (1 + s[GAIN] * c[SPREAD])
+
+
+@inline
+def _compare_with_the_levels(job: Job, w: Pointer) -> None:
+    """Set SOURCE to each clipped coordinate's posterior error, and temper a zero start."""
+    seen = predicted = full(w, 0.0)
+    for i in range(2 * job.streams):
+        c = coordinate(w, i)
+        average, doubt = posterior(job, i, c[ESTIMATE], 1 / c[VARIANCE])
+        seen += doubt + (average - c[ESTIMATE]) * (average - c[ESTIMATE])
+        predicted += c[VARIANCE]
+        c[SOURCE] = where(abs(c[A]) < c[LIMIT], 0.0, doubt + (average - c[A]) * (average - c[A]))
+
+    # Estimates that sit closer to the levels than predicted show that less is unfinished.
+    kept = minimum(MARGIN * seen / predicted, 1.0)
+    for i in range(0 if job.series else 2 * job.streams):
+        c = coordinate(w, i)
+        c[VARIANCE] = kept * c[VARIANCE] + (1 - kept) / c[PRECISION]
+
+
+@inline
+def _allow_for_clipping(job: Job, w: Pointer) -> None:
+    """Add the errors in SOURCE to the neighbours' variances, and stay near the box."""
+    spread(job, w)
+    for i in range(2 * job.streams):
+        s = stream(w, i >> 1)
+        c = at(s, i & 1)
+        c[VARIANCE] += s[GAIN] * c[SPREAD] * s[INV_D]
+        reach = c[LIMIT] + OVERSHOOT * sqrt(c[VARIANCE])
+        c[ESTIMATE] = clip(c[ESTIMATE], -reach, reach)
+
+
 @jit
-def soft_output(job: Record, w: Pointer) -> Vec:
+def soft_output(job: Job, w: Pointer) -> Vec:
     """Set ESTIMATE, VARIANCE and EXCESS. Return the mean of LEFT."""
-    boxed, coordinates = job.boxed, 2 * job.streams
-    if boxed:
-        for i in range(coordinates):
-            c = at(stream(w, i >> 1), i & 1)
-            c[SOURCE] = where(abs(c[A]) < c[LIMIT], 1 / (c[PRECISION] + c[WEIGHT]), 0.0)
-        spread(job, w)
-        for i in range(coordinates):
-            s = stream(w, i >> 1)
-            s[PRECISION + (i & 1)] = s[D] / (1 + s[GAIN] * s[SPREAD + (i & 1)])
+    if job.boxed:
+        _precision_in_the_box(job, w)
     left = _estimate(job, w)
-    if boxed or (job.alphabet and not job.series):
-        seen = predicted = full(w, 0.0)
-        for i in range(coordinates):
-            c = at(stream(w, i >> 1), i & 1)
-            average, doubt = posterior(job, i, c[ESTIMATE], 1 / c[VARIANCE])
-            seen += doubt + (average - c[ESTIMATE]) * (average - c[ESTIMATE])
-            predicted += c[VARIANCE]
-            c[SOURCE] = where(
-                abs(c[A]) < c[LIMIT], 0.0, doubt + (average - c[A]) * (average - c[A])
-            )
-        kept = minimum(MARGIN * seen / predicted, 1.0)
-        for i in range(0 if job.series else coordinates):
-            c = at(stream(w, i >> 1), i & 1)
-            c[VARIANCE] = kept * c[VARIANCE] + (1 - kept) / c[PRECISION]
-    if boxed:
-        spread(job, w)
-        for i in range(coordinates):
-            s = stream(w, i >> 1)
-            c = at(s, i & 1)
-            c[VARIANCE] += s[GAIN] * c[SPREAD] * s[INV_D]
-            reach = c[LIMIT] + OVERSHOOT * sqrt(c[VARIANCE])
-            c[ESTIMATE] = clip(c[ESTIMATE], -reach, reach)
+    if job.boxed or (job.alphabet and not job.series):
+        _compare_with_the_levels(job, w)
+    if job.boxed:
+        _allow_for_clipping(job, w)
     return left
 
 
 @jit
-def refresh(job: Record, w: Pointer) -> None:
+def refresh(job: Job, w: Pointer) -> None:
     """One damped expectation-propagation update of WEIGHT, SHIFT and PRECISION."""
     _estimate(job, w)
     for i in range(2 * job.streams):
-        c = at(stream(w, i >> 1), i & 1)
-        r, trust = c[ESTIMATE], 1 / c[VARIANCE]
+        # The posterior over the alphabet
+        c = coordinate(w, i)
+        r = c[ESTIMATE]
+        trust = 1 / c[VARIANCE]
         seen, precision = with_prior(w, i, r, trust) if job.informed else (r, trust)
         average, variance = posterior(job, i, seen, precision)
+
+        # The Gaussian posterior, moved part of the way there
         old_variance = 1 / (trust + c[WEIGHT])
         old_average = (trust * r + c[SHIFT]) * old_variance
         if job.series:
             old_variance = old_variance * (1 - SURE_DAMPING * sureness(job, i, trust))
         variance = old_variance + DAMPING * (maximum(variance, MIN_VARIANCE) - old_variance)
         average = old_average + DAMPING * (average - old_average)
+
+        # The factor that gives it
         c[WEIGHT] = weight = maximum(1 / variance - trust, MIN_WEIGHT)
         c[SHIFT] = average * weight + (average - r) * trust
         c[SOURCE] = maximum(variance, 1 / (c[PRECISION] + weight))
+
+    # The precision follows the neighbours' variances half of the way.
     spread(job, w)
     for i in range(2 * job.streams):
         s = stream(w, i >> 1)

@@ -1,95 +1,118 @@
-"""What the kernel is told, and where a thread keeps its tile.
+"""Where a thread keeps its tile.
 
-A tile is one vector of REs. A thread's workspace `w` is an array of vectors: first the tile's
-own slots, then a block of slots for each stream, then the matrices. A complex number takes two
+A tile is one vector of REs. A thread's workspace `w` is an array of vectors: first the tile's own
+slots, then a block of slots for each stream, then the matrices. A complex number takes two
 neighbouring slots. A zero stream pads an odd count.
+
+Throughout the kernel, `s` points at a stream's block and `c` at one of its two real coordinates.
+So `s[D]` is a number of the stream, and `c[X]` the real or the imaginary part of x.
 """
 
-import ctypes
 import math
-from typing import Any
 
-from ...constants import Limits
-from ...simd.memory import at
-from ...simd.vector import Pointer, inline
+import numpy as np
 
-# Rows of a tile's offset table
-AT_H, AT_Y, AT_NO, AT_ERR, AT_KNOWN, AT_STATUS, AT_NO_EFF, AT_X_HAT, OPERANDS = range(9)
+from ...alphabet import Part
+from ...plan import NO_LIMIT
+from ...simd.job import Places
+from ...simd.memory import at, pointer
+from ...simd.vector import Pointer, full, inline
+from .job import Job
 
-# Slots of the tile
-AHEAD, LOWEST, LEVEL, SCALE, USABLE, INTACT, BOUND, COUNT, EXCESS = range(9)
-LAST, CROWDING, MISFIT, SHORTFALL, BACKED, PLACES = range(9, 15)
-HEAD = PLACES + 2  # they hold an int64 for each lane
+_tile = Places()
+AHEAD = _tile.take()  # the state of `lookahead`
+LOWEST = _tile.take()  # the least noise variance of an antenna
+LEVEL = _tile.take()  # the variance that h and y are whitened to
+SCALE = _tile.take()  # from their products to A and z
+USABLE = _tile.take()  # 1 if A is finite
+INTACT = _tile.take()  # 1 if z is too
+BOUND = _tile.take()  # L, on the eigenvalues
+COUNT = _tile.take()  # of the iterations
+EXCESS = _tile.take()  # the share of variance that unfinished work adds
+LAST = _tile.take()  # the level of the series' last power
+CROWDING = _tile.take()  # the mean of d / P
+MISFIT = _tile.take()
+SHORTFALL = _tile.take()
+BACKED = _tile.take()  # 1 if the data contradict the prior
+PLACES = _tile.take(2)  # an int64 for each lane; see `reduced`
+HEAD = _tile.end
 
-# Slots of a stream: pairs, then real numbers
-X, A, U, LAM, RES, Z, RELAX, LIMIT, SHIFT, WEIGHT, PRECISION, RESULT = range(0, 24, 2)
-SOURCE, SPREAD, LEFT, ESTIMATE, VARIANCE, START, LINEAR, TRIAL, DOUBT, CENTRE = range(24, 44, 2)
-D, INV_D, SILENCED, FIXED, ROOT, BASE, GAIN, MASS, RATE, MOMENT, PARTIAL, TOTAL = range(44, 56)
-NOISE, SHRINK, ERROR, TRUST, DOUBTED, STREAM = range(56, 62)
+# A stream's pairs of slots. First the iteration; see `tensor.iteration.Iterate`.
+_stream = Places()
+X = _stream.take(2)
+A = _stream.take(2)  # also the operand of every product with a matrix
+U = _stream.take(2)
+LAM = _stream.take(2)
+RES = _stream.take(2)  # the residual z - A a; also the result of every such product
+Z = _stream.take(2)
+RELAX = _stream.take(2)  # one over the denominator of the x-update
+LIMIT = _stream.take(2)  # of the box
+SHIFT = _stream.take(2)
+WEIGHT = _stream.take(2)
+PRECISION = _stream.take(2)
+RESULT = _stream.take(2)  # x when the RE stopped
+# The soft output
+SOURCE = _stream.take(2)  # the operand of `linalg.spread`, and otherwise scratch
+SPREAD = _stream.take(2)  # its result
+LEFT = _stream.take(2)  # the distance still to go
+ESTIMATE = _stream.take(2)
+VARIANCE = _stream.take(2)
+START = _stream.take(2)  # the LMMSE estimate
+LINEAR = _stream.take(2)  # its unbiased form
+TRIAL = _stream.take(2)  # the estimate of a round of EP
+DOUBT = _stream.take(2)  # its variance
+CENTRE = _stream.take(2)  # the prior's mean
 
-# Bits of a thread's report
-SAW_NEGATIVE, SAW_TROUBLE, SAW_MISFIT = 1, 2, 4
+# A stream's single slots. First the system; see `tensor.frontend.System`.
+D = _stream.take()
+INV_D = _stream.take()
+SILENCED = _stream.take()  # 1 if its column is as good as zero
+FIXED = _stream.take()  # 1 if its symbol is known
+# The series; see `tensor.spectrum`.
+ROOT = _stream.take()  # scales Q to a unit diagonal
+BASE = _stream.take()  # LMMSE's precision
+GAIN = _stream.take()
+MASS = _stream.take()
+RATE = _stream.take()
+MOMENT = _stream.take()
+PARTIAL = _stream.take()
+TOTAL = _stream.take()
+# LMMSE, and the prior
+NOISE = _stream.take()  # the variance of LINEAR
+SHRINK = _stream.take()  # one over the bias, from the Cholesky factor
+ERROR = _stream.take()  # NOISE as that factor gives it
+TRUST = _stream.take()  # the prior's precision
+DOUBTED = _stream.take()  # its variance, as it was given
+STREAM = _stream.end
 
-_TENSORS = "y h no err_var known x_hat no_eff status fit llr reduced"
-_TABLES = "alphabet levels table columns picks err_columns rows pools schedule"
-_ADDRESSES = f"{_TENSORS} {_TABLES} scratch shared"
-_SIZES = (
-    "tiles run num_rows antennas streams interferers cancelled max_iter rounds err_count stages "
-    "marks y_step h_step no_step err_step known_step known_plane out_step bits pool num_pools "
-    "first_re"
-)
-SWITCHES = "boxed discrete series fallback direct raw informed linear tested"  # of the `Plan`
-_REGIONS = (
-    "size at_weights at_y at_fixed at_h at_z at_gram at_lower at_inverse at_powers "
-    "h_pitch pitch padded width powers"
-)
-_TEST = "freedom limit ep_limit pool_misfit pool_shortfall"
-_NUMBERS = f"{' '.join(Limits._fields)} err_times ridge tol horizon crowded {_TEST}"
-
-
-class Job(ctypes.Structure):
-    """The kernel's one argument.
-
-    A null `err_var` stands for zero, and a null `known` for no known symbols. Given `llr`, that
-    is written in place of x_hat and no_eff. `marks` are added to the status words. `picks` has each
-    column's index in `known`, which less the interferers is that in the outputs. After the
-    interferers and the streams come `cancelled` columns, whose symbols are all known.
-
-    Given `reduced`, the job saves its systems there from `first_re` on, or `restores` them.
-    """
-
-    _fields_ = [
-        *((name, ctypes.c_int64) for name in f"{_ADDRESSES} {_SIZES} {_REGIONS}".split()),
-        *((name, ctypes.c_double) for name in _NUMBERS.split()),
-        *((name, ctypes.c_bool) for name in f"{SWITCHES} white compare maxlog restores".split()),
-    ]
-
-    def lay_out(self) -> None:
-        """Place the regions of a workspace. Odd pitches keep rows off the same cache sets.
-
-        The series keeps all its powers, and touches only those that it needs.
-        """
-        self.padded = self.streams + self.streams % 2
-        self.width = self.interferers + self.padded + self.interferers % 2
-        self.h_pitch, self.pitch = 2 * self.antennas + 1, 2 * self.width + 1
-        self.powers = math.ceil(math.log2(self.horizon)) - self.series
-        self.size, matrix = HEAD + STREAM * self.padded, self.padded * self.pitch
-        for name, size in (
-            ("at_gram", self.width * self.pitch),
-            ("at_weights", self.antennas),
-            ("at_y", 2 * self.antennas),
-            ("at_fixed", 2 * max(self.antennas, self.streams + self.cancelled)),
-            ("at_z", 2 * self.width),
-            ("at_h", self.width * self.h_pitch),
-            ("at_lower", 2 * matrix),
-            ("at_inverse", 2 * matrix),
-            ("at_powers", matrix * (self.powers if self.series else 2)),
-        ):
-            setattr(self, name, self.size)
-            self.size += size
+# The fields of a coordinate's alphabet
+SIDE = Part._fields.index("side")
+SPACING = Part._fields.index("spacing")
+OUTERMOST = Part._fields.index("limit")
+_PART = len(Part._fields)
 
 
-Record = Any  # a `Job` as the kernel sees it
+def lay_out(job: Job) -> None:
+    """Place the regions of a workspace. Odd pitches keep rows off the same cache sets."""
+    job.padded = job.streams + job.streams % 2
+    job.width = job.interferers + job.padded + job.interferers % 2
+    job.h_pitch = 2 * job.antennas + 1
+    job.pitch = 2 * job.width + 1
+    job.powers = math.ceil(math.log2(job.horizon)) - job.series
+    matrix = job.padded * job.pitch
+
+    places = Places(HEAD + STREAM * job.padded)
+    job.at_gram = places.take(job.width * job.pitch)
+    job.at_weights = places.take(job.antennas)
+    job.at_y = places.take(2 * job.antennas)
+    job.at_fixed = places.take(2 * max(job.antennas, job.streams + job.cancelled))
+    job.at_z = places.take(2 * job.width)
+    job.at_h = places.take(job.width * job.h_pitch)
+    job.at_lower = places.take(2 * matrix)
+    job.at_inverse = places.take(2 * matrix)
+    # The series keeps all its powers, and touches only those that it needs.
+    job.at_powers = places.take(matrix * (job.powers if job.series else 2))
+    job.size = places.end
 
 
 @inline
@@ -98,12 +121,37 @@ def stream(w: Pointer, k: int) -> Pointer:
 
 
 @inline
-def own_gram(job: Record, w: Pointer) -> Pointer:
+def coordinate(w: Pointer, i: int) -> Pointer:
+    """Of stream i // 2: the real part for an even i, and else the imaginary part."""
+    return at(stream(w, i >> 1), i & 1)
+
+
+@inline
+def alphabet(job: Job, i: int) -> Pointer:
+    """Of coordinate i."""
+    return at(pointer(job.alphabet, np.float64), _PART * i)
+
+
+@inline
+def own_gram(job: Job, w: Pointer) -> Pointer:
     """The lower triangle of A, past the interferers: A[i, j] is at `i * pitch + 2 * j`."""
     return at(w, job.at_gram + job.interferers * (job.pitch + 2))
 
 
 @inline
-def power(job: Record, w: Pointer, level: int) -> Pointer:
+def power(job: Job, w: Pointer, level: int) -> Pointer:
     """-B^n for n = 2^level. A zero start keeps only the last two."""
     return at(w, job.at_powers + (level if job.series else level & 1) * job.padded * job.pitch)
+
+
+@inline
+def prepare(job: Job, w: Pointer) -> None:
+    """Set what no tile changes: the padding, the box, and the precision of a unit prior."""
+    for i in range(job.at_h):
+        w[i] = full(w, 0.0)
+    for i in range(job.at_h + (job.interferers + job.streams) * job.h_pitch, job.at_lower):
+        w[i] = full(w, 0.0)
+    for i in range(2 * job.streams):
+        coordinate(w, i)[LIMIT] = full(w, alphabet(job, i)[OUTERMOST] if job.boxed else NO_LIMIT)
+    for k in range(job.padded):
+        stream(w, k)[TRUST] = full(w, 2.0)

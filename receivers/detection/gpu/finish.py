@@ -1,11 +1,16 @@
-"""From the iteration's results to x_hat and no_eff or LLRs; see `tensor.solver.finish`."""
+"""From the iteration's results to x_hat and no_eff or LLRs; see `tensor.finish`."""
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
 from ... import constants
 from . import tables as at
-from .soft import contradicted, how_many, total
+from .demap import demap
+from .fit import contradicted
+from .linalg import either, how_many, load_pair, store_pair, total
+from .records import Pair
 
 ERASED = tl.constexpr(constants.ERASED)
 SILENT = tl.constexpr(constants.SILENT)
@@ -16,44 +21,89 @@ BACKED_OFF = tl.constexpr(constants.BACKED_OFF)
 ITERATION = tl.constexpr(constants.ITERATION)
 
 
-@triton.jit
-def _pair(first: tl.tensor, streams: tl.int32, live: tl.tensor) -> tl.tuple:
-    return tl.load(first, live, 0.0), tl.load(first + streams, live, 0.0)
+class Verdict(NamedTuple):
+    """Of the test of fit, for each RE."""
+
+    misfits: tl.tensor  # whether the RE itself contradicts the plan that solved it
+    first: tl.tensor  # whether its pool contradicts the first plan
+    last: tl.tensor  # and also the last
 
 
 @triton.jit
-def _either(first: tl.tensor, a: tl.tuple, b: tl.tuple) -> tl.tuple:
-    return tl.where(first, a[0], b[0]), tl.where(first, a[1], b[1])
+def _linear(
+    rows: tl.tensor,
+    start: Pair,
+    noise: tl.tensor,
+    streams: tl.int32,
+    live: tl.tensor,
+    INFORMED: tl.constexpr,
+) -> Pair:
+    """The unbiased form of the LMMSE estimate."""
+    if INFORMED:
+        centre = load_pair(rows + at.CENTRE * streams, streams, live)
+        trust = tl.load(rows + at.TRUST * streams, live, 2.0)
+        pull = Pair((start.real - centre.real) * trust, (start.imag - centre.imag) * trust)
+    else:
+        pull = Pair(start.real * 2.0, start.imag * 2.0)
+    return Pair(start.real + pull.real * noise, start.imag + pull.imag * noise)
 
 
 @triton.jit
-def _llr(
-    x: tl.tensor,
-    trust: tl.tensor,
-    spacing: tl.tensor,
-    bit: tl.constexpr,
-    SIDE: tl.constexpr,
-    MAXLOG: tl.constexpr,
+def _judge(
+    misfit: tl.tensor,
+    means: tl.tensor,
+    numbers: tl.tensor,
+    safer_means: tl.tensor,
+    safer_numbers: tl.tensor,
+    pool: tl.tensor,
+    inside: tl.tensor,
+    PLANS: tl.constexpr,
+) -> Verdict:
+    misfits = ~(misfit < tl.load(numbers + at.LIMIT))
+    first = pool < 0
+    if PLANS > 0:
+        first = contradicted(means, numbers, pool, inside)
+    last = first
+    if PLANS > 1:
+        last = first & contradicted(safer_means, safer_numbers, pool, inside)
+        misfits = tl.where(first, ~(misfit < tl.load(safer_numbers + at.LIMIT)), misfits)
+    return Verdict(misfits, first, last)
+
+
+@triton.jit
+def _no_eff(
+    variance: Pair,
+    d: tl.tensor,
+    numbers: tl.tensor,
+    k: tl.tensor,
+    streams: tl.int32,
+    live: tl.tensor,
 ) -> tl.tensor:
-    """Of one bit of a Gray-labelled PAM; see `cpu.demap`."""
-    zero, one = tl.zeros_like(x) + float("inf"), tl.zeros_like(x) + float("inf")
-    for rank in range(SIDE):
-        gap = tl.abs(x - spacing * ((SIDE - 1) / 2 - rank))
-        if (rank ^ (rank >> 1) ^ (SIDE // 2 - 1)) & (SIDE >> bit + 1):
-            one = tl.minimum(one, gap)
-        else:
-            zero = tl.minimum(zero, gap)
-    llr = (zero - one) * (zero + one) * trust
-    if not MAXLOG:
-        zeros, ones = tl.zeros_like(x), tl.zeros_like(x)
-        for rank in range(SIDE):
-            gap = tl.abs(x - spacing * ((SIDE - 1) / 2 - rank))
-            if (rank ^ (rank >> 1) ^ (SIDE // 2 - 1)) & (SIDE >> bit + 1):
-                ones += tl.exp(tl.minimum((one - gap) * (one + gap) * trust, 0.0))
-            else:
-                zeros += tl.exp(tl.minimum((zero - gap) * (zero + gap) * trust, 0.0))
-        llr += tl.log(ones / zeros)
-    return llr
+    # Only its real part matters to PAM's demapper.
+    pam = tl.load(numbers + at.ALPHABET + 3 * streams + k, k < streams, 0.0) == 1
+    no_eff = variance.real + tl.where(pam, variance.real, variance.imag)
+
+    # Weakly separated streams amplify the rounding of the strongest.
+    rise = tl.maximum(d, SILENT) * no_eff / 2 - 1
+    rise = total(tl.where(rise > 0, tl.minimum(rise, 1 / tl.load(numbers + at.LOADING)), 0.0), live)
+    return no_eff * (1 + tl.load(numbers + at.ROUNDING) * tl.max(d, 1, keep_dims=True) * rise)
+
+
+@triton.jit
+def _report(
+    status: tl.tensor,
+    counts: tl.tensor,
+    word: tl.tensor,
+    backed_off: tl.tensor,
+    erased: tl.tensor,
+    inside: tl.tensor,
+) -> None:
+    word = word + tl.where(backed_off, BACKED_OFF, 0) + tl.where(erased, HAS_ERASURE, 0)
+    tl.store(status, word, inside)
+    unfinished = inside & ((word & (CONVERGED | HAS_ERASURE | BACKED_OFF)) == 0)
+    tl.atomic_add(counts + at.ERASURES, how_many(erased))
+    tl.atomic_add(counts + at.BACK_OFFS, how_many(backed_off & inside))
+    tl.atomic_add(counts + at.UNFINISHED, how_many(unfinished))
 
 
 @triton.jit(do_not_specialize=["num_res", "streams", "pool"])
@@ -87,87 +137,57 @@ def finish(
     PLANS have been judged by their pools' `means`. The second has solved again, in place, the
     pools that contradict the first. A pool that contradicts the last takes the LMMSE result.
     """
+    # This program's REs [R, 1] and streams [1, K]
     re = (tl.program_id(0).to(tl.int64) * R + tl.arange(0, R))[:, None]
-    k, inside = tl.arange(0, K)[None, :], re < num_res
+    k = tl.arange(0, K)[None, :]
+    inside = re < num_res
     live = inside & (k < streams)
     rows += re * at.ROWS * streams + k
     soft += re * at.SOFT * streams + k
     news += re * at.NEWS
-    start = _pair(soft + at.START * streams, streams, live)
+
+    # The LMMSE result, and ours
+    start = load_pair(soft + at.START * streams, streams, live)
     noise = 1 / tl.load(soft + at.PRECISION * streams, live, 1.0)
-    centre, trust = (0.0, 0.0), 2.0
-    if INFORMED:
-        centre = _pair(rows + at.CENTRE * streams, streams, live)
-        trust = tl.load(rows + at.TRUST * streams, live, 2.0)
-    linear = (
-        start[0] + (start[0] - centre[0]) * trust * noise,
-        start[1] + (start[1] - centre[1]) * trust * noise,
-    )
-    estimate = _pair(soft + (at.X if RAW else at.ESTIMATE) * streams, streams, live)
-    variance = _pair(soft + at.VARIANCE * streams, streams, live)
+    linear = start if LINEAR and RAW else _linear(rows, start, noise, streams, live, INFORMED)
+    estimate = load_pair(soft + (at.X if RAW else at.ESTIMATE) * streams, streams, live)
+    variance = load_pair(soft + at.VARIANCE * streams, streams, live)
     word = tl.load(news + at.ITERATIONS, inside, 0.0) * ITERATION
     word = (word + tl.load(news + at.CONVERGED, inside, 0.0) * CONVERGED).to(tl.int32)
 
-    backed_off, ours = re < 0, live
-    if LINEAR:
-        ours = live & backed_off
-        if RAW:
-            linear = start
+    # LMMSE serves what does not fit, and a stream that is far less sure than LMMSE's.
+    never = re < 0
+    verdict = Verdict(never, never, never)
+    ours = live & never if LINEAR else live
     if TESTED:
-        backed_off = ~(tl.load(news + at.MISFIT, inside, 0.0) < tl.load(numbers + at.LIMIT))
-        if PLANS > 0:
-            first = contradicted(means, numbers, re // pool, inside)
-            last = first
-            if PLANS > 1:
-                last = first & contradicted(safer_means, safer_numbers, re // pool, inside)
-                again = ~(
-                    tl.load(news + at.MISFIT, inside, 0.0) < tl.load(safer_numbers + at.LIMIT)
-                )
-                backed_off = tl.where(first, again, backed_off)
-            ours, word = ours & ~last, tl.where(last, CONVERGED, word)
-        ours = ours & ~backed_off & (variance[0] + variance[1] < noise * (2 * LOST))
-    estimate, variance = _either(ours, estimate, linear), _either(ours, variance, (noise, noise))
+        misfit = tl.load(news + at.MISFIT, inside, 0.0)
+        verdict = _judge(
+            misfit, means, numbers, safer_means, safer_numbers, re // pool, inside, PLANS
+        )
+        sure = variance.real + variance.imag < noise * (2 * LOST)
+        ours = ours & ~verdict.last & ~verdict.misfits & sure
+        word = tl.where(verdict.last, CONVERGED, word)
+    estimate = either(ours, estimate, linear)
+    variance = either(ours, variance, Pair(noise, noise))
 
-    pam = tl.load(numbers + at.ALPHABET + 3 * streams + k, k < streams, 0.0) == 1
-    power = variance[0] + tl.where(pam, variance[0], variance[1])
+    # Erase what is silent or not finite.
     d = tl.load(rows + at.ENERGY * streams, live, 0.0)
-    rise = tl.maximum(d, SILENT) * power / 2 - 1
-    rise = total(tl.where(rise > 0, tl.minimum(rise, 1 / tl.load(numbers + at.LOADING)), 0.0), live)
-    power *= 1 + tl.load(numbers + at.ROUNDING) * tl.max(d, 1, keep_dims=True) * rise
-    good = (
-        (d >= SILENT)
-        & (tl.abs(estimate[0]) + tl.abs(estimate[1]) < float("inf"))
-        & (power < ERASED)
-    )
-    real, imag = tl.where(good, estimate[0], 0.0), tl.where(good, estimate[1], 0.0)
+    power = _no_eff(variance, d, numbers, k, streams, live)
+    finite = tl.abs(estimate.real) + tl.abs(estimate.imag) < float("inf")
+    good = (d >= SILENT) & finite & (power < ERASED)
+    estimate = Pair(tl.where(good, estimate.real, 0.0), tl.where(good, estimate.imag, 0.0))
     power = tl.where(good, power, tl.full([], ERASED, power.dtype))
+
     place = (re // pool * streams + k) * pool + re % pool
     if BITS > 0:
-        SIDE: tl.constexpr = 1 << BITS // 2
-        spacing = tl.full([], (6 / (SIDE * SIDE - 1)) ** 0.5, power.dtype)
-        sharp = 1 / tl.maximum(power, 1e-37)
-        for bit in tl.static_range(BITS // 2):
-            target = no_eff + place * BITS + 2 * bit
-            tl.store(target, _llr(real, sharp, spacing, bit, SIDE, MAXLOG), live)
-            tl.store(target + 1, _llr(imag, sharp, spacing, bit, SIDE, MAXLOG), live)
+        demap(no_eff + place * BITS, estimate, power, live, BITS, MAXLOG)
     else:
-        tl.store(x_hat + 2 * place, real, live)
-        tl.store(x_hat + 2 * place + 1, imag, live)
+        store_pair(x_hat + 2 * place, 1, estimate, live)
         tl.store(no_eff + place, power, live)
 
+    # A known symbol is no erasure.
     erased = live & ~good & (tl.load(rows + at.DOUBT * streams, live, 1.0) != 0)
     erased = tl.max(erased.to(tl.int32), 1, keep_dims=True) > 0
     lost = tl.max(d, 1, keep_dims=True) < SILENT
-    backed_off = backed_off & ~lost
-    if PLANS > 0:
-        backed_off = backed_off | first
-    word = (
-        tl.where(lost, 0, word)
-        + tl.where(backed_off, BACKED_OFF, 0)
-        + tl.where(erased, HAS_ERASURE, 0)
-    )
-    tl.store(status + re, word, inside)
-    unfinished = inside & ((word & (CONVERGED | HAS_ERASURE | BACKED_OFF)) == 0)
-    tl.atomic_add(counts, how_many(erased))
-    tl.atomic_add(counts + 1, how_many(backed_off & inside))
-    tl.atomic_add(counts + 2, how_many(unfinished))
+    backed_off = (verdict.misfits & ~lost) | verdict.first
+    _report(status + re, counts, tl.where(lost, 0, word), backed_off, erased, inside)

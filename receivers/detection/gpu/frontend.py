@@ -4,30 +4,88 @@ Tensors are read where they lie. Blocks are loaded with the REs last, since neig
 subcarriers are neighbours in memory, and are then turned to have them first.
 """
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
 from ... import constants
 from . import tables as at
+from .linalg import load_pair, store_pair
+from .records import Pair
 
 SILENT = tl.constexpr(constants.SILENT)
 SUREST = tl.constexpr(constants.SUREST)
 ANTENNAS = tl.constexpr(16)  # at a time: the least that `tl.dot` sums over
 
+# Among a tensor's strides in `facts`
+ANTENNA = tl.constexpr(4)  # of `known`, the planes
+USER = tl.constexpr(5)  # of `known`, the columns
+LAYER = tl.constexpr(6)
+
+
+class Place(NamedTuple):
+    """Of each RE [R] in its grid."""
+
+    slot: tl.tensor
+    cell: tl.tensor
+    row: tl.tensor  # among the symbols with data
+    symbol: tl.tensor
+    carrier: tl.tensor
+    fft_bin: tl.tensor
+
+
+class Noise(NamedTuple):
+    """Each [R]."""
+
+    lowest: tl.tensor  # of the antennas' variances
+    floor: tl.tensor  # for an antenna that has none
+    level: tl.tensor  # the variance that h and y are whitened to
+    least: tl.tensor  # negative if an input is
+
+
+class Prior(NamedTuple):
+    """Of each symbol [K, R]."""
+
+    mean: Pair
+    variance: tl.tensor
+
 
 @triton.jit
-def _first(
-    facts: tl.tensor, row: tl.constexpr, place: tl.tuple, time: tl.tensor, carrier: tl.tensor
-) -> tl.tensor:
-    """Offsets [R] of the REs in the tensor whose strides start at `row`."""
-    steps = facts + row
-    offset = place[0] * tl.load(steps) + place[1] * tl.load(steps + 1)
+def _place(facts: tl.tensor, re: tl.tensor, inside: tl.tensor) -> Place:
+    width = tl.load(facts + at.WIDTH)
+    height = tl.load(facts + at.HEIGHT)
+    cells = tl.load(facts + at.CELLS)
+    carrier = re % width
+    row = re // width % height
+    grid = re // (width * height)
+    listed = tl.load(facts + at.LISTED) > 0
+    lists = facts + at.LISTS
+    symbol = tl.where(listed, tl.load(lists + row, listed & inside, 0), row)
+    fft_bin = tl.where(listed, tl.load(lists + height + carrier, listed & inside, 0), carrier)
+    return Place(grid // cells, grid % cells, row, symbol, carrier, fft_bin)
+
+
+@triton.jit
+def _first(steps: tl.tensor, place: Place, time: tl.tensor, carrier: tl.tensor) -> tl.tensor:
+    """Offsets [R] of the REs in the tensor with these strides."""
+    offset = place.slot * tl.load(steps) + place.cell * tl.load(steps + 1)
     return offset + time * tl.load(steps + 2) + carrier * tl.load(steps + 3)
 
 
 @triton.jit
-def _column(facts: tl.tensor, row: tl.constexpr, column: tl.tensor, layers: tl.tensor) -> tl.tensor:
-    return column // layers * tl.load(facts + row + 5) + column % layers * tl.load(facts + row + 6)
+def _column(steps: tl.tensor, column: tl.tensor, layers: tl.tensor) -> tl.tensor:
+    return column // layers * tl.load(steps + USER) + column % layers * tl.load(steps + LAYER)
+
+
+@triton.jit
+def _columns(facts: tl.tensor, place: Place, c: tl.tensor, used: tl.tensor) -> tl.tensor:
+    """Offsets [K, R] in h of each cell's interferers, and then of its own streams."""
+    listed = tl.load(facts + at.LISTED) > 0
+    lists = facts + at.LISTS + tl.load(facts + at.HEIGHT) + tl.load(facts + at.WIDTH)
+    own = lists + place.cell[None, :] * tl.load(facts + at.COLUMNS)
+    column = tl.where(listed, tl.load(own + c, listed & used, 0), c)
+    return _column(facts + at.H, column, tl.load(facts + at.LAYERS))
 
 
 @triton.jit
@@ -37,42 +95,187 @@ def _turned(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _noise(
+def _variances(
     no: tl.tensor, err_var: tl.tensor, facts: tl.tensor, m: tl.tensor, live: tl.tensor
 ) -> tl.tuple:
-    """The total variance [ANTENNAS, R], and the least of its parts."""
-    total = tl.load(no[None, :] + m[:, None] * tl.load(facts + at.NO + 4), live, 1.0)
-    least, extra, c = total, tl.zeros_like(total), tl.zeros_like(tl.load(facts))
-    count, layers = tl.load(facts + at.ERR_COLUMNS), tl.load(facts + at.ERR_LAYERS)
-    first = err_var[None, :] + m[:, None] * tl.load(facts + at.ERR + 4)
+    """The total [ANTENNAS, R] of no and of all columns' err_var, and the least of those."""
+    own = tl.load(no[None, :] + m[:, None] * tl.load(facts + at.NO + ANTENNA), live, 1.0)
+    first = err_var[None, :] + m[:, None] * tl.load(facts + at.ERR + ANTENNA)
+    count = tl.load(facts + at.ERR_COLUMNS)
+    layers = tl.load(facts + at.ERR_LAYERS)
+    least = own
+    extra = tl.zeros_like(own)
+    c = tl.zeros_like(count)
     while c < count:
-        part = tl.load(first + _column(facts, at.ERR, c, layers), live, 0.0)
-        extra, least, c = extra + part, tl.where(part < least, part, least), c + 1
-    return total + extra * tl.load(facts + at.ERR_COPIES).to(total.dtype), least
+        part = tl.load(first + _column(facts + at.ERR, c, layers), live, 0.0)
+        extra = extra + part
+        least = tl.where(part < least, part, least)
+        c = c + 1
+    return own + extra * tl.load(facts + at.ERR_COPIES).to(own.dtype), least
 
 
 @triton.jit
-def _eliminate(
-    gram: tl.tuple, z: tl.tuple, d: tl.tensor, count: tl.tensor, loading: tl.tensor, k: tl.tensor
+def _noise(
+    no: tl.tensor,
+    err_var: tl.tensor,
+    facts: tl.tensor,
+    limits: tl.tensor,
+    inside: tl.tensor,
+    R: tl.constexpr,
+) -> Noise:
+    tiny = tl.load(limits + at.TINY)
+    antennas = tl.load(facts + at.ANTENNAS)
+    highest = tl.zeros([R], tiny.dtype)
+    lowest = highest + float("inf")
+    least = highest
+    silent = highest
+    start = tl.zeros_like(antennas)
+    while start < antennas:
+        m = start + tl.arange(0, ANTENNAS)
+        live = (m < antennas)[:, None] & inside[None, :]
+        total, smallest = _variances(no, err_var, facts, m, live)
+        least = tl.minimum(least, tl.min(tl.where(smallest < 0, smallest, 0.0), 0))
+        highest = tl.maximum(highest, tl.max(tl.where(live & (total > 0), total, 0.0), 0))
+        lowest = tl.minimum(lowest, tl.min(tl.where(live & (total > tiny), total, float("inf")), 0))
+        silent += tl.sum(tl.where(live & (total <= tiny), 1.0, 0.0), 0)
+        start += ANTENNAS
+    floor = tl.maximum(highest * tl.load(limits + at.QUIET), tiny)
+    lowest = tl.where(silent > 0, tl.minimum(lowest, floor), lowest)
+    return Noise(lowest, floor, tl.maximum(lowest, tl.load(limits + at.REFERENCE)), least)
+
+
+@triton.jit
+def _weights(total: tl.tensor, noise: Noise, tiny: tl.tensor, live: tl.tensor) -> tl.tensor:
+    """[ANTENNAS, R], which whiten. An invalid variance gives NaN, and so erases its RE."""
+    weight = tl.sqrt(noise.lowest / tl.where(total > tiny, total, noise.floor))
+    weight = weight / tl.sqrt(noise.level)
+    weight = tl.where((total >= 0) & (total < float("inf")), weight, float("nan"))
+    return tl.where(live, weight, 0.0)
+
+
+@triton.jit
+def _without_known(y: Pair, h: Pair, prior: Prior) -> tl.tuple:
+    """Subtract the signal of each symbol without variance, and drop its column."""
+    fixed = tl.where(prior.variance == 0, 1.0, 0.0).to(y.real.dtype)
+    x = Pair((prior.mean.real * fixed)[None, :, :], (prior.mean.imag * fixed)[None, :, :])
+    real = y.real - tl.sum(h.real * x.real - h.imag * x.imag, 1)
+    imag = y.imag - tl.sum(h.real * x.imag + h.imag * x.real, 1)
+    free = (1 - fixed)[None, :, :]
+    return Pair(real, imag), Pair(h.real * free, h.imag * free)
+
+
+@triton.jit
+def _products(
+    y: tl.tensor,
+    h: tl.tensor,
+    no: tl.tensor,
+    err_var: tl.tensor,
+    facts: tl.tensor,
+    tiny: tl.tensor,
+    noise: Noise,
+    prior: Prior,
+    inside: tl.tensor,
+    used: tl.tensor,
+    R: tl.constexpr,
+    K: tl.constexpr,
+    KNOWN: tl.constexpr,
 ) -> tl.tuple:
-    """Treat the first `count` columns as Gaussian noise."""
-    real, imag = gram
-    zr, zi = z
-    j = tl.zeros_like(count)
+    """The transpose of H^H H [R, K, K], and H^H y [R, K], for the whitened H and y."""
+    antennas = tl.load(facts + at.ANTENNAS)
+    real = tl.zeros([R, K, K], tiny.dtype)
+    cross = tl.zeros([R, K, K], tiny.dtype)
+    z_real = tl.zeros([K, R], tiny.dtype)
+    z_imag = tl.zeros([K, R], tiny.dtype)
+    start = tl.zeros_like(antennas)
+    while start < antennas:
+        # A block of y [ANTENNAS, R] and of h [ANTENNAS, K, R]
+        m = start + tl.arange(0, ANTENNAS)
+        live = (m < antennas)[:, None] & inside[None, :]
+        total, _ = _variances(no, err_var, facts, m, live)
+        weight = _weights(total, noise, tiny, live)
+        seen = load_pair(y[None, :] + m[:, None] * tl.load(facts + at.Y + ANTENNA), 1, live)
+        seen = Pair(seen.real * weight, seen.imag * weight)
+        source = h[None, :, :] + (m * tl.load(facts + at.H + ANTENNA))[:, None, None]
+        block = load_pair(source, 1, live[:, None, :] & used[None, :, :])
+        block = Pair(block.real * weight[:, None, :], block.imag * weight[:, None, :])
+        if KNOWN:
+            seen, block = _without_known(seen, block, prior)
+
+        # Its share of the sums. The imaginary part is `cross` less its transpose.
+        z_real += tl.sum(block.real * seen.real[:, None, :] + block.imag * seen.imag[:, None, :], 0)
+        z_imag += tl.sum(block.real * seen.imag[:, None, :] - block.imag * seen.real[:, None, :], 0)
+        right = Pair(tl.trans(block.real, 2, 0, 1), tl.trans(block.imag, 2, 0, 1))
+        left = Pair(tl.trans(block.real, 2, 1, 0), tl.trans(block.imag, 2, 1, 0))
+        real = tl.dot(left.real, right.real, real, input_precision="ieee", out_dtype=tiny.dtype)
+        real = tl.dot(left.imag, right.imag, real, input_precision="ieee", out_dtype=tiny.dtype)
+        cross = tl.dot(left.imag, right.real, cross, input_precision="ieee", out_dtype=tiny.dtype)
+        start += ANTENNAS
+    return Pair(real, cross - tl.trans(cross, 0, 2, 1)), Pair(_turned(z_real), _turned(z_imag))
+
+
+@triton.jit
+def _scale(energy: tl.tensor, noise: Noise, limits: tl.tensor) -> tl.tensor:
+    """[R, 1], to a unit noise. It caps the weakest SNR, and counts rounding as noise."""
+    none = tl.load(limits + at.NO_ENERGY)
+    largest = tl.maximum(tl.max(energy, 1), none)
+    weakest = tl.min(tl.where(energy > none, energy, largest[:, None]), 1)
+    variance = tl.maximum(noise.lowest / noise.level / 2, weakest / tl.load(limits + at.CAP))
+    return (1 / (variance + largest * tl.load(limits + at.ALL_ROUNDING)))[:, None]
+
+
+@triton.jit
+def _remove_interferers(
+    gram: Pair, z: Pair, d: tl.tensor, count: tl.tensor, loading: tl.tensor, k: tl.tensor
+) -> tl.tuple:
+    """Treat the first `count` columns as Gaussian noise, by as many Cholesky steps."""
     theirs = tl.sum(tl.where(k < count, d, 0.0), 1, keep_dims=True)
     ridge = tl.maximum(loading * tl.minimum(d, theirs - d), 2.0)
+    j = tl.zeros_like(count)
     while j < count:
+        # The factor's row j [R, K], and its entry of z [R, 1]
         own = k == j
-        rr = tl.sum(tl.where(own[:, :, None], real, 0.0), 1)
-        ri = tl.sum(tl.where(own[:, :, None], imag, 0.0), 1)
-        root = 1 / tl.sqrt(tl.sum(tl.where(own, rr + ridge, 0.0), 1, keep_dims=True))
-        rr, ri = rr * root, ri * root
-        vr = tl.sum(tl.where(own, zr, 0.0), 1, keep_dims=True) * root
-        vi = tl.sum(tl.where(own, zi, 0.0), 1, keep_dims=True) * root
-        real -= rr[:, :, None] * rr[:, None, :] + ri[:, :, None] * ri[:, None, :]
-        imag -= rr[:, :, None] * ri[:, None, :] - ri[:, :, None] * rr[:, None, :]
-        zr, zi, j = zr - (rr * vr - ri * vi), zi - (rr * vi + ri * vr), j + 1
-    return (real, imag), (zr, zi)
+        real = tl.sum(tl.where(own[:, :, None], gram.real, 0.0), 1)
+        imag = tl.sum(tl.where(own[:, :, None], gram.imag, 0.0), 1)
+        root = 1 / tl.sqrt(tl.sum(tl.where(own, real + ridge, 0.0), 1, keep_dims=True))
+        real = real * root
+        imag = imag * root
+        z_real = tl.sum(tl.where(own, z.real, 0.0), 1, keep_dims=True) * root
+        z_imag = tl.sum(tl.where(own, z.imag, 0.0), 1, keep_dims=True) * root
+
+        # Their outer products leave the rest.
+        left = Pair(real[:, :, None], imag[:, :, None])
+        right = Pair(real[:, None, :], imag[:, None, :])
+        gram = Pair(
+            gram.real - (left.real * right.real + left.imag * right.imag),
+            gram.imag - (left.real * right.imag - left.imag * right.real),
+        )
+        z = Pair(z.real - (real * z_real - imag * z_imag), z.imag - (real * z_imag + imag * z_real))
+        j = j + 1
+    return gram, z
+
+
+@triton.jit
+def _zero_unless(ok: tl.tensor, x: Pair) -> Pair:
+    return Pair(tl.where(ok, x.real, 0.0), tl.where(ok, x.imag, 0.0))
+
+
+@triton.jit
+def _store_prior(
+    rows: tl.tensor,
+    prior: Prior,
+    d: tl.tensor,
+    streams: tl.tensor,
+    own: tl.tensor,
+    KNOWN: tl.constexpr,
+) -> None:
+    """See `tensor.frontend.inform`."""
+    variance = _turned(prior.variance)
+    tl.store(rows + at.DOUBT * streams, variance, own)
+    if KNOWN:
+        mean = Pair(_turned(prior.mean.real), _turned(prior.mean.imag))
+        store_pair(rows + at.CENTRE * streams, streams, _zero_unless(~(variance == 0), mean), own)
+        least = tl.minimum(2 / (tl.maximum(d, SILENT) * SUREST), 1.0)
+        tl.store(rows + at.TRUST * streams, 2 / tl.maximum(variance, least), own)
 
 
 @triton.jit
@@ -95,114 +298,57 @@ def form(
 
     K is the number of columns, padded. `facts` and `limits` are described in `tables`.
     """
+    # This program's REs [R] and columns [K, 1] in each tensor
     index = tl.program_id(0).to(tl.int64) * R + tl.arange(0, R)
     inside = index < tl.load(facts + at.RES)
     re = tl.where(inside, index, 0)
-    width = tl.load(facts + at.WIDTH)
-    height = tl.load(facts + at.HEIGHT)
-    cells = tl.load(facts + at.CELLS)
-    carrier, line, slot = re % width, re // width % height, re // (width * height)
-    place = slot // cells, slot % cells
-    antennas, size = tl.load(facts + at.ANTENNAS), tl.load(facts + at.COLUMNS)
-    others, listed = tl.load(facts + at.INTERFERERS), tl.load(facts + at.LISTED) > 0
-    lists = facts + at.LISTS
-    time = tl.where(listed, tl.load(lists + line, listed & inside, 0), line)
-    fft_bin = tl.where(listed, tl.load(lists + height + carrier, listed & inside, 0), carrier)
+    place = _place(facts, re, inside)
+    size = tl.load(facts + at.COLUMNS)
     c = tl.arange(0, K)[:, None]
     used = (c < size) & inside[None, :]
-    column = tl.load(lists + height + width + place[1][None, :] * size + c, listed & used, 0)
-    column = _column(facts, at.H, tl.where(listed, column, c), tl.load(facts + at.LAYERS))
-    h += _first(facts, at.H, place, time, carrier)[None, :] + column
-    y += _first(facts, at.Y, place, time, fft_bin)
-    no += _first(facts, at.NO, place, line, carrier)
-    err_var += _first(facts, at.ERR, place, time, carrier)
+    h += _first(facts + at.H, place, place.symbol, place.carrier)[None, :]
+    columns = h + _columns(facts, place, c, used)
+    y += _first(facts + at.Y, place, place.symbol, place.fft_bin)
+    no += _first(facts + at.NO, place, place.row, place.carrier)
+    err_var += _first(facts + at.ERR, place, place.symbol, place.carrier)
 
-    tiny, reference = tl.load(limits), tl.load(limits + 1)
-    highest = tl.zeros([R], tiny.dtype)
-    lowest, least, silent, start = highest + float("inf"), highest, highest, tl.zeros_like(antennas)
-    while start < antennas:
-        m = start + tl.arange(0, ANTENNAS)
-        live = (m < antennas)[:, None] & inside[None, :]
-        total, smallest = _noise(no, err_var, facts, m, live)
-        least = tl.minimum(least, tl.min(tl.where(smallest < 0, smallest, 0.0), 0))
-        highest = tl.maximum(highest, tl.max(tl.where(live & (total > 0), total, 0.0), 0))
-        lowest = tl.minimum(lowest, tl.min(tl.where(live & (total > tiny), total, float("inf")), 0))
-        silent += tl.sum(tl.where(live & (total <= tiny), 1.0, 0.0), 0)
-        start += ANTENNAS
-    floor = tl.maximum(highest * tl.load(limits + 5), tiny)
-    lowest = tl.where(silent > 0, tl.minimum(lowest, floor), lowest)
-    level = tl.maximum(lowest, reference)
-
-    mean_r = tl.zeros([K, R], tiny.dtype)
-    mean_i = tl.zeros([K, R], tiny.dtype)
-    doubt = tl.full([K, R], 1, tiny.dtype)
+    # The noise, and what is known of the symbols
+    tiny = tl.load(limits + at.TINY)
+    noise = _noise(no, err_var, facts, limits, inside, R)
     if KNOWN:
-        known += _first(facts, at.KNOWN, place, line, carrier)[None, :] + c * tl.load(
-            facts + at.KNOWN + 5
-        )
-        plane = tl.load(facts + at.KNOWN + 4)
-        mean_r, mean_i = tl.load(known, used, 0.0), tl.load(known + plane, used, 0.0)
-        doubt = tl.load(known + 2 * plane, used, 1.0)
-    real, cross = tl.zeros([R, K, K], tiny.dtype), tl.zeros([R, K, K], tiny.dtype)
-    zr, zi, start = tl.zeros_like(doubt), tl.zeros_like(doubt), tl.zeros_like(antennas)
-    while start < antennas:
-        m = start + tl.arange(0, ANTENNAS)
-        live = (m < antennas)[:, None] & inside[None, :]
-        total = _noise(no, err_var, facts, m, live)[0]
-        weight = tl.sqrt(lowest / tl.where(total > tiny, total, floor)) / tl.sqrt(level)
-        weight = tl.where((total >= 0) & (total < float("inf")), weight, float("nan"))
-        weight = tl.where(live, weight, 0.0)
-        seen = y[None, :] + m[:, None] * tl.load(facts + at.Y + 4)
-        wanted = live[:, None, :] & used[None, :, :]
-        yr, yi = tl.load(seen, live, 0.0) * weight, tl.load(seen + 1, live, 0.0) * weight
-        source = h[None, :, :] + (m * tl.load(facts + at.H + 4))[:, None, None]
-        hr = tl.load(source, wanted, 0.0) * weight[:, None, :]
-        hi = tl.load(source + 1, wanted, 0.0) * weight[:, None, :]
-        if KNOWN:
-            fixed = tl.where(doubt == 0, 1.0, 0.0).to(tiny.dtype)
-            xr, xi = (mean_r * fixed)[None, :, :], (mean_i * fixed)[None, :, :]
-            yr, yi = yr - tl.sum(hr * xr - hi * xi, 1), yi - tl.sum(hr * xi + hi * xr, 1)
-            hr, hi = hr * (1 - fixed)[None, :, :], hi * (1 - fixed)[None, :, :]
-        zr += tl.sum(hr * yr[:, None, :] + hi * yi[:, None, :], 0)
-        zi += tl.sum(hr * yi[:, None, :] - hi * yr[:, None, :], 0)
-        right_r, right_i = tl.trans(hr, 2, 0, 1), tl.trans(hi, 2, 0, 1)
-        left_r, left_i = tl.trans(hr, 2, 1, 0), tl.trans(hi, 2, 1, 0)
-        real = tl.dot(left_r, right_r, real, input_precision="ieee", out_dtype=tiny.dtype)
-        real = tl.dot(left_i, right_i, real, input_precision="ieee", out_dtype=tiny.dtype)
-        cross = tl.dot(left_i, right_r, cross, input_precision="ieee", out_dtype=tiny.dtype)
-        start += ANTENNAS
+        known += _first(facts + at.KNOWN, place, place.row, place.carrier)[None, :]
+        symbols = known + c * tl.load(facts + at.KNOWN + USER)
+        plane = tl.load(facts + at.KNOWN + ANTENNA)
+        prior = Prior(load_pair(symbols, plane, used), tl.load(symbols + 2 * plane, used, 1.0))
+    else:
+        zero = tl.zeros([K, R], tiny.dtype)
+        prior = Prior(Pair(zero, zero), zero + 1)
 
+    # A and z, without the interferers
+    a, z = _products(y, columns, no, err_var, facts, tiny, noise, prior, inside, used, R, K, KNOWN)
     k = tl.arange(0, K)[None, :]
     eye = k[:, :, None] == k[:, None, :]
-    energy = tl.sum(tl.where(eye, real, 0.0), 1)
-    largest = tl.maximum(tl.max(energy, 1), tl.load(limits + 6))
-    weakest = tl.min(tl.where(energy > tl.load(limits + 6), energy, largest[:, None]), 1)
-    scale = tl.maximum(lowest / level / 2, weakest / tl.load(limits + 2))
-    scale = (1 / (scale + largest * tl.load(limits + 3)))[:, None]
-    system = real * scale[:, :, None], (cross - tl.trans(cross, 0, 2, 1)) * scale[:, :, None]
-    z = _turned(zr) * scale, _turned(zi) * scale
-    system, z = _eliminate(system, z, energy * scale, others, tl.load(limits + 4), k)
-    d = tl.sum(tl.where(eye, system[0], 0.0), 1)
-    ok = tl.abs(tl.sum(d + z[0] + z[1], 1, keep_dims=True)) < float("inf")
-    d = tl.where(ok, d, 0.0)
+    energy = tl.sum(tl.where(eye, a.real, 0.0), 1)
+    scale = _scale(energy, noise, limits)
+    a = Pair(a.real * scale[:, :, None], a.imag * scale[:, :, None])
+    z = Pair(z.real * scale, z.imag * scale)
+    others = tl.load(facts + at.INTERFERERS)
+    a, z = _remove_interferers(a, z, energy * scale, others, tl.load(limits + at.PIVOT_LOADING), k)
 
-    streams, own = size - others, inside[:, None] & (k >= others) & (k < size)
-    stream, pair = k - others, own[:, :, None] & own[:, None, :]
-    target = (
-        gram + (re[:, None] * (2 * streams) + stream)[:, :, None] * streams + stream[:, None, :]
-    )
-    tl.store(target, tl.where(ok[:, :, None], system[0], 0.0), pair)
-    tl.store(target + streams * streams, tl.where(ok[:, :, None], system[1], 0.0), pair)
+    # An RE with NaN or Inf is stored as zeros.
+    d = tl.sum(tl.where(eye, a.real, 0.0), 1)
+    ok = tl.abs(tl.sum(d + z.real + z.imag, 1, keep_dims=True)) < float("inf")
+    d = tl.where(ok, d, 0.0)
+    streams = size - others
+    stream = k - others
+    own = inside[:, None] & (k >= others) & (k < size)
+    row = re[:, None] * (2 * streams) + stream
+    target = gram + row[:, :, None] * streams + stream[:, None, :]
+    both = own[:, :, None] & own[:, None, :]
+    store_pair(target, streams * streams, _zero_unless(ok[:, :, None], a), both)
     rows += re[:, None] * at.ROWS * streams + stream
-    tl.store(rows, tl.where(ok, z[0], 0.0), own)
-    tl.store(rows + streams, tl.where(ok, z[1], 0.0), own)
+    store_pair(rows, streams, _zero_unless(ok, z), own)
     tl.store(rows + at.ENERGY * streams, d, own)
-    doubt = _turned(doubt)
-    tl.store(rows + at.DOUBT * streams, doubt, own)
-    if KNOWN:
-        surest = tl.minimum(2 / (tl.maximum(d, SILENT) * SUREST), 1.0)
-        tl.store(rows + at.CENTRE * streams, tl.where(doubt == 0, 0.0, _turned(mean_r)), own)
-        tl.store(rows + (at.CENTRE + 1) * streams, tl.where(doubt == 0, 0.0, _turned(mean_i)), own)
-        tl.store(rows + at.TRUST * streams, 2 / tl.maximum(doubt, surest), own)
-    if tl.min(least) < 0:
+    _store_prior(rows, prior, d, streams, own, KNOWN)
+    if tl.min(noise.least) < 0:
         tl.store(counts + at.NEGATIVE, 1)

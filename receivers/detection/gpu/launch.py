@@ -1,9 +1,9 @@
-"""Launches the Triton kernels."""
+"""Launches the Triton kernels: `form`, `solve` and `finish`."""
 
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,8 @@ import triton
 from torch import Tensor
 
 from ...alphabet import parts
-from ...plan import Plan
+from ...interfaces import Detected
+from ...plan import Demapping, Plan
 from . import tables
 from .finish import finish
 from .frontend import form
@@ -20,161 +21,263 @@ from .solver import solve
 INTERPRETED = not isinstance(solve, triton.JITFunction)
 # Triton 3.5 cannot compile `solve` for several REs.
 _OLD = tuple(map(int, triton.__version__.split(".")[:2])) < (3, 7)
-# By the padded number of streams: the REs and the warps of a program
-_SHAPES = {
+
+
+class _Program(NamedTuple):
+    res: int
+    warps: int
+
+
+_PROGRAMS = {  # by the padded number of streams
     form: {2: (16, 4), 4: (16, 4), 8: (8, 4), 16: (4, 4), 32: (4, 8), 64: (1, 8)},
     solve: {2: (16, 1), 4: (8, 1), 8: (2, 1), 16: (1, 1), 32: (1, 4), 64: (1, 8)},
     finish: {size: (max(256 // size, 8), 4) for size in (2, 4, 8, 16, 32, 64)},
 }
-_SOFT, _NEWS, _ROWS = (int(x.value) for x in (tables.SOFT, tables.NEWS, tables.ROWS))
 
 
-def settings(kernel: Any, size: int, itemsize: int) -> dict[str, Any]:
+class Inputs(NamedTuple):
+    """With the axes of a grid's."""
+
+    y: Tensor
+    h: Tensor
+    no: Tensor  # with five axes
+    err_var: Tensor | None = None
+    known: Tensor | None = None
+
+
+class _Scratch(NamedTuple):
+    """What the kernels hand on; see `tables`."""
+
+    gram: Tensor  # [REs, 2 streams, streams]
+    rows: Tensor
+    soft: Tensor
+    news: Tensor  # [pools, pool, NEWS]
+
+
+class _Verdict(NamedTuple):
+    """Tells the kernels which pools contradict a plan."""
+
+    means: Tensor  # [pools, NEWS]
+    numbers: Tensor
+
+
+def settings(kernel: triton.JITFunction, size: int, itemsize: int) -> dict[str, int]:
     """R, K and the compiler's options, for so many streams or columns."""
     padded = max(triton.next_power_of_2(size), 2)
-    res, warps = _SHAPES[kernel][padded]
-    res = 1 if kernel is solve and _OLD else res
-    warps = min(warps * itemsize // 4, 8)
-    # Left to itself, the compiler spills to raise the number of programs that run at once.
-    return {"R": res, "K": padded, "num_warps": warps, "maxnreg": 255, "enable_fp_fusion": True}
+    program = _Program(*_PROGRAMS[kernel][padded])
+    return {
+        "R": 1 if kernel is solve and _OLD else program.res,
+        "K": padded,
+        "num_warps": min(program.warps * itemsize // 4, 8),
+        # Left to itself, the compiler spills to raise the number of programs that run at once.
+        "maxnreg": 255,
+        "enable_fp_fusion": True,
+    }
 
 
-def solving(plan: Plan, fused: bool, again: bool = False) -> dict[str, Any]:
+def solving(plan: Plan, fused: bool, again: bool = False) -> dict[str, int]:
     """The other compile-time arguments of `solve`."""
-    side = int(max((parts(code)[0].side for code in plan.codes), default=0))
-    switches = {
-        name.upper(): getattr(plan, name)
-        for name in ("boxed", "discrete", "series", "linear", "informed")
+    return {
+        "SIDE": int(max((real.side for real, _ in map(parts, plan.codes)), default=0)),
+        "BOXED": plan.boxed,
+        "DISCRETE": plan.discrete,
+        "SERIES": plan.series,
+        "LINEAR": plan.linear,
+        "INFORMED": plan.informed,
+        "FUSED": fused,
+        "AGAIN": again,
     }
-    return {"SIDE": side, **switches, "FUSED": fused, "AGAIN": again}
 
 
-def finishing(plan: Plan, plans: int, bits: int, maxlog: bool) -> dict[str, Any]:
+def finishing(plan: Plan, plans: int, demapping: Demapping | None) -> dict[str, int]:
     """Likewise for `finish`."""
-    switches = {
-        name.upper(): getattr(plan, name) for name in ("tested", "linear", "raw", "informed")
+    return {
+        "PLANS": plans,
+        "TESTED": plan.tested,
+        "LINEAR": plan.linear,
+        "RAW": plan.raw,
+        "INFORMED": plan.informed,
+        "BITS": demapping.bits if demapping else 0,
+        "MAXLOG": demapping.maxlog if demapping else False,
     }
-    return {"PLANS": plans, **switches, "BITS": bits, "MAXLOG": maxlog}
 
 
-def _launch(kernel: Any, size: int, res: int, *operands: Any, **fixed: Any) -> None:
-    chosen, device = settings(kernel, size, operands[0].element_size()), operands[0].device
+def _launch(
+    kernel: triton.JITFunction, size: int, res: int, *operands: Tensor | int, **fixed: int
+) -> None:
+    """For so many REs, with `size` streams or columns. The first operand is a real tensor."""
+    like = next(x for x in operands if isinstance(x, Tensor))
+    chosen = settings(kernel, size, like.element_size())
     if INTERPRETED:  # its cost is per program
         chosen["R"] = min(triton.next_power_of_2(res), 2**18 // max(chosen["K"], 16) ** 2)
-    with (
-        torch.cuda.device(device) if device.type == "cuda" else nullcontext(),
-        np.errstate(all="ignore"),
-    ):
+    on_device = torch.cuda.device(like.device) if like.device.type == "cuda" else nullcontext()
+    with on_device, np.errstate(all="ignore"):
         kernel[(triton.cdiv(res, chosen["R"]),)](*operands, **chosen, **fixed)
 
 
-def run(gram: Tensor, rows: Tensor, schedule: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
-    """The iteration alone, from gram [..., 2 K, K] and rows [..., 2 or 5, K] to soft and news."""
-    batch, (pitch, streams) = rows.shape[:-2], rows.shape[-2:]
-    soft, news = rows.new_empty((*batch, _SOFT, streams)), rows.new_empty((*batch, _NEWS, 1))
-    if res := batch.numel():
+def _launch_solve(
+    scratch: _Scratch,
+    gram_index: Tensor,
+    schedule: Tensor,
+    numbers: Tensor,
+    bolder: _Verdict | None,
+    **fixed: int,
+) -> None:
+    *batch, pitch, streams = scratch.rows.shape
+    res = math.prod(batch)
+    unused = _Verdict(numbers, numbers)
+    inputs = scratch.gram, gram_index, scratch.rows, schedule, numbers, *(bolder or unused)
+    sizes = res, streams, pitch, len(schedule), scratch.news.shape[-2]
+    _launch(solve, streams, res, *inputs, scratch.soft, scratch.news, *sizes, **fixed)
+
+
+def iterate(
+    gram: Tensor, rows: Tensor, schedule: Tensor, plan: Plan, soft: Tensor, news: Tensor
+) -> None:
+    """The iteration alone. It fills soft [..., SOFT, K] and news [..., 1, NEWS].
+
+    gram is [..., 2 K, K], and `rows` has only the first 2 or 5 of its rows.
+    """
+    if rows.numel():
         channels = gram.shape[:-2]
-        index = torch.arange(channels.numel(), device=rows.device).reshape(channels).expand(batch)
-        numbers = tables.numbers(plan, streams, 1, rows.dtype, rows.device)
-        inputs = (x.contiguous() for x in (gram, index, rows, schedule))
-        sizes = res, streams, pitch, len(schedule), 1
-        _launch(
-            solve,
-            streams,
-            res,
-            *inputs,
-            numbers,
-            numbers,
-            numbers,
-            soft,
-            news,
-            *sizes,
-            **solving(plan, False),
-        )
-    return soft, news
+        index = torch.arange(channels.numel(), device=rows.device).reshape(channels)
+        index = index.expand(rows.shape[:-2]).contiguous()
+        scratch = _Scratch(gram.contiguous(), rows.contiguous(), soft, news)
+        numbers = _numbers(plan, scratch)
+        _launch_solve(scratch, index, schedule.contiguous(), numbers, None, **solving(plan, False))
 
 
 def _strides(x: Tensor | None, axes: Sequence[int]) -> list[int]:
-    """Seven, in real numbers; 0 where it broadcasts."""
+    """In real numbers; 0 where it broadcasts."""
     found = [] if x is None else [x.stride(i) * (x.shape[i] > 1) << x.is_complex() for i in axes]
-    return found + [0] * (7 - len(found))
+    return found + [0] * (tables.AXES - len(found))
 
 
-def _facts(
-    inputs: Sequence[Any], shape: Sequence[int], interferers: int, lists: Sequence[int]
-) -> Tensor:
+def _facts(inputs: Inputs, res: Sequence[int], interferers: int, lists: Sequence[int]) -> Tensor:
+    """In the order of `tables`, for REs of the shape [slots, cells, symbols, subcarriers]."""
+    _, cells, height, width = res
+    _, _, antennas, users, layers, _, _ = inputs.h.shape
+    err_users, err_layers = (0, 1) if inputs.err_var is None else inputs.err_var.shape[3:5]
+    columns = users * layers
+    err_columns = err_users * err_layers
+    facts = [math.prod(res), cells, height, width, antennas, columns, interferers, layers]
+    facts += [err_columns, err_layers, columns // max(err_columns, 1), bool(lists)]
+    like_y = 0, 1, 3, 4, 2
+    like_h = 0, 1, 5, 6, 2, 3, 4
+    facts += _strides(inputs.y, like_y)
+    facts += _strides(inputs.h, like_h)
+    facts += _strides(inputs.no, like_y)
+    facts += _strides(inputs.err_var, like_h)
+    facts += _strides(inputs.known, range(6))
+    return tables.facts((*facts, *lists), inputs.y.device)
+
+
+def _form(inputs: Inputs, facts: Tensor, scratch: _Scratch, counts: Tensor) -> None:
+    """The Gram systems."""
     y, h, no, err_var, known = inputs
-    columns, err = h.shape[3] * h.shape[4], (0, 1) if err_var is None else err_var.shape[3:5]
-    sizes = [math.prod(shape), *shape[1:], y.shape[2], columns, interferers, h.shape[4]]
-    sizes += [err[0] * err[1], err[1], columns // max(err[0] * err[1], 1), bool(lists)]
-    for x in (y, h, no, err_var):
-        sizes += _strides(x, (0, 1, -2, -1, *range(2, 5 if x is None else x.dim() - 2)))
-    return tables.facts((*sizes, *_strides(known, range(6)), *lists), y.device)
-
-
-def fused(
-    inputs: Sequence[Any],
-    schedule: Tensor,
-    plan: Plan,
-    outputs: Sequence[Tensor],
-    interferers: int,
-    lists: Sequence[int],
-    bits: int,
-    maxlog: bool,
-) -> None:
-    """From y, h, no, err_var and `known` to `outputs`, in at most 7 launches and no host read.
-
-    Args:
-        inputs: with the axes of a grid's; `no` has five. The last two may be None.
-        outputs: zeroed `counts`, the status [slots, cells, symbols, carriers], and x_hat and no_eff
-            or LLRs. With `lists` the streams come before a slot's REs, and without them after.
-        lists: as in `tables`; a slot of a grid is also judged as a whole.
-    """
-    (y, h, no, err_var, known), (counts, status, *found) = inputs, outputs
-    columns, res, place = h.shape[3] * h.shape[4], status.numel(), (no.dtype, no.device)
-    streams, pool = columns - interferers, math.prod(status.shape[2:]) if lists else 1
-    gram, rows, soft = (
-        no.new_empty((res, count, streams)) for count in (2 * streams, _ROWS, _SOFT)
-    )
-    news = no.new_empty((res // pool, pool, _NEWS))
-    facts = _facts(inputs, status.shape, interferers, lists)
-    operands = (
-        *map(torch.view_as_real, (y, h)),
-        no,
-        *(no if x is None else x for x in (err_var, known)),
-    )
-    limits = tables.limits(y.shape[2], *place)
+    _, _, antennas, users, layers, _, _ = h.shape
     _launch(
-        form, columns, res, *operands, facts, limits, gram, rows, counts, KNOWN=known is not None
+        form,
+        users * layers,
+        len(scratch.rows),
+        torch.view_as_real(y),
+        torch.view_as_real(h),
+        no,
+        no if err_var is None else err_var,  # an absent tensor is not read
+        no if known is None else known,
+        facts,
+        tables.limits(antennas, no.dtype, no.device),
+        scratch.gram,
+        scratch.rows,
+        counts,
+        KNOWN=known is not None,
     )
 
-    judged, own = list[Tensor](), plan  # each plan's means and numbers
-    while not judged or own.tested:
-        numbers = tables.numbers(own, streams, pool, *place)
-        sizes = (res, streams, _ROWS, len(schedule), pool)
-        operands = gram, facts, rows, schedule, numbers, *(judged or (numbers, numbers)), soft, news
-        _launch(solve, streams, res, *operands, *sizes, **solving(own, True, bool(judged)))
-        if not (lists and own.tested):
+
+def _numbers(plan: Plan, scratch: _Scratch) -> Tensor:
+    rows = scratch.rows
+    return tables.numbers(plan, rows.shape[-1], scratch.news.shape[-2], rows.dtype, rows.device)
+
+
+def _solve(
+    plan: Plan, schedule: Tensor, facts: Tensor, scratch: _Scratch, pooled: bool
+) -> list[_Verdict]:
+    """Solve, and again with each safer plan for the pools that contradict the last one."""
+    verdicts: list[_Verdict] = []
+    while not verdicts or plan.tested:
+        numbers = _numbers(plan, scratch)
+        bolder = verdicts[0] if verdicts else None
+        fixed = solving(plan, fused=True, again=bool(verdicts))
+        _launch_solve(scratch, facts, schedule, numbers, bolder, **fixed)  # it reads no index
+        if not (pooled and plan.tested):
             break
-        judged, own = [*judged, news.mean(1), numbers], own.safer()
-    x_hat = torch.view_as_real(found[0]) if len(found) == 2 else found[0]
-    operands = (
-        rows,
-        soft,
-        news,
-        *((judged or [numbers] * 2) * 2)[:4],
-        x_hat,
-        found[-1],
-        status,
-        counts,
-    )
+        verdicts.append(_Verdict(scratch.news.mean(1), numbers))
+        plan = plan.safer()
+    return verdicts
+
+
+def _finish(
+    plan: Plan,
+    demapping: Demapping | None,
+    scratch: _Scratch,
+    verdicts: Sequence[_Verdict],
+    found: Detected,
+    counts: Tensor,
+) -> None:
+    res, _, streams = scratch.rows.shape
+    numbers = _numbers(plan, scratch)
+    first = verdicts[0] if verdicts else _Verdict(numbers, numbers)
+    second = verdicts[-1] if verdicts else first
     _launch(
         finish,
         streams,
         res,
-        *operands,
+        scratch.rows,
+        scratch.soft,
+        scratch.news,
+        *first,
+        *second,
+        found.llr if demapping else torch.view_as_real(found.x_hat),
+        found.llr if demapping else found.no_eff,
+        found.status,
+        counts,
         res,
         streams,
-        pool,
-        **finishing(plan, len(judged) // 2, bits, maxlog),
+        scratch.news.shape[-2],
+        **finishing(plan, len(verdicts), demapping),
     )
+
+
+def fused(
+    inputs: Inputs,
+    schedule: Tensor,
+    plan: Plan,
+    demapping: Demapping | None,
+    interferers: int,
+    lists: Sequence[int],
+    found: Detected,
+    counts: Tensor,
+) -> None:
+    """From the inputs to `found`, in at most 7 launches and no host read.
+
+    Args:
+        lists: as in `tables`, for a grid. Its slots are also judged as wholes.
+        found: its status is [slots, cells, symbols, subcarriers]. With `lists` the outputs have
+            the streams before a slot's REs, and without them after.
+        counts: zeros; see `tables`.
+    """
+    _, _, _, users, layers, _, _ = inputs.h.shape
+    _, _, height, width = found.status.shape
+    streams = users * layers - interferers
+    res = found.status.numel()
+    pool = height * width if lists else 1
+    scratch = _Scratch(
+        gram=inputs.no.new_empty((res, 2 * streams, streams)),
+        rows=inputs.no.new_empty((res, tables.ROWS.value, streams)),
+        soft=inputs.no.new_empty((res, tables.SOFT.value, streams)),
+        news=inputs.no.new_empty((res // pool, pool, tables.NEWS.value)),
+    )
+    facts = _facts(inputs, found.status.shape, interferers, lists)
+    _form(inputs, facts, scratch, counts)
+    verdicts = _solve(plan, schedule, facts, scratch, pooled=bool(lists))
+    _finish(plan, demapping, scratch, verdicts, found, counts)

@@ -4,12 +4,13 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.compiler import CompiledKernel
 
-from ...plan import Plan
+from ...plan import Demapping, Plan
 from .finish import finish
 from .frontend import form
 from .launch import finishing, settings, solving
@@ -19,16 +20,25 @@ _TYPES = {"facts": "*i64", "gram_index": "*i64", "counts": "*i32", "status": "*i
 _TYPES |= dict.fromkeys(("num_res", "streams", "pitch", "max_iter", "pool"), "i32")
 
 
+class Usage(NamedTuple):
+    registers: int  # of a thread
+    spills: int  # bytes of a thread
+    shared: int  # bytes of a program
+
+
 def compiled(
     capability: int, streams: int, plan: Plan, bits: int = 0, itemsize: int = 4
-) -> dict[str, Any]:
+) -> dict[str, CompiledKernel]:
     """The kernels of a grid call by name, for an architecture such as 80 or 90."""
-    kernels, plans = {}, plan.tested * (1 + plan.discrete)
-    for name, kernel, fixed in (
-        ("form", form, {"KNOWN": plan.informed}),
-        ("solve", solve, solving(plan, True)),
-        ("finish", finish, finishing(plan, plans, bits, False)),
-    ):
+    plans = plan.tested * (1 + plan.discrete)
+    demapping = Demapping(bits, maxlog=False) if bits else None
+    variants: dict[str, tuple[triton.JITFunction, dict[str, int]]] = {
+        "form": (form, {"KNOWN": plan.informed}),
+        "solve": (solve, solving(plan, fused=True)),
+        "finish": (finish, finishing(plan, plans, demapping)),
+    }
+    kernels = {}
+    for name, (kernel, fixed) in variants.items():
         options = settings(kernel, streams, itemsize)
         fixed |= {key: options.pop(key) for key in "RK"}
         types = _TYPES | dict.fromkeys(fixed, "constexpr")
@@ -38,14 +48,10 @@ def compiled(
     return kernels
 
 
-def usage(kernel: Any) -> dict[str, int]:
-    """A thread's registers and its bytes of spills, and a program's bytes of shared memory."""
+def usage(kernel: CompiledKernel) -> Usage:
     with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, "kernel.cubin")).write_bytes(kernel.asm["cubin"])
+        file = Path(folder, "kernel.cubin")
+        file.write_bytes(kernel.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file]
         found = dict(re.findall(r"(REG|STACK):(\d+)", subprocess.check_output(command, text=True)))
-    return {
-        "registers": int(found["REG"]),
-        "spills": int(found["STACK"]),
-        "shared": kernel.metadata.shared,
-    }
+    return Usage(int(found["REG"]), int(found["STACK"]), kernel.metadata.shared)

@@ -1,10 +1,4 @@
-"""Soft output on chip; see `tensor.soft`.
-
-A program holds R REs: vectors are [R, K], matrices [R, K, K], and a complex value is a pair.
-`m` is (real, imaginary) of the off-diagonal of A^T. A `part` holds the fields of `alphabet.Part`,
-an `alphabet` the real and the imaginary `part`, and a `belief` the fields of `tensor.soft.Belief`.
-A `prior` is the real and imaginary centre, and the trust, of `tensor.frontend.System`.
-"""
+"""Soft output and the constellation's factors on chip; see `tensor.soft`."""
 
 import math
 
@@ -12,7 +6,8 @@ import triton
 import triton.language as tl
 
 from ... import constants
-from . import tables as at
+from .linalg import clip, expm1, residual_of, spread, total
+from .records import Belief, Iterated, Pair, Part, Soft, Spectrum, System
 
 BETA = tl.constexpr(constants.BETA)
 LOG_BETA = tl.constexpr(math.log(constants.BETA))
@@ -29,226 +24,220 @@ UNRESOLVED = tl.constexpr(constants.UNRESOLVED)
 
 
 @triton.jit
-def expm1(x: tl.tensor) -> tl.tensor:
-    series = 1 + x / 8 * (1 + x / 9)
-    for i in tl.static_range(7, 1, -1):
-        series = 1 + x / i * series
-    return tl.where(tl.abs(x) < 0.1, x * series, tl.exp(x) - 1)
+def _distance(belief: Belief, x: tl.tensor, residual: tl.tensor, part: Part) -> tl.tensor:
+    step = (residual + belief.shift - belief.weight * x) / (belief.precision + belief.weight)
+    step = clip(x + step, part.limit) - x
+    return belief.precision * step * step
 
 
 @triton.jit
-def clip(x: tl.tensor, limit: tl.tensor) -> tl.tensor:
-    return tl.where(x > limit, limit, tl.where(x < -limit, -limit, x))
+def distance(beliefs: Pair, x: Pair, residual: Pair, alphabet: Pair) -> Pair:
+    """Squared length of each coordinate's projected Newton step, in noise variances."""
+    return Pair(
+        _distance(beliefs.real, x.real, residual.real, alphabet.real),
+        _distance(beliefs.imag, x.imag, residual.imag, alphabet.imag),
+    )
 
 
 @triton.jit
-def product(m: tl.tuple, d: tl.tensor, xr: tl.tensor, xi: tl.tensor) -> tl.tuple:
-    """A x."""
-    a, b = xr[:, :, None], xi[:, :, None]
-    return d * xr + tl.sum(a * m[0] - b * m[1], 1), d * xi + tl.sum(a * m[1] + b * m[0], 1)
-
-
-@triton.jit
-def spread(m: tl.tuple, d: tl.tensor, vr: tl.tensor, vi: tl.tensor) -> tl.tuple:
-    """`planes.spread` of d times v over the coupling."""
-    a, b, same, cross = vr[:, :, None], vi[:, :, None], m[0] * m[0], m[1] * m[1]
-    return tl.sum(a * same + b * cross, 1) / d, tl.sum(a * cross + b * same, 1) / d
-
-
-@triton.jit
-def distance(belief: tl.tuple, x: tl.tensor, residual: tl.tensor, limit: tl.tensor) -> tl.tensor:
-    weight, shift, precision = belief
-    step = clip(x + (residual + shift - weight * x) / (precision + weight), limit) - x
-    return precision * step * step
-
-
-@triton.jit
-def posterior(r: tl.tensor, precision: tl.tensor, part: tl.tuple, SIDE: tl.constexpr) -> tl.tuple:
-    side, spacing, _ = part
-    middle = (side - 1) / 2
-    nearest = tl.minimum(tl.maximum(tl.floor(r / spacing + (middle + 0.5)), 0.0), side - 1)
-    level = (nearest - middle) * spacing
-    mass, first, second = tl.zeros_like(r), tl.zeros_like(r), tl.zeros_like(r)
+def _posterior(r: tl.tensor, precision: tl.tensor, part: Part, SIDE: tl.constexpr) -> tl.tuple:
+    """Mean and variance of a PAM symbol, summed about the nearest level."""
+    middle = (part.side - 1) / 2
+    nearest = tl.floor(r / part.spacing + (middle + 0.5))
+    nearest = tl.minimum(tl.maximum(nearest, 0.0), part.side - 1)
+    level = (nearest - middle) * part.spacing
+    mass = tl.zeros_like(r)
+    first = tl.zeros_like(r)
+    second = tl.zeros_like(r)
     for i in range(SIDE):
-        away = (i - nearest) * spacing
+        away = (i - nearest) * part.spacing
         weight = tl.exp(tl.minimum(precision * away * (r - level - away / 2), 0.0))
-        weight = tl.where(side > i, weight, 0.0)
-        mass, first, second = mass + weight, first + weight * away, second + weight * away * away
+        weight = tl.where(part.side > i, weight, 0.0)
+        mass = mass + weight
+        first = first + weight * away
+        second = second + weight * away * away
     first = first / mass
     return level + first, second / mass - first * first
 
 
 @triton.jit
-def _unfinished(
+def _unfinished_part(
     d: tl.tensor,
-    base: tl.tensor,
+    spectrum: Spectrum,
     slow: tl.tensor,
     precision: tl.tensor,
     left: tl.tensor,
     others: tl.tensor,
 ) -> tl.tensor:
-    helped = tl.minimum(base / precision, 1.0)
+    helped = tl.minimum(spectrum.precision / precision, 1.0)
     own = (1 - precision / d) * left * OWN_LEFT
     return (own + others * OTHERS_LEFT) / precision + slow * helped * helped
 
 
 @triton.jit
-def unfinished(
-    m: tl.tuple,
-    d: tl.tensor,
-    spectrum: tl.tuple,
-    precision: tl.tuple,
-    left: tl.tuple,
-    count: tl.tensor,
-) -> tl.tuple:
-    _, base, _, mass, rate = spectrum
+def _unfinished(
+    system: System, spectrum: Spectrum, beliefs: Pair, left: Pair, count: tl.tensor
+) -> Pair:
+    """The variance that unfinished work adds."""
+    d = system.d
     steps = (count + expm1(count * LOG_BETA) * BETA / (1 - BETA)) / (1 - BETA)
-    slow = mass * UNRESOLVED * tl.exp(2 * rate * (steps + 1))
-    others = spread(m, d, left[0] / d, left[1] / d)
-    return (
-        _unfinished(d, base, slow, precision[0], left[0], others[0]),
-        _unfinished(d, base, slow, precision[1], left[1], others[1]),
+    slow = spectrum.mass * UNRESOLVED * tl.exp(2 * spectrum.rate * (steps + 1))
+    others = spread(system.off, d, Pair(left.real / d, left.imag / d))
+    return Pair(
+        _unfinished_part(d, spectrum, slow, beliefs.real.precision, left.real, others.real),
+        _unfinished_part(d, spectrum, slow, beliefs.imag.precision, left.imag, others.imag),
     )
 
 
 @triton.jit
-def match_moments(
-    belief: tl.tuple,
+def _match_moments(
+    belief: Belief,
     r: tl.tensor,
     extra: tl.tensor,
-    part: tl.tuple,
-    prior: tl.tuple,
+    part: Part,
+    centre: tl.tensor,
+    prior_trust: tl.tensor,
     SIDE: tl.constexpr,
     SERIES: tl.constexpr,
 ) -> tl.tuple:
-    """New weight and shift of one part, and the variance that its neighbours see."""
-    weight, shift, precision = belief
-    trust = 1 / (1 / precision + extra)
-    joined = trust + (prior[1] - 2)  # see `tensor.frontend.with_prior`
-    seen = r + (prior[1] * prior[0] - (prior[1] - 2) * r) / joined
-    average, variance = posterior(seen, joined, part, SIDE)
-    old_variance = 1 / (trust + weight)
-    old_average = (trust * r + shift) * old_variance
+    """The belief with a new weight and shift, and the variance that its neighbours see."""
+    # The posterior over the alphabet; see `tensor.frontend.with_prior`.
+    trust = 1 / (1 / belief.precision + extra)
+    joined = trust + (prior_trust - 2)
+    seen = r + (prior_trust * centre - (prior_trust - 2) * r) / joined
+    average, variance = _posterior(seen, joined, part, SIDE)
+
+    # The Gaussian posterior, moved part of the way there
+    old_variance = 1 / (trust + belief.weight)
+    old_average = (trust * r + belief.shift) * old_variance
     if SERIES:
-        sure = trust * part[1] * part[1]
+        sure = trust * part.spacing * part.spacing
         old_variance = old_variance * (1 - sure / (sure + SURE) * SURE_DAMPING)
     variance = old_variance + (tl.maximum(variance, MIN_VARIANCE) - old_variance) * DAMPING
     average = old_average + (average - old_average) * DAMPING
+
+    # The factor that gives it
     weight = tl.maximum(1 / variance - trust, MIN_WEIGHT)
     shift = average * weight + (average - r) * trust
-    return weight, shift, tl.maximum(variance, 1 / (precision + weight))
+    seen_variance = tl.maximum(variance, 1 / (belief.precision + weight))
+    return Belief(weight, shift, belief.precision), seen_variance
+
+
+@triton.jit
+def _followed(belief: Belief, rise: tl.tensor, d: tl.tensor, spectrum: Spectrum) -> Belief:
+    """The precision follows the neighbours' variances half of the way."""
+    precision = 2 / (1 / belief.precision + (1 + spectrum.gain * rise) / d)
+    return Belief(belief.weight, belief.shift, tl.maximum(precision, spectrum.precision))
 
 
 @triton.jit
 def refresh(
-    m: tl.tuple,
-    d: tl.tensor,
-    spectrum: tl.tuple,
-    beliefs: tl.tuple,
-    x: tl.tuple,
-    residual: tl.tuple,
+    system: System,
+    spectrum: Spectrum,
+    beliefs: Pair,
+    x: Pair,
+    residual: Pair,
     count: tl.tensor,
-    alphabet: tl.tuple,
-    prior: tl.tuple,
+    alphabet: Pair,
     SIDE: tl.constexpr,
     SERIES: tl.constexpr,
-) -> tl.tuple:
-    br, bi = beliefs
-    left = (
-        distance(br, x[0], residual[0], alphabet[0][2]),
-        distance(bi, x[1], residual[1], alphabet[1][2]),
+) -> Pair:
+    """One damped expectation-propagation update of the beliefs."""
+    extra = _unfinished(system, spectrum, beliefs, distance(beliefs, x, residual, alphabet), count)
+    r = _unbiased(beliefs, x, residual)
+    centre = system.centre
+    real, real_variance = _match_moments(
+        beliefs.real, r.real, extra.real, alphabet.real, centre.real, system.trust, SIDE, SERIES
     )
-    extra = unfinished(m, d, spectrum, (br[2], bi[2]), left, count)
-    wr, sr, vr = match_moments(
-        br, x[0] + residual[0] / br[2], extra[0], alphabet[0], (prior[0], prior[2]), SIDE, SERIES
+    imag, imag_variance = _match_moments(
+        beliefs.imag, r.imag, extra.imag, alphabet.imag, centre.imag, system.trust, SIDE, SERIES
     )
-    wi, si, vi = match_moments(
-        bi, x[1] + residual[1] / bi[2], extra[1], alphabet[1], (prior[1], prior[2]), SIDE, SERIES
+    rise = spread(system.off, system.d, Pair(real_variance, imag_variance))
+    return Pair(
+        _followed(real, rise.real, system.d, spectrum),
+        _followed(imag, rise.imag, system.d, spectrum),
     )
-    rise = spread(m, d, vr, vi)
-    _, base, gain, _, _ = spectrum
-    pr = tl.maximum(2 / (1 / br[2] + (1 + gain * rise[0]) / d), base)
-    pi = tl.maximum(2 / (1 / bi[2] + (1 + gain * rise[1]) / d), base)
-    return (wr, sr, pr), (wi, si, pi)
+
+
+@triton.jit
+def _unbiased(beliefs: Pair, x: Pair, residual: Pair) -> Pair:
+    return Pair(
+        x.real + residual.real / beliefs.real.precision,
+        x.imag + residual.imag / beliefs.imag.precision,
+    )
+
+
+@triton.jit
+def _in_the_box(system: System, gain: tl.tensor, beliefs: Pair, x: Pair, alphabet: Pair) -> Pair:
+    """The beliefs with a higher precision, since a clipped neighbour adds no noise."""
+    real = beliefs.real
+    imag = beliefs.imag
+    variance = Pair(
+        tl.where(tl.abs(x.real) < alphabet.real.limit, 1 / (real.precision + real.weight), 0.0),
+        tl.where(tl.abs(x.imag) < alphabet.imag.limit, 1 / (imag.precision + imag.weight), 0.0),
+    )
+    rise = spread(system.off, system.d, variance)
+    return Pair(
+        Belief(real.weight, real.shift, system.d / (1 + gain * rise.real)),
+        Belief(imag.weight, imag.shift, system.d / (1 + gain * rise.imag)),
+    )
 
 
 @triton.jit
 def _errors(
-    x: tl.tensor,
-    r: tl.tensor,
-    variance: tl.tensor,
-    part: tl.tuple,
-    SIDE: tl.constexpr,
+    x: tl.tensor, r: tl.tensor, variance: tl.tensor, part: Part, SIDE: tl.constexpr
 ) -> tl.tuple:
     """Posterior square errors of the estimate r, and of x where it is clipped."""
-    average, doubt = posterior(r, 1 / variance, part, SIDE)
-    clipped = tl.where(tl.abs(x) < part[2], 0.0, doubt + (average - x) * (average - x))
+    average, doubt = _posterior(r, 1 / variance, part, SIDE)
+    clipped = tl.where(tl.abs(x) < part.limit, 0.0, doubt + (average - x) * (average - x))
     return doubt + (average - r) * (average - r), clipped
 
 
 @triton.jit
-def total(x: tl.tensor, live: tl.tensor) -> tl.tensor:
-    """Sum [R, 1] over the real streams."""
-    return tl.sum(tl.where(live, x, 0.0), 1, keep_dims=True)
-
-
-@triton.jit
-def how_many(flags: tl.tensor) -> tl.tensor:
-    """Of flags [R, 1]."""
-    return tl.sum(tl.sum(flags.to(tl.int32), 1), 0)
-
-
-@triton.jit
-def contradicted(
-    means: tl.tensor, numbers: tl.tensor, pool: tl.tensor, inside: tl.tensor
-) -> tl.tensor:
-    """Whether each RE's pool contradicts the prior, given the pools' means of `news`."""
-    misfit = tl.load(means + pool * at.NEWS + at.MISFIT, inside, 0.0)
-    shortfall = tl.load(means + pool * at.NEWS + at.SHORTFALL, inside, 0.0)
-    limits = tl.load(numbers + at.POOL_MISFIT), tl.load(numbers + at.POOL_SHORTFALL)
-    return (misfit > limits[0]) | (shortfall > limits[1])
-
-
-@triton.jit
 def soft_output(
-    m: tl.tuple,
-    d: tl.tensor,
-    spectrum: tl.tuple,
-    beliefs: tl.tuple,
-    x: tl.tuple,
-    residual: tl.tuple,
-    count: tl.tensor,
-    alphabet: tl.tuple,
+    system: System,
+    spectrum: Spectrum,
+    found: Iterated,
+    alphabet: Pair,
     live: tl.tensor,
     SIDE: tl.constexpr,
     BOXED: tl.constexpr,
     SERIES: tl.constexpr,
-) -> tl.tuple:
-    """The estimate, its variance, and each RE's sums of `left` and of excess."""
-    br, bi = beliefs
-    _, _, pr = br
-    _, _, pi = bi
-    _, _, gain, _, _ = spectrum
-    limit = alphabet[0][2], alphabet[1][2]
+) -> Soft:
+    x = found.x
+    beliefs = found.beliefs
     if BOXED:
-        vr = tl.where(tl.abs(x[0]) < limit[0], 1 / (pr + br[0]), 0.0)
-        vi = tl.where(tl.abs(x[1]) < limit[1], 1 / (pi + bi[0]), 0.0)
-        rise = spread(m, d, vr, vi)
-        pr, pi = d / (1 + gain * rise[0]), d / (1 + gain * rise[1])
-    rr, ri = x[0] + residual[0] / pr, x[1] + residual[1] / pi
-    lr = distance((br[0], br[1], pr), x[0], residual[0], limit[0])
-    li = distance((bi[0], bi[1], pi), x[1], residual[1], limit[1])
-    extra = unfinished(m, d, spectrum, (pr, pi), (lr, li), count)
-    vr, vi = 1 / pr + extra[0], 1 / pi + extra[1]
+        beliefs = _in_the_box(system, spectrum.gain, beliefs, x, alphabet)
+    precision = Pair(beliefs.real.precision, beliefs.imag.precision)
+
+    # One Newton step without the prior takes the bias out.
+    residual = residual_of(system.off, system.energy, system.z, x)
+    r = _unbiased(beliefs, x, residual)
+    left = distance(beliefs, x, residual, alphabet)
+    extra = _unfinished(system, spectrum, beliefs, left, found.count)
+    variance = Pair(1 / precision.real + extra.real, 1 / precision.imag + extra.imag)
+
+    # Estimates that sit closer to the levels than predicted show that less is unfinished.
     if SIDE > 0:
-        seen_r, clipped_r = _errors(x[0], rr, vr, alphabet[0], SIDE)
-        seen_i, clipped_i = _errors(x[1], ri, vi, alphabet[1], SIDE)
+        seen_real, clipped_real = _errors(x.real, r.real, variance.real, alphabet.real, SIDE)
+        seen_imag, clipped_imag = _errors(x.imag, r.imag, variance.imag, alphabet.imag, SIDE)
     if SIDE > 0 and not SERIES:
-        kept = tl.minimum(total(seen_r + seen_i, live) / total(vr + vi, live) * MARGIN, 1.0)
-        vr, vi = 1 / pr + extra[0] * kept, 1 / pi + extra[1] * kept
+        seen = total(seen_real + seen_imag, live) / total(variance.real + variance.imag, live)
+        kept = tl.minimum(seen * MARGIN, 1.0)
+        variance = Pair(
+            1 / precision.real + extra.real * kept, 1 / precision.imag + extra.imag * kept
+        )
+
+    # A neighbour may be clipped wrongly, and the truth lies in the box.
     if BOXED:
-        rise = spread(m, d, clipped_r, clipped_i)
-        vr, vi = vr + gain * rise[0] / d, vi + gain * rise[1] / d
-        rr = clip(rr, limit[0] + tl.sqrt(vr) * OVERSHOOT)
-        ri = clip(ri, limit[1] + tl.sqrt(vi) * OVERSHOOT)
-    return (rr, ri), (vr, vi), total(lr + li, live), total(extra[0] * pr + extra[1] * pi, live)
+        rise = spread(system.off, system.d, Pair(clipped_real, clipped_imag))
+        variance = Pair(
+            variance.real + spectrum.gain * rise.real / system.d,
+            variance.imag + spectrum.gain * rise.imag / system.d,
+        )
+        r = Pair(
+            clip(r.real, alphabet.real.limit + tl.sqrt(variance.real) * OVERSHOOT),
+            clip(r.imag, alphabet.imag.limit + tl.sqrt(variance.imag) * OVERSHOOT),
+        )
+    excess = extra.real * precision.real + extra.imag * precision.imag
+    return Soft(r, variance, total(left.real + left.imag, live), total(excess, live))

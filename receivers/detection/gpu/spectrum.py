@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 
 from ... import constants
-from .soft import expm1, how_many, product, spread, total
+from .linalg import either, expm1, how_many, product, spread, total
+from .records import Pair, Spectrum, System
 
 DECAYED = tl.constexpr(constants.DECAYED)
 TAIL = tl.constexpr(constants.TAIL)
@@ -13,57 +14,84 @@ SETTLED = tl.constexpr(constants.SETTLED)
 
 
 @triton.jit
-def _square(real: tl.tensor, imag: tl.tensor) -> tl.tuple:
+def _square(m: Pair) -> Pair:
     """The square of a Hermitian matrix, never in TF32."""
-    if real.shape[2] < 16:  # the Triton that Torch brings has no shorter `tl.dot`
-        ar, ai = real[:, :, :, None], imag[:, :, :, None]
-        br, bi = real[:, None, :, :], imag[:, None, :, :]
-        square = tl.sum(ar * br - ai * bi, 2), tl.sum(ar * bi + ai * br, 2)
+    if m.real.shape[2] < 16:  # the Triton that Torch brings has no shorter `tl.dot`
+        left = Pair(m.real[:, :, :, None], m.imag[:, :, :, None])
+        right = Pair(m.real[:, None, :, :], m.imag[:, None, :, :])
+        real = tl.sum(left.real * right.real - left.imag * right.imag, 2)
+        imag = tl.sum(left.real * right.imag + left.imag * right.real, 2)
     else:
-        both = tl.dot(real, imag, input_precision="ieee", out_dtype=real.dtype)
-        first = tl.dot(real, real, input_precision="ieee", out_dtype=real.dtype)
-        second = tl.dot(imag, imag, input_precision="ieee", out_dtype=real.dtype)
-        square = first - second, both - tl.trans(both, 0, 2, 1)
-    return square
+        both = tl.dot(m.real, m.imag, input_precision="ieee", out_dtype=m.real.dtype)
+        first = tl.dot(m.real, m.real, input_precision="ieee", out_dtype=m.real.dtype)
+        second = tl.dot(m.imag, m.imag, input_precision="ieee", out_dtype=m.real.dtype)
+        real = first - second
+        imag = both - tl.trans(both, 0, 2, 1)
+    return Pair(real, imag)
+
+
+@triton.jit
+def _first_power(off: Pair, root: tl.tensor, eye: tl.tensor, live: tl.tensor) -> tl.tuple:
+    """L = 1 + trace(C^4)^(1/4), and B. `root` scales Q to a unit diagonal."""
+    scale = root[:, :, None] * root[:, None, :]
+    c = Pair(off.real * scale, off.imag * scale)
+    c2 = _square(c)
+    fourth = tl.sum(tl.sum(c2.real * c2.real + c2.imag * c2.imag, 1), 1, keep_dims=True)
+    bound = 1 + tl.sqrt(tl.sqrt(fourth + 1e-6))
+    step = 1 / bound[:, :, None]
+    return bound, Pair(tl.where(eye & live[:, :, None], 1 - step, -c.real * step), -c.imag * step)
+
+
+@triton.jit
+def _precision(system: System, variance: tl.tensor) -> tl.tuple:
+    """LMMSE's precision, given its posterior variance, and the gain that reproduces it."""
+    d = system.d
+    prior = tl.zeros_like(d) + 1 / system.trust
+    matched = d / (1 + spread(system.off, d, Pair(prior, prior)).real)
+    precision = tl.minimum(tl.maximum(1 / variance - system.trust, matched), d)
+    posterior = 1 / (precision + system.trust)
+    rise = spread(system.off, d, Pair(posterior, posterior)).real
+    return precision, (d / precision - 1) / (rise + 1e-12)
 
 
 @triton.jit
 def analyse(
-    m: tl.tuple,
-    d: tl.tensor,
-    z: tl.tuple,
-    trust: tl.tensor,
+    system: System,
+    residual: Pair,
     eye: tl.tensor,
     live: tl.tensor,
     horizon: tl.tensor,
     tol: tl.tensor,
     SERIES: tl.constexpr,
-) -> tl.tuple:
-    """`Spectrum`'s bound, precision, gain, mass and rate; and its start for a centre of 0.
-
-    `live` is false for padding streams.
-    """
+) -> Spectrum:
+    """Given the residual of the prior's mean. `live` is false for padding streams."""
+    d = system.d
+    trust = system.trust
     root = 1 / tl.sqrt(d + trust)
-    scale = root[:, :, None] * root[:, None, :]
-    real, imag = m[0] * scale, m[1] * scale
-    c2 = _square(real, imag)
-    fourth = tl.sum(tl.sum(c2[0] * c2[0] + c2[1] * c2[1], 1), 1, keep_dims=True)
-    bound = 1 + tl.sqrt(tl.sqrt(fourth + 1e-6))
-    step = 1 / bound[:, :, None]
-    real, imag = tl.where(eye & live[:, :, None], 1 - step, -real * step), -imag * step
+    bound, power = _first_power(system.off, root, eye, live)
 
-    mass, rate = tl.zeros_like(d), tl.zeros_like(d)
-    moment, partial, summed = mass + tl.log(1 - 1 / bound), mass + 1, mass + 1
-    vr, vi, zero = z[0] * root / bound, z[1] * root / bound, tl.zeros_like(d)
-    n, settled = tl.zeros_like(horizon) + 1, bound < 0
+    # The fields of `tensor.spectrum._Series`
+    zero = tl.zeros_like(d)
+    vector = Pair(residual.real * root / bound, residual.imag * root / bound)
+    n = tl.zeros_like(horizon) + 1
+    moment = zero + tl.log(1 - 1 / bound)
+    partial = zero + 1
+    summed = zero + 1
+    mass = zero
+    rate = zero
+    settled = bound < 0
+
     last = horizon / 2 if SERIES else horizon
     going = n < last
     while going:
-        norms = tl.sum(real * real + imag * imag, 1)
+        # An exponential through the diagonals of B^n and B^2n fills the gap, and the tail.
+        norms = tl.sum(power.real * power.real + power.imag * power.imag, 1)
         following = tl.log(norms + 1e-30)
         slope = tl.minimum((following - moment) / n, -1 / (horizon * 10000))
         first = tl.exp(moment) / expm1(slope)
         estimate = partial + first * expm1(slope * (horizon - n))
+
+        # Whether each RE may end here
         if SERIES:
             rest = total(norms, live)
             left = rest * total(d + trust, live) * bound / n
@@ -75,27 +103,33 @@ def analyse(
             moving = live & ~(safe & (tl.abs(estimate - summed) < summed * SETTLED))
             steady = tl.max(moving.to(tl.int32), 1, keep_dims=True) == 0
         mass = tl.where(settled, mass, tl.exp(tl.minimum(2 * moment - following, 0.0)))
-        summed, rate = tl.where(settled, summed, estimate), tl.where(settled, rate, slope)
+        summed = tl.where(settled, summed, estimate)
+        rate = tl.where(settled, rate, slope)
         if n > 3:
             settled = settled | steady
-        moment, partial, n = following, partial + first * expm1(slope * n), 2 * n
+
+        # On to the next power
+        moment = following
+        partial = partial + first * expm1(slope * n)
+        n = 2 * n
         going = (n < last) & (how_many(~settled) > 0)
         if going:
             if SERIES:
-                image = product((real, imag), zero, vr, vi)
-                vr, vi = tl.where(settled, vr, vr + image[0]), tl.where(settled, vi, vi + image[1])
-            square, kept = _square(real, imag), settled[:, :, None]
-            real, imag = tl.where(kept, real, square[0]), tl.where(kept, imag, square[1])
+                image = product(power, zero, vector)
+                longer = Pair(vector.real + image.real, vector.imag + image.imag)
+                vector = either(settled, vector, longer)
+            power = either(settled[:, :, None], power, _square(power))
 
-    variance, xr, xi = summed / ((d + trust) * bound), zero, zero
+    # The LMMSE estimate, after TAIL more products. It leaves no slow mode unmoved.
+    variance = summed / ((d + trust) * bound)
+    start = Pair(zero, zero)
     if SERIES:
-        variance, xr, xi = variance + mass * tl.exp(2 * horizon * rate) / trust, vr, vi
+        variance = variance + mass * tl.exp(2 * horizon * rate) / trust
+        mass = zero
+        x = vector
         for _ in tl.static_range(TAIL):
-            image = product((real, imag), zero, xr, xi)
-            xr, xi = vr + image[0], vi + image[1]
-    doubt = zero + 1 / trust
-    lowest = d / (1 + spread(m, d, doubt, doubt)[0])
-    base = tl.minimum(tl.maximum(1 / variance - trust, lowest), d)
-    gain = (d / base - 1) / (spread(m, d, 1 / (base + trust), 1 / (base + trust))[0] + 1e-12)
-    # A series start leaves no slow mode unmoved.
-    return (bound, base, gain, zero if SERIES else mass, rate), (xr * root, xi * root)
+            image = product(power, zero, x)
+            x = Pair(vector.real + image.real, vector.imag + image.imag)
+        start = Pair(x.real * root + system.centre.real, x.imag * root + system.centre.imag)
+    precision, gain = _precision(system, variance)
+    return Spectrum(bound, precision, gain, mass, rate, start)

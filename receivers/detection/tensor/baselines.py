@@ -4,8 +4,7 @@ All work on the whitened system, where the LMMSE ridge is 2. Each returns its it
 and takes PJADMM's soft output, but for LAMA, which has its own.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from .levels import posterior
 from .lmmse import regularised_inverse
@@ -14,98 +13,117 @@ from .planes import BOTH, mean, times
 from .soft import Problem, project
 
 
-def _repeat(p: Problem, step: Callable[..., Any], count: int, *state: Tensor) -> Any:
-    return p.ops.loop(lambda _, s: tuple(step(*s)), state, count)
+def _repeat(
+    problem: Problem, step: Callable[..., Sequence[Tensor]], count: int, *state: Tensor
+) -> tuple[Tensor, ...]:
+    return problem.ops.loop(lambda _, last: tuple(step(*last)), state, count)
 
 
-def _gradient(p: Problem, x: Tensor) -> Tensor:
-    return p.system.z - times(p.ops, x, p.system.gram) - p.plan.ridge * x
+def _jacobi(problem: Problem, count: int, length: Tensor) -> Tensor:
+    ops, plan, system, _, _ = problem
+    scale = length / (system.d + plan.ridge)
+
+    def step(x: Tensor) -> tuple[Tensor]:
+        descent = system.z - times(ops, x, system.gram) - plan.ridge * x
+        return (project(problem, x + scale * descent),)
+
+    (x,) = _repeat(problem, step, count, ops.zeros_like(system.z))
+    return x
 
 
-def _jacobi(p: Problem, count: int, step: Tensor) -> Tensor:
-    scale = step / (p.system.d + p.plan.ridge)
-    zero = p.ops.zeros_like(p.system.z)
-    return _repeat(p, lambda x: [project(p, x + scale * _gradient(p, x))], count, zero)[0]
-
-
-def altmin(p: Problem, count: int) -> Tensor:
+def altmin(problem: Problem, count: int) -> Tensor:
     """Alternating minimisation: projected Jacobi with step 1/2, less where that would diverge."""
-    return _jacobi(p, count, 0.5 if p.plan.raw else p.ops.minimum(2 / p.spectrum.bound, 0.5))
+    length = 0.5 if problem.plan.raw else problem.ops.minimum(2 / problem.spectrum.bound, 0.5)
+    return _jacobi(problem, count, length)
 
 
-def neumann(p: Problem, count: int) -> Tensor:
+def neumann(problem: Problem, count: int) -> Tensor:
     """`count` terms of the Neumann series about the diagonal, scaled down if it would diverge."""
-    return _jacobi(p, count, p.ops.minimum(1.8 / p.spectrum.bound, 1.0))
+    return _jacobi(problem, count, problem.ops.minimum(1.8 / problem.spectrum.bound, 1.0))
 
 
-def conjugate_gradient(p: Problem, count: int) -> Tensor:
+def conjugate_gradient(problem: Problem, count: int) -> Tensor:
     """Conjugate gradient on the LMMSE equations, with a diagonal preconditioner."""
-    ops, z, q = p.ops, p.system.z, p.system.d + p.plan.ridge
+    ops, plan, system, _, _ = problem
+    diagonal = system.d + plan.ridge
 
     def step(x: Tensor, r: Tensor, direction: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        image = times(ops, direction, p.system.gram) + p.plan.ridge * direction
-        energy = ops.sum(r * r / q, BOTH)
+        # The minimum along the direction
+        image = times(ops, direction, system.gram) + plan.ridge * direction
+        energy = ops.sum(r * r / diagonal, BOTH)
         length = energy / (ops.sum(direction * image, BOTH) + 1e-30)
         r = r - length * image
-        turn = ops.sum(r * r / q, BOTH) / (energy + 1e-30)
-        return x + length * direction, r, r / q + turn * direction
 
-    return _repeat(p, step, count, ops.zeros_like(z), z, z / q)[0]
+        # The next direction is conjugate to it.
+        turn = ops.sum(r * r / diagonal, BOTH) / (energy + 1e-30)
+        return x + length * direction, r, r / diagonal + turn * direction
+
+    x, _, _ = _repeat(problem, step, count, ops.zeros_like(system.z), system.z, system.z / diagonal)
+    return x
 
 
-def coordinate_descent(p: Problem, count: int) -> Tensor:
+def coordinate_descent(problem: Problem, count: int) -> Tensor:
     """Sweeps over the streams in turn: Gauss-Seidel, or OCD when the plan has a box."""
-    ops, (gram, z, d, *_) = p.ops, p.system
-    k = gram.shape[-1]
-    eye = ops.eye(k, z)
+    ops, plan, system, _, _ = problem
+    k = system.streams
+    eye = ops.eye(k, system.z)
 
     def sweep(x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         for i in range(k):
-            one = (..., slice(i, i + 1))
-            step = (residual[one] - p.plan.ridge * x[one]) / (d[one] + p.plan.ridge)
-            change = project(p, x[one] + step) - x[one]
-            x, residual = x + change * eye[i], residual - times(ops, change, gram[..., i::k, :])
+            # Stream i [..., 2, 1] goes to its own minimum.
+            own = (..., slice(i, i + 1))
+            step = (residual[own] - plan.ridge * x[own]) / (system.d[own] + plan.ridge)
+            change = project(problem, x[own] + step) - x[own]
+            x = x + change * eye[i]
+            residual = residual - times(ops, change, system.gram[..., i::k, :])
         return x, residual
 
-    return _repeat(p, sweep, count, ops.zeros_like(z), z)[0]
+    x, _ = _repeat(problem, sweep, count, ops.zeros_like(system.z), system.z)
+    return x
 
 
-def admin(p: Problem, count: int) -> Tensor:
+def admin(problem: Problem, count: int) -> Tensor:
     """ADMM on the box. It factors one regularised Gram matrix, so it is not inversion-free."""
-    ops, z = p.ops, p.system.z
-    # The geometric mean of the curvature's extremes, as is best for a quadratic.
-    penalty = ops.sqrt((p.spectrum.precision + p.plan.ridge) * (p.system.d + p.plan.ridge)) / 2
-    inverse = regularised_inverse(ops, p.system, penalty + p.plan.ridge)
+    ops, plan, system, spectrum, _ = problem
+
+    # The geometric mean of the curvature's extremes, as is best for a quadratic
+    penalty = ops.sqrt((spectrum.precision + plan.ridge) * (system.d + plan.ridge)) / 2
+    inverse = regularised_inverse(ops, system, penalty + plan.ridge)
 
     def step(x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        solved = times(ops, z + penalty * (x - dual), inverse)
-        x = project(p, solved + dual)
+        solved = times(ops, system.z + penalty * (x - dual), inverse)
+        x = project(problem, solved + dual)
         return x, dual + solved - x
 
-    return _repeat(p, step, count, ops.zeros_like(z), ops.zeros_like(z))[0]
+    x, _ = _repeat(problem, step, count, ops.zeros_like(system.z), ops.zeros_like(system.z))
+    return x
 
 
-def lama(p: Problem, count: int) -> tuple[Tensor, Tensor]:
+def lama(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
     """Approximate message passing with the constellation's denoiser: estimate and variance.
 
     Written in the Gram domain, with a variance per stream and damping by 1/2. Its variance
     model is exact only for large i.i.d. channels.
     """
-    ops, (gram, z, d, *_) = p.ops, p.system
+    ops, _, system, spectrum, levels = problem
+    z = system.z
+    d = system.d
 
     def noise(variance: Tensor) -> Tensor:
+        """[..., 1, K] after the matched filter, if the symbols have these variances."""
         both = ops.sum(variance * d, [-2]) / 2
-        return (1 + ops.matmul(ops.concat([both, both], -1), p.spectrum.coupling)) / d
+        return (1 + ops.matmul(ops.concat([both, both], -1), spectrum.coupling)) / d
 
     def step(x: Tensor, variance: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # Denoise, then form the residual with Onsager's correction.
         before = noise(variance)
-        average, doubt = posterior(ops, p.levels, x + residual / d, 1 / before)
+        average, doubt = posterior(ops, levels, x + residual / d, 1 / before)
         onsager = mean(ops, (noise(doubt) - 1 / d) / before + ops.zeros_like(z))
-        fresh = z - times(ops, average, gram) + onsager * residual
+        fresh = z - times(ops, average, system.gram) + onsager * residual
         return (x + average) / 2, (variance + doubt) / 2, (residual + fresh) / 2
 
     zero = ops.zeros_like(z)
-    x, variance, residual = _repeat(p, step, count - 1, zero, zero + 0.5, z)
+    x, variance, residual = _repeat(problem, step, count - 1, zero, zero + 0.5, z)
     return x + residual / d, noise(variance)
 
 

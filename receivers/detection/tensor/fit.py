@@ -7,7 +7,15 @@ from ...constants import BACKED_OFF, LOST
 from ...plan import Plan, misfit_limit
 from .frontend import System
 from .ops import Ops, Tensor
-from .planes import BOTH, times
+from .planes import BOTH, times, zero_per_re
+
+
+class Candidate(NamedTuple):
+    """One solver's answer."""
+
+    x: Tensor  # [..., 2, K], the point that it found
+    estimate: Tensor  # [..., 2, K], unbiased
+    variance: Tensor  # [..., 2 or 1, K], of that
 
 
 class Checked(NamedTuple):
@@ -20,43 +28,44 @@ class Checked(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    x_hat: Tensor
-    no_eff: Tensor
-    status: Tensor
-    fit: Tensor
+    x_hat: Tensor  # [..., K]
+    no_eff: Tensor  # [..., K]
+    status: Tensor  # [...]
+    fit: Tensor  # [..., 2]
 
 
 def unchecked(ops: Ops, estimate: Tensor, variance: Tensor) -> Checked:
-    zero = ops.zeros_like(estimate)
-    none = zero[..., :1, :1]
-    return Checked(estimate, variance + zero, none > 0, ops.concat([none, none], -1))
-
-
-def check(
-    ops: Ops,
-    plan: Plan,
-    system: System,
-    ours: tuple[Tensor, Tensor, Tensor],
-    linear: tuple[Tensor, Tensor, Tensor],
-) -> Checked:
-    """Test our point, estimate and variance against those of LMMSE."""
-    freedom = plan.freedom(system.gram.shape[-1])
-    limit, move = misfit_limit(freedom), ours[0] - linear[0]
-    misfit = (
-        ops.sum(move * (times(ops, move, system.gram) + system.trust / 2 * move), BOTH) / freedom
-    )
-    good = misfit < limit
-    kept = good & (ops.sum(ours[2], [-2]) < 2 * LOST * linear[2])
-    expected = ops.sum(1 - 2 * linear[2] / (1 + system.trust * linear[2]), [-1])
-    shortfall = (expected - ops.sum(linear[0] * linear[0], BOTH)) / (expected + 1e-6)
-    # Bounded, so that one wild RE cannot condemn its slot.
-    misfit = ops.where(misfit < 2 * limit, misfit, 2 * limit)
-    fit = ops.concat([misfit, ops.where(shortfall > -20, shortfall, -20.0)], -1)
+    zero = zero_per_re(ops, estimate)
     return Checked(
-        ops.where(kept, ours[1], linear[1]),
-        ops.where(kept, ours[2], linear[2]),
-        ~good,
-        ops.detach(fit),
+        estimate, variance + ops.zeros_like(estimate), zero > 0, ops.concat([zero, zero], -1)
+    )
+
+
+def check(ops: Ops, plan: Plan, system: System, ours: Candidate, linear: Candidate) -> Checked:
+    """Test our answer against that of LMMSE."""
+    # What the move from the LMMSE estimate costs in fit [..., 1, 1], over what it should cost
+    freedom = plan.freedom(system.streams)
+    move = ours.x - linear.x
+    cost = move * (times(ops, move, system.gram) + system.trust / 2 * move)
+    misfit = ops.sum(cost, BOTH) / freedom
+
+    # LMMSE serves an RE that does not fit, and a stream that is far less sure than LMMSE's.
+    limit = misfit_limit(freedom)
+    good = misfit < limit
+    kept = good & (ops.sum(ours.variance, [-2]) < 2 * LOST * linear.variance)
+
+    # The share of its expected energy [..., 1, 1] that the LMMSE estimate lacks
+    expected = ops.sum(1 - 2 * linear.variance / (1 + system.trust * linear.variance), [-1])
+    shortfall = (expected - ops.sum(linear.x * linear.x, BOTH)) / (expected + 1e-6)
+
+    # Both are bounded, so that one wild RE cannot condemn its slot.
+    misfit = ops.where(misfit < 2 * limit, misfit, 2 * limit)
+    shortfall = ops.where(shortfall > -20, shortfall, -20.0)
+    return Checked(
+        estimate=ops.where(kept, ours.estimate, linear.estimate),
+        variance=ops.where(kept, ours.variance, linear.variance),
+        backed_off=~good,
+        fit=ops.detach(ops.concat([misfit, shortfall], -1)),
     )
 
 
@@ -68,19 +77,21 @@ def pooled(ops: Ops, plan: Plan, streams: int, solve: Callable[[Plan], Outputs])
     found = solve(plan)
     if not plan.tested:
         return found
+
+    # Each slot's verdict [slots, ..., 1, 1, 1]
     count = found.fit.shape[-3] * found.fit.shape[-2]
     means = ops.sum(found.fit, [-3, -2]) / count
-    misfit, shortfall = plan.pool_limits(streams, count)
-    wrong = (means[..., :1] > misfit) | (means[..., 1:] > shortfall)
+    limits = plan.pool_limits(streams, count)
+    wrong = (means[..., :1] > limits.misfit) | (means[..., 1:] > limits.shortfall)
 
     def replace(ours: Outputs) -> Outputs:
         safe = pooled(ops, plan.safer(), streams, solve)
         status = safe.status + BACKED_OFF * (1 - safe.status // BACKED_OFF % 2)
         return Outputs(
-            ops.where(wrong, safe.x_hat, ours.x_hat),
-            ops.where(wrong, safe.no_eff, ours.no_eff),
-            ops.where(wrong[..., 0], status, ours.status),
-            ours.fit,
+            x_hat=ops.where(wrong, safe.x_hat, ours.x_hat),
+            no_eff=ops.where(wrong, safe.no_eff, ours.no_eff),
+            status=ops.where(wrong[..., 0], status, ours.status),
+            fit=ours.fit,
         )
 
     return ops.when(wrong, replace, found)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...constants import INPUT_ROUNDING, LIMITS, SILENT, SUREST
 from .ops import Ops, Tensor
-from .planes import BOTH, halves, identity, lift
+from .planes import BOTH, diagonal, halves, identity, lift
 
 
 class System(NamedTuple):
@@ -17,24 +17,86 @@ class System(NamedTuple):
     centre: Tensor = 0.0  # [..., 2, K], the prior's mean
     trust: Tensor = 2.0  # [..., 1, K], its precision per real dimension
 
+    @property
+    def streams(self) -> int:
+        return self.gram.shape[-1]
+
+
+class _Noise(NamedTuple):
+    """Whitening takes two steps, before and after the product, to stay within the float range."""
+
+    weight: Tensor  # [..., M or 1, 1], the first step
+    variance: Tensor  # [..., 1, 1], per real dimension, after it
+    ok: Tensor  # [..., 1, 1], false for NaN, Inf or a negative variance
+
+
+class _Weighted(NamedTuple):
+    """A complex matrix [..., M, n] after the first step, or zero for an RE with NaN or Inf."""
+
+    real: Tensor
+    imag: Tensor
+    ok: Tensor  # [..., 1, 1]
+
 
 def decorrelate(ops: Ops, y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Trade a full covariance s [..., M, M] for white noise: return y, h and no [..., 1]."""
-    diagonal = ops.real(ops.diagonal(s))
-    limits = LIMITS[ops.itemsize(diagonal)]
-    no = ops.detach(ops.max(diagonal, [-1]))
+    # s over its largest variance
+    variances = ops.real(ops.diagonal(s))
+    limits = LIMITS[ops.itemsize(variances)]
+    no = ops.detach(ops.max(variances, [-1]))
     usable = no > limits.tiny
     s = s / ops.cast(ops.where(usable, no, 1.0), s)[..., None]
+
+    # Its Cholesky factor [..., M, M]. A zero covariance counts as the identity.
     floor = ops.cast(ops.where(usable, ops.zeros_like(no) + limits.loading / 16, 1.0), s)
     lower = ops.cholesky(s + floor[..., None] * ops.eye(s.shape[-1], s))
     return ops.solve_lower(lower, y[..., None])[..., 0], ops.solve_lower(lower, h), no
 
 
-def _finite_planes(ops: Ops, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Weighted real and imaginary parts, zero for an RE with NaN or Inf, and its flag."""
-    real, imag = ops.real(x), ops.imag(x)
+def _without_known(ops: Ops, y: Tensor, h: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Subtract the signal of each symbol without variance, and drop its column."""
+    fixed = ops.cast(ops.cast(known[..., 2:, :] == 0, known), h)  # [..., 1, I + K]
+    mean = ops.complex(known[..., :1, :], known[..., 1:2, :])
+    return y - ops.sum(h * (fixed * mean), [-1])[..., 0], h * (1 - fixed)
+
+
+def _noise(ops: Ops, no: Tensor) -> _Noise:
+    limits = LIMITS[ops.itemsize(no)]
+    no = no[..., None]
+    ok = ops.all(ops.isfinite(no) & (no >= 0), [-2])
+    no = ops.where(ok, no, 1.0)
+
+    # An antenna without noise is taken as 60 dB better than the worst.
+    no = ops.where(no > limits.tiny, no, ops.maximum(1e-6 * ops.max(no, [-2]), limits.tiny))
+    lowest = ops.detach(-ops.max(-no, [-2]))
+    level = ops.maximum(lowest, limits.reference)
+    return _Noise(ops.sqrt(lowest / no) / ops.sqrt(level), lowest / level / 2, ok)
+
+
+def _weighted(ops: Ops, x: Tensor, weight: Tensor) -> _Weighted:
+    real = ops.real(x)
+    imag = ops.imag(x)
     ok = ops.isfinite(ops.sum(real, BOTH) + ops.sum(imag, BOTH))
-    return ops.where(ok, real, 0.0) * weight, ops.where(ok, imag, 0.0) * weight, ok
+    return _Weighted(ops.where(ok, real, 0.0) * weight, ops.where(ok, imag, 0.0) * weight, ok)
+
+
+def _correlate(ops: Ops, a: _Weighted, h: _Weighted) -> Tensor:
+    """Planes [..., 2 n, K] of the transpose of h^H a."""
+    a_real = ops.transpose(a.real)
+    a_imag = ops.transpose(a.imag)
+    real = ops.matmul(a_real, h.real) + ops.matmul(a_imag, h.imag)
+    imag = ops.matmul(a_imag, h.real) - ops.matmul(a_real, h.imag)
+    return ops.concat([real, imag], -2)
+
+
+def _scale(ops: Ops, gram: Tensor, noise: _Noise, antennas: Tensor) -> Tensor:
+    """[..., 1, 1], the second step. It caps the weakest SNR, and counts rounding as noise."""
+    limits = LIMITS[ops.itemsize(gram)]
+    energy = ops.detach(diagonal(ops, gram))
+    largest = ops.maximum(ops.max(energy, [-1]), 1e-20)
+    weakest = -ops.max(-ops.where(energy > 1e-20, energy, largest), [-1])
+    rounding = largest * (limits.rounding * (1 + (INPUT_ROUNDING / antennas) ** 2))
+    return 1 / (ops.maximum(noise.variance, weakest / limits.cap) + rounding)
 
 
 def least_ridge(ops: Ops, d: Tensor) -> Tensor:
@@ -45,15 +107,18 @@ def least_ridge(ops: Ops, d: Tensor) -> Tensor:
 def _remove_interferers(ops: Ops, gram: Tensor, z: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """Treat the first n streams as Gaussian noise: a Schur complement of rank n."""
     real, imag = halves(gram)
+    them = slice(None, n)
+    us = slice(n, None)
 
     def block(rows: slice, columns: slice) -> Tensor:
         return ops.concat([real[..., rows, columns], imag[..., rows, columns]], -2)
 
-    them, us = slice(None, n), slice(n, None)
-    theirs = lift(ops, block(them, them))
+    # The Cholesky factor [..., 2 n, 2 n] of their own LMMSE matrix
     ridge = ops.maximum(least_ridge(ops, ops.diagonal(real[..., them, them])), 2.0)
     ridge = ops.concat([ridge, ridge], -1)
-    lower = ops.cholesky(theirs + ridge[..., None] * ops.eye(2 * n, z))
+    lower = ops.cholesky(lift(ops, block(them, them)) + ridge[..., None] * ops.eye(2 * n, z))
+
+    # Its inverse times their coupling to us [..., 2 n, 2 K], and times their z [..., 2 n, 2]
     cross = ops.solve_lower(lower, lift(ops, block(them, us)))
     seen = ops.solve_lower(lower, ops.transpose(lift(ops, z[..., them])))
     planes = cross[..., : gram.shape[-1] - n]
@@ -72,48 +137,34 @@ def gram_system(
     `known` [..., 3, I + K] has the real and imaginary mean of each symbol, and its variance. A
     symbol without variance is subtracted, and its column dropped. For the others, see `inform`.
     """
-    tiny, reference, cap, rounding, *_ = LIMITS[ops.itemsize(no)]
     if known is not None:
-        fixed = ops.cast(ops.cast(known[..., 2:, :] == 0, no), h)
-        mean = ops.complex(known[..., :1, :], known[..., 1:2, :])
-        y, h = y - ops.sum(h * (fixed * mean), [-1])[..., 0], h * (1 - fixed)
-    no = no[..., None]
-    no_ok = ops.all(ops.isfinite(no) & (no >= 0), [-2])
-    no = ops.where(no_ok, no, 1.0)
-    no = ops.where(no > tiny, no, ops.maximum(1e-6 * ops.max(no, [-2]), tiny))
-    # Whiten in two steps, before and after the product, so that neither leaves the float range.
-    lowest = ops.detach(-ops.max(-no, [-2]))
-    level = ops.maximum(lowest, reference)
-    weight = ops.sqrt(lowest / no) / ops.sqrt(level)
-    hr, hi, h_ok = _finite_planes(ops, h, weight)
-    yr, yi, y_ok = _finite_planes(ops, y[..., None], weight)
+        y, h = _without_known(ops, y, h, known)
+    noise = _noise(ops, no)
+    channel = _weighted(ops, h, noise.weight)
+    received = _weighted(ops, y[..., None], noise.weight)
 
-    def cross(ar: Tensor, ai: Tensor) -> Tensor:
-        ar, ai = ops.transpose(ar), ops.transpose(ai)
-        real = ops.matmul(ar, hr) + ops.matmul(ai, hi)
-        return ops.concat([real, ops.matmul(ai, hr) - ops.matmul(ar, hi)], -2)
-
-    gram, z = cross(hr, hi), cross(yr, yi)
-    energy = ops.detach(ops.diagonal(halves(gram)[0]))[..., None, :]
-    largest = ops.maximum(ops.max(energy, [-1]), 1e-20)
-    weakest = -ops.max(-ops.where(energy > 1e-20, energy, largest), [-1])
-    rounded = largest * (rounding * (1 + (INPUT_ROUNDING / ops.size(hr, -2)) ** 2))
-    scale = 1 / (ops.maximum(lowest / level / 2, weakest / cap) + rounded)
-    gram, z = gram * scale, z * scale
+    # H^H H and H^H y
+    gram = _correlate(ops, channel, channel)
+    z = _correlate(ops, received, channel)
+    scale = _scale(ops, gram, noise, ops.size(channel.real, -2))
+    gram = gram * scale
+    z = z * scale
     if num_interferers:
         gram, z = _remove_interferers(ops, gram, z, num_interferers)
 
-    h_ok = h_ok & no_ok & ops.isfinite(ops.sum(gram, BOTH))
-    ok = h_ok & y_ok & ops.isfinite(ops.sum(z, BOTH))
-    gram, z = ops.where(h_ok, gram, 0.0), ops.where(ok, z, 0.0)
-    d = ops.diagonal(halves(gram)[0])[..., None, :]
-    return System(gram, z, ops.maximum(d, SILENT), ~ok | (d < SILENT))
+    # An RE with NaN or Inf is erased, and so is a silent stream.
+    gram_ok = channel.ok & noise.ok & ops.isfinite(ops.sum(gram, BOTH))
+    ok = gram_ok & received.ok & ops.isfinite(ops.sum(z, BOTH))
+    gram = ops.where(gram_ok, gram, 0.0)
+    d = diagonal(ops, gram)
+    return System(gram, ops.where(ok, z, 0.0), ops.maximum(d, SILENT), ~ok | (d < SILENT))
 
 
 def inform(ops: Ops, system: System, known: Tensor) -> System:
     """Give the streams the priors in `known`, as `gram_system` has it."""
-    own = known[..., -system.d.shape[-1] :]
-    variance, least = own[..., 2:, :], ops.minimum(2 / (SUREST * system.d), 1.0)
+    own = known[..., -system.streams :]
+    variance = own[..., 2:, :]
+    least = ops.minimum(2 / (SUREST * system.d), 1.0)
     centre = ops.where(variance == 0, 0.0, own[..., :2, :])
     return system._replace(centre=centre, trust=2 / ops.maximum(variance, least))
 
@@ -125,4 +176,4 @@ def with_prior(system: System, r: Tensor, precision: Tensor) -> tuple[Tensor, Te
 
 
 def off_diagonal(ops: Ops, system: System) -> Tensor:
-    return system.gram * (1 - identity(ops, system.gram.shape[-1], system.z))
+    return system.gram * (1 - identity(ops, system.streams, system.z))

@@ -20,28 +20,30 @@ class Levels(NamedTuple):
 def levels_of(ops: Ops, plan: Plan, like: Tensor) -> Levels:
     if not plan.codes:
         return Levels(0.0, 0.0, NO_LIMIT, 0)
-    pairs = [parts(code) for code in plan.codes]
-    most = int(max([real.side for real, _ in pairs]))
-    if len(pairs) == 1 and plan.codes[0] > 0:
-        return Levels(*pairs[0][0], most)
-    table = ops.constant(
-        [[[p[i][field] for p in pairs] for i in (0, 1)] for field in range(3)], like
-    )
-    return Levels(table[0], table[1], table[2], most)
+    real_parts = [real for real, _ in map(parts, plan.codes)]
+    imag_parts = [imag for _, imag in map(parts, plan.codes)]
+    most = int(max([part.side for part in real_parts]))
+    if len(plan.codes) == 1 and plan.codes[0] > 0:
+        return Levels(*real_parts[0], most)
+    table = ops.constant([real_parts, imag_parts], like)  # [2, K or 1, 3]
+    return Levels(table[..., 0], table[..., 1], table[..., 2], most)
 
 
 def posterior(ops: Ops, levels: Levels, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and variance of a PAM symbol seen as r with the given precision."""
-    side, spacing, rank = levels.side, levels.spacing, ops.arange(levels.most, r)
-    if not isinstance(side, float):
-        side, spacing = side[..., None], spacing[..., None]
+    """Mean and variance of a PAM symbol seen as r with the given precision, all [..., 2, K]."""
+    uniform = isinstance(levels.side, float)
+    side = levels.side if uniform else levels.side[..., None]
+    spacing = levels.spacing if uniform else levels.spacing[..., None]
+
+    # Each level's probability [..., 2, K, most]. A smaller alphabet lacks the last ones.
+    rank = ops.arange(levels.most, r)
     values = (rank - (side - 1) / 2) * spacing
     logits = -precision[..., None] / 2 * (r[..., None] - values) ** 2
-    weights = ops.softmax(
-        logits if isinstance(side, float) else ops.where(rank < side, logits, -1e37)
-    )
+    weights = ops.softmax(logits if uniform else ops.where(rank < side, logits, -1e37))
+
     average = ops.sum(weights * values, [-1])
-    return average[..., 0], ops.sum(weights * (values - average) ** 2, [-1])[..., 0]
+    variance = ops.sum(weights * (values - average) ** 2, [-1])
+    return average[..., 0], variance[..., 0]
 
 
 def sureness(spacing: Tensor, precision: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
-Tensor = Any
+Tensor = Any  # of Torch or of TensorFlow; mypy cannot follow code that takes either
+Index = int | Tensor  # of a loop, which is a tensor where the loop stays one in a graph
 State = TypeVar("State", bound=tuple[Tensor, ...])
 
 
@@ -27,9 +28,8 @@ class Ops(Protocol):
     def to_int(self, x: Tensor, /) -> Tensor: ...
 
     def itemsize(self, x: Tensor) -> int: ...
-    def size(self, x: Tensor, axis: int) -> Any: ...  # in the dtype of x, if only known at run time
     def arange(self, n: int, like: Tensor) -> Tensor: ...
-    def constant(self, values: Sequence[Any], like: Tensor) -> Tensor: ...
+    def constant(self, values: Sequence[object], like: Tensor) -> Tensor: ...
     def eye(self, n: int, like: Tensor) -> Tensor: ...
     def cast(self, x: Tensor, like: Tensor) -> Tensor: ...
     def complex(self, real: Tensor, imag: Tensor, /) -> Tensor: ...
@@ -41,17 +41,24 @@ class Ops(Protocol):
     def all(self, x: Tensor, axes: Sequence[int]) -> Tensor: ...
     def concat(self, parts: Sequence[Tensor], axis: int, /) -> Tensor: ...
     def reshape(self, x: Tensor, shape: Sequence[int], /) -> Tensor: ...
+    def permute(self, x: Tensor, axes: tuple[int, ...], /) -> Tensor: ...
     def solve_lower(self, lower: Tensor, rhs: Tensor) -> Tensor: ...
+
+    def size(self, x: Tensor, axis: int) -> Index:
+        """In the dtype of x, if it is only known at run time."""
+
+    def take(self, x: Tensor, index: Tensor) -> Tensor:
+        """`x[..., index]`."""
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         """Broadcasting product at the full precision of the dtype, TF32 or not."""
 
-    def row(self, table: Tensor, index: Any) -> Tensor:
+    def row(self, table: Tensor, index: Index) -> Tensor:
         """`table[index]` for a loop index."""
 
     def loop(
         self,
-        body: Callable[[Any, State], State],
+        body: Callable[[Index, State], State],
         state: State,
         count: int,
         done: Callable[[State], Tensor] | None = None,
@@ -62,6 +69,6 @@ class Ops(Protocol):
         """`change(state)`; may be skipped if no flag is set."""
 
     def at(
-        self, steps: Sequence[int], index: Any, change: Callable[[State], State], state: State
+        self, steps: Sequence[int], index: Index, change: Callable[[State], State], state: State
     ) -> State:
         """`change(state)` if the loop index is one of `steps`, else `state`."""

@@ -14,6 +14,17 @@ def halves(x: Tensor) -> tuple[Tensor, Tensor]:
     return x[..., :n, :], x[..., n:, :]
 
 
+def diagonal(ops: Ops, w: Tensor) -> Tensor:
+    """[1, K] of Hermitian planes [2 K, K]."""
+    real, _ = halves(w)
+    return ops.diagonal(real)[..., None, :]
+
+
+def zero_per_re(ops: Ops, x: Tensor) -> Tensor:
+    """[1, 1], with the batch shape of x."""
+    return ops.zeros_like(x)[..., :1, :1]
+
+
 def lift(ops: Ops, x: Tensor) -> Tensor:
     """The real form [2 n, 2 K] of planes [2 n, K]."""
     real, imag = halves(x)

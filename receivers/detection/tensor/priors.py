@@ -23,9 +23,11 @@ class Labelling(NamedTuple):
     def of(cls, ops: Ops, points: Tensor, square: bool) -> "Labelling":
         """For Sionna's complex `points`."""
         bits = (points.shape[0].bit_length() - 1) // (1 + square)
-        real, imag = ops.real(points)[:, None], ops.imag(points)[:, None]
+        real = ops.real(points)[:, None]
+        imag = ops.imag(points)[:, None]
         if not square:
             return cls(False, bits, ops.concat([real, imag], -1))
+        # The real part's bits are every second one of a point's label.
         spread = [sum((i >> b & 1) << 2 * b + 1 for b in range(bits)) for i in range(2**bits)]
         return cls(True, bits, ops.concat([real[i : i + 1] for i in spread], 0))
 
@@ -45,36 +47,52 @@ def _penalties(ops: Ops, labelling: Labelling, llr: Tensor) -> Tensor:
 
 def _moments(ops: Ops, labelling: Labelling, penalties: Tensor) -> Tensor:
     """[3, symbols]: real and imaginary mean, and variance."""
-    values, labels = labelling.values, ops.constant(_labels(labelling.bits), penalties)
+    # Each label's probability [2^bits, 1, n]
+    labels = ops.constant(_labels(labelling.bits), penalties)
     weights = ops.exp(ops.matmul(labels, penalties))[:, None]
     weights = weights / ops.sum(weights, [0])
-    mean = ops.sum(weights * values[..., None], [0])
-    variance = ops.sum(weights * (values[..., None] - mean) ** 2, [0])
+
+    values = labelling.values[..., None]
+    mean = ops.sum(weights * values, [0])
+    variance = ops.sum(weights * (values - mean) ** 2, [0])
     variance = ops.maximum(ops.sum(ops.reshape(variance, [2, -1]), [0]), LEAST_DOUBT)
     return ops.concat([ops.reshape(mean, [2, -1]), variance], 0)
 
 
-def _extrinsic(
-    ops: Ops, labelling: Labelling, x_hat: Tensor, no_eff: Tensor, penalties: Tensor, maxlog: bool
-) -> Tensor:
-    """[symbols, bits per symbol]. A bit's own prior is never added, so it may be infinite."""
-    (square, bits, values), labels = labelling, _labels(labelling.bits)
-    x_hat, no_eff = ops.reshape(x_hat, [1, -1]), ops.reshape(no_eff, [1, -1])
-    x = ops.concat([ops.real(x_hat), ops.imag(x_hat)], 0)
-    gaps = ops.reshape(x, [values.shape[1], -1]) - values[..., None]
-    fit = ops.sum(gaps * gaps, [1])[:, 0] / -ops.concat([no_eff] * (1 + square), 1)
-    # For each bit and each of its values: the labels that have it, and their other bits.
-    table = [
+def _terms_of_each_bit(bits: int) -> list[list[float]]:
+    """[2 bits * 2^(bits - 1), 2^bits + 2 bits], which sums likelihoods and penalties.
+
+    For each bit and each of its values, a row picks a label that has it, and its other bits.
+    """
+    labels = _labels(bits)
+    return [
         [float(i == j) for j in range(len(labels))]
         + [bit * (j % bits != own % bits) for j, bit in enumerate(label)]
         for own in range(2 * bits)
         for i, label in enumerate(labels)
         if label[own]
     ]
+
+
+def _extrinsic(
+    ops: Ops, labelling: Labelling, x_hat: Tensor, no_eff: Tensor, penalties: Tensor, maxlog: bool
+) -> Tensor:
+    """[symbols, bits per symbol]. A bit's own prior is never added, so it may be infinite."""
+    square, bits, values = labelling
+    x_hat = ops.reshape(x_hat, [1, -1])
+    no_eff = ops.reshape(no_eff, [1, -1])
+
+    # Each label's log-likelihood [2^bits, n]
+    x = ops.concat([ops.real(x_hat), ops.imag(x_hat)], 0)
+    gaps = ops.reshape(x, [values.shape[1], -1]) - values[..., None]
+    fit = ops.sum(gaps * gaps, [1])[:, 0] / -ops.concat([no_eff] * (1 + square), 1)
+
+    # With the priors of its other bits, for each bit's 0 and 1: [2 bits, 2^(bits - 1), n]
     terms = ops.concat([ops.maximum(fit, -_CERTAIN), penalties], 0)
-    logits = ops.reshape(
-        ops.matmul(ops.constant(table, terms), terms), [2 * bits, len(labels) // 2, -1]
-    )
+    logits = ops.matmul(ops.constant(_terms_of_each_bit(bits), terms), terms)
+    logits = ops.reshape(logits, [2 * bits, 2 ** (bits - 1), -1])
+
+    # Their largest, or their log-sum-exp
     best = ops.max(logits, [1])
     if not maxlog:
         best = ops.detach(best)

@@ -1,4 +1,7 @@
-"""An unbiased estimate and its variance from any iterate, finished or not."""
+"""An unbiased estimate and its variance from any iterate, finished or not.
+
+A value for each coordinate, such as x or its residual z - A x, is [..., 2, K].
+"""
 
 import math
 from typing import NamedTuple
@@ -32,7 +35,7 @@ class Problem(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The prior's factor exp(shift x - weight x^2 / 2) per coordinate, all [..., 2, K]."""
+    """The prior's factor exp(shift x - weight x^2 / 2) for each coordinate."""
 
     weight: Tensor
     shift: Tensor
@@ -46,85 +49,110 @@ class Soft(NamedTuple):
     excess: Tensor  # [..., 1, 1], mean share of variance that unfinished work adds
 
 
-def first_belief(p: Problem) -> Belief:
-    zero = p.ops.zeros_like(p.system.z)
-    weight = zero + p.plan.ridge / 2 * p.system.trust
-    return Belief(weight, weight * p.system.centre, zero + p.spectrum.precision)
+def first_belief(problem: Problem) -> Belief:
+    zero = problem.ops.zeros_like(problem.system.z)
+    weight = zero + problem.plan.ridge / 2 * problem.system.trust
+    return Belief(weight, weight * problem.system.centre, zero + problem.spectrum.precision)
 
 
-def project(p: Problem, x: Tensor) -> Tensor:
-    return clip(p.ops, x, -p.levels.limit, p.levels.limit) if p.plan.boxed else x
+def project(problem: Problem, x: Tensor) -> Tensor:
+    """Onto the box, if there is one."""
+    limit = problem.levels.limit
+    return clip(problem.ops, x, -limit, limit) if problem.plan.boxed else x
 
 
-def distance(p: Problem, b: Belief, x: Tensor, residual: Tensor) -> Tensor:
+def distance(problem: Problem, belief: Belief, x: Tensor, residual: Tensor) -> Tensor:
     """Squared length of each coordinate's projected Newton step, in noise variances."""
-    step = (residual + b.shift - b.weight * x) / (b.precision + b.weight)
-    if p.plan.boxed:
-        step = project(p, x + step) - x
-    return b.precision * step * step
+    step = (residual + belief.shift - belief.weight * x) / (belief.precision + belief.weight)
+    if problem.plan.boxed:
+        step = project(problem, x + step) - x
+    return belief.precision * step * step
 
 
-def _interference(p: Problem, variance: Tensor) -> Tensor:
+def _interference(problem: Problem, variance: Tensor) -> Tensor:
     """Noise rise on each coordinate when its neighbours have the given variances."""
-    return p.spectrum.gain * spread(p.ops, p.system.d * variance, p.spectrum.coupling)
+    spectrum = problem.spectrum
+    return spectrum.gain * spread(problem.ops, problem.system.d * variance, spectrum.coupling)
 
 
-def _unfinished(p: Problem, b: Belief, left: Tensor, iterations: Tensor) -> Tensor:
-    """Variance from the distance still to go, and from modes that a zero start left unmoved."""
-    ops, s = p.ops, p.spectrum
-    own = OWN_LEFT * (1 - b.precision / p.system.d) * left
-    others = OTHERS_LEFT * spread(ops, left, s.coupling)
-    if p.plan.series:
-        return (own + others) / b.precision
-    # `options.horizon`, per RE
+def _unfinished(problem: Problem, belief: Belief, left: Tensor, iterations: Tensor) -> Tensor:
+    """The variance that unfinished work adds."""
+    ops = problem.ops
+    spectrum = problem.spectrum
+
+    # The distance still to go, of the coordinate and of its coupled neighbours
+    own = OWN_LEFT * (1 - belief.precision / problem.system.d) * left
+    others = OTHERS_LEFT * spread(ops, left, spectrum.coupling)
+    variance = (own + others) / belief.precision
+    if problem.plan.series:
+        return variance
+
+    # The slow modes that a zero start has left unmoved; see `options.horizon`.
     steps = (iterations + BETA / (1 - BETA) * ops.expm1(math.log(BETA) * iterations)) / (1 - BETA)
-    helped = ops.minimum(s.precision / b.precision, 1.0)
-    slow = UNRESOLVED * s.mass * ops.exp(2 * s.rate * (steps + 1)) * helped * helped
-    return (own + others) / b.precision + slow
+    helped = ops.minimum(spectrum.precision / belief.precision, 1.0)
+    slow = UNRESOLVED * spectrum.mass * ops.exp(2 * spectrum.rate * (steps + 1)) * helped * helped
+    return variance + slow
 
 
-def soft_output(p: Problem, b: Belief, x: Tensor, iterations: Tensor) -> Soft:
-    """Soft output for the iterate x [..., 2, K] after `iterations` [..., 1, 1]."""
-    ops, d = p.ops, p.system.d
-    residual = p.system.z - times(ops, x, p.system.gram)
-    if p.plan.boxed:
-        # A clipped neighbour adds no noise, only the error of being clipped wrongly.
-        free = ops.cast(ops.abs(x) < p.levels.limit, x)
-        b = b._replace(precision=d / (1 + _interference(p, free / (b.precision + b.weight))))
-    estimate = x + residual / b.precision
-    left = distance(p, b, x, residual)
-    unfinished = _unfinished(p, b, left, iterations)
-    variance = 1 / b.precision + unfinished
-    if p.plan.boxed or (p.plan.codes and not p.plan.series):
-        average, doubt = posterior(ops, p.levels, estimate, 1 / variance)
-    if p.plan.codes and not p.plan.series:
-        # Estimates that sit closer to the levels than predicted show that less is unfinished.
+def soft_output(problem: Problem, belief: Belief, x: Tensor, iterations: Tensor) -> Soft:
+    """Soft output for the iterate x after `iterations` [..., 1, 1]."""
+    ops, plan, system, _, levels = problem
+
+    # A clipped neighbour adds no noise.
+    if plan.boxed:
+        free = ops.cast(ops.abs(x) < levels.limit, x)
+        rise = _interference(problem, free / (belief.precision + belief.weight))
+        belief = belief._replace(precision=system.d / (1 + rise))
+
+    # One Newton step without the prior takes the bias out.
+    residual = system.z - times(ops, x, system.gram)
+    estimate = x + residual / belief.precision
+    left = distance(problem, belief, x, residual)
+    unfinished = _unfinished(problem, belief, left, iterations)
+    variance = 1 / belief.precision + unfinished
+
+    # Estimates that sit closer to the levels than predicted show that less is unfinished.
+    tempered = bool(plan.codes) and not plan.series
+    if plan.boxed or tempered:
+        average, doubt = posterior(ops, levels, estimate, 1 / variance)
+    if tempered:
         seen = mean(ops, doubt + (average - estimate) ** 2) / mean(ops, variance)
-        variance = 1 / b.precision + unfinished * ops.minimum(MARGIN * seen, 1.0)
-    if p.plan.boxed:
-        variance = variance + _interference(p, (1 - free) * (doubt + (average - x) ** 2)) / d
-        reach = p.levels.limit + OVERSHOOT * ops.sqrt(variance)
+        variance = 1 / belief.precision + unfinished * ops.minimum(MARGIN * seen, 1.0)
+
+    # A neighbour may be clipped wrongly, and the truth lies in the box.
+    if plan.boxed:
+        error = (1 - free) * (doubt + (average - x) ** 2)
+        variance = variance + _interference(problem, error) / system.d
+        reach = levels.limit + OVERSHOOT * ops.sqrt(variance)
         estimate = clip(ops, estimate, -reach, reach)
-    return Soft(estimate, variance, mean(ops, left), mean(ops, unfinished * b.precision))
+    return Soft(estimate, variance, mean(ops, left), mean(ops, unfinished * belief.precision))
 
 
-def refresh(p: Problem, b: Belief, x: Tensor, residual: Tensor, iterations: Tensor) -> Belief:
+def refresh(
+    problem: Problem, belief: Belief, x: Tensor, residual: Tensor, iterations: Tensor
+) -> Belief:
     """One damped expectation-propagation update of the factors, from the constellation."""
-    ops = p.ops
-    r = x + residual / b.precision
-    trust = 1 / (1 / b.precision + _unfinished(p, b, distance(p, b, x, residual), iterations))
-    average, variance = posterior(ops, p.levels, *with_prior(p.system, r, trust))
-    old_variance = 1 / (trust + b.weight)
-    old_average = (trust * r + b.shift) * old_variance
-    if p.plan.series:
-        old_variance = old_variance * (1 - SURE_DAMPING * sureness(p.levels.spacing, trust))
+    ops, plan, system, spectrum, levels = problem
+
+    # The posterior over the alphabet
+    r = x + residual / belief.precision
+    left = distance(problem, belief, x, residual)
+    trust = 1 / (1 / belief.precision + _unfinished(problem, belief, left, iterations))
+    average, variance = posterior(ops, levels, *with_prior(system, r, trust))
+
+    # The Gaussian posterior, moved part of the way there
+    old_variance = 1 / (trust + belief.weight)
+    old_average = (trust * r + belief.shift) * old_variance
+    if plan.series:
+        old_variance = old_variance * (1 - SURE_DAMPING * sureness(levels.spacing, trust))
     variance = old_variance + DAMPING * (ops.maximum(variance, MIN_VARIANCE) - old_variance)
     average = old_average + DAMPING * (average - old_average)
+
+    # The factor that gives it
     weight = ops.maximum(1 / variance - trust, MIN_WEIGHT)
-    rise = _interference(p, ops.maximum(variance, 1 / (b.precision + weight)))
-    precision = 2 / (1 / b.precision + (1 + rise) / p.system.d)
-    return Belief(
-        weight,
-        average * weight + (average - r) * trust,
-        ops.maximum(precision, p.spectrum.precision),
-    )
+    shift = average * weight + (average - r) * trust
+
+    # The precision follows the neighbours' variances half of the way.
+    rise = _interference(problem, ops.maximum(variance, 1 / (belief.precision + weight)))
+    precision = 2 / (1 / belief.precision + (1 + rise) / system.d)
+    return Belief(weight, shift, ops.maximum(precision, spectrum.precision))

@@ -1,27 +1,18 @@
-"""From the Gram system to x_hat, no_eff and a status word per RE."""
+"""From the Gram system to an estimate and its variance, by the method that the plan names."""
 
 from typing import NamedTuple
 
-from ...constants import (
-    BACKED_OFF,
-    CONVERGED,
-    ERASED,
-    FELL_BACK,
-    HAS_ERASURE,
-    ITERATION,
-    LIMITS,
-    MAX_EXCESS,
-    MAX_HORIZON,
-    TOL,
-)
+from ...constants import MAX_EXCESS, MAX_HORIZON, TOL
 from ...plan import Plan
 from . import baselines
-from .fit import Checked, Outputs, check, unchecked
+from .ep import propagate
+from .fit import Candidate, Checked, check, unchecked
 from .frontend import System
 from .iteration import iterate
 from .levels import levels_of
-from .lmmse import lmmse, propagate
+from .lmmse import lmmse
 from .ops import Ops, Tensor
+from .planes import zero_per_re
 from .soft import Problem, first_belief, soft_output
 from .spectrum import analyse
 
@@ -50,113 +41,93 @@ def _problem(ops: Ops, plan: Plan, system: System) -> Problem:
     return Problem(ops, plan, system, analyse(ops, plan, system), levels_of(ops, plan, system.z))
 
 
-def _by_cholesky(ops: Ops, plan: Plan, system: System) -> Checked:
+def by_cholesky(ops: Ops, plan: Plan, system: System) -> Checked:
+    """LMMSE, and any further rounds of EP."""
     first = lmmse(ops, system)
     if plan.rounds == 1:
         return unchecked(ops, first.estimate, first.variance)
     last = propagate(ops, levels_of(ops, plan, system.z), system, first, plan.rounds)
-    ours = (last.x, last.estimate, last.variance)
-    linear = (first.x, first.estimate, first.variance[..., :1, :])
+    ours = Candidate(last.x, last.estimate, last.variance)
+    linear = Candidate(first.x, first.estimate, first.variance[..., :1, :])
     return check(ops, plan._replace(boxed=False), system, ours, linear)
 
 
 def run_iteration(ops: Ops, plan: Plan, schedule: Tensor, system: System) -> Iterated:
-    p = _problem(ops, plan, system)
-    start, precision = p.spectrum.start, p.spectrum.precision
+    problem = _problem(ops, plan, system)
+    start = problem.spectrum.start
+    precision = problem.spectrum.precision
     if plan.linear:
-        none = ops.zeros_like(start)[..., :1, :1]
-        return Iterated(start, start, start, start, precision, none, none >= 0, none)
-    state = iterate(p, schedule)
-    soft = soft_output(p, state.belief, state.result, state.iterations)
-    converged = state.done | (soft.left < (plan.tol or TOL))
+        zero = zero_per_re(ops, start)
+        return Iterated(start, start, start, start, precision, zero, zero >= 0, zero)
+    state = iterate(problem, schedule)
+    soft = soft_output(problem, state.belief, state.result, state.iterations)
     return Iterated(
-        state.result, *soft[:2], start, precision, state.iterations, converged, soft.excess
+        x=state.result,
+        estimate=soft.estimate,
+        variance=soft.variance,
+        start=start,
+        precision=precision,
+        iterations=state.iterations,
+        converged=state.done | (soft.left < (plan.tol or TOL)),
+        excess=soft.excess,
     )
 
 
-def judge(ops: Ops, plan: Plan, system: System, s: Iterated) -> Solution:
+def _tested(ops: Ops, plan: Plan, system: System, found: Iterated) -> Checked:
+    # The LMMSE result, from the series
+    unbiased = found.start + (found.start - system.centre) * (system.trust / found.precision)
+    linear = Candidate(found.start, unbiased, 1 / found.precision)
+    ours = linear if plan.linear else Candidate(found.x, found.estimate, found.variance)
+    if not (plan.series and plan.tested):
+        return unchecked(ops, ours.x if plan.raw else ours.estimate, ours.variance)
+
+    # An unfinished estimate that has left LMMSE's, and claims no gain, has only strayed.
+    if plan.discrete:
+        strayed = (ours.estimate - unbiased) * ops.minimum(ours.variance * found.precision, 1.0)
+        extra = ops.where(found.converged, 0.0, strayed * strayed)
+        ours = ours._replace(variance=ours.variance + extra)
+    return check(ops, plan, system, ours, linear)
+
+
+def judge(ops: Ops, plan: Plan, system: System, found: Iterated) -> Solution:
     """Test the fit, and find the REs that are too hard for the iteration."""
-    unbiased = s.start + (s.start - system.centre) * (system.trust / s.precision)
-    linear = s.start, unbiased, 1 / s.precision
-    ours = linear if plan.linear else (s.x, s.estimate, s.variance)
-    if plan.series and plan.tested:
-        if plan.discrete:
-            # An unfinished estimate that has left LMMSE's, and claims no gain, has only strayed.
-            strayed = (s.estimate - linear[1]) * ops.minimum(s.variance * s.precision, 1.0)
-            ours = s.x, s.estimate, s.variance + ops.where(s.converged, 0.0, strayed * strayed)
-        soft = check(ops, plan, system, ours, linear)
-    else:
-        soft = unchecked(ops, ours[0] if plan.raw else ours[1], ours[2])
+    soft = _tested(ops, plan, system, found)
     if not plan.fallback:
-        return Solution(soft, s.iterations, s.converged, s.excess < 0)
-    crowded = ops.sum(system.d / s.precision, [-1]) / system.d.shape[-1] > plan.crowded
-    hard = crowded | ~(s.converged & (s.excess < MAX_EXCESS))
-    return Solution(soft, ops.where(crowded, 0.0, s.iterations), s.converged | crowded, hard)
+        return Solution(soft, found.iterations, found.converged, hard=found.excess < 0)
+
+    # The CPU kernel skips the iteration in a crowded RE, and so it counts none here.
+    crowded = ops.sum(system.d / found.precision, [-1]) / system.streams > plan.crowded
+    return Solution(
+        soft,
+        iterations=ops.where(crowded, 0.0, found.iterations),
+        converged=found.converged | crowded,
+        hard=crowded | ~(found.converged & (found.excess < MAX_EXCESS)),
+    )
+
+
+def _baseline(problem: Problem, method: str, count: int) -> Solution:
+    zero = zero_per_re(problem.ops, problem.system.z)
+    converged = zero >= 0
+    if method == "lama":
+        estimate, variance = baselines.lama(problem, count)
+    elif problem.plan.raw:  # hard decisions only
+        estimate = baselines.ITERATES[method](problem, count)
+        variance = zero + 1
+    else:
+        steps = MAX_HORIZON if method == "admin" else count  # its factor reaches every mode at once
+        x = baselines.ITERATES[method](problem, count)
+        soft = soft_output(problem, first_belief(problem), x, zero + steps)
+        estimate = soft.estimate
+        variance = soft.variance
+        converged = soft.left < TOL
+    return Solution(unchecked(problem.ops, estimate, variance), zero + count, converged, zero > 0)
 
 
 def solve(ops: Ops, plan: Plan, schedule: Tensor, system: System, method: str) -> Solution:
     """Run PJADMM, or the baseline `method` for as many iterations as `schedule` has rows."""
-    none = ops.zeros_like(system.z)[..., :1, :1]
     if plan.direct:
-        return Solution(_by_cholesky(ops, plan, system), none, none >= 0, none > 0)
+        zero = zero_per_re(ops, system.z)
+        return Solution(by_cholesky(ops, plan, system), zero, converged=zero >= 0, hard=zero > 0)
     if method == "pjadmm":
         return judge(ops, plan, system, run_iteration(ops, plan, schedule, system))
-
-    p, count, converged = _problem(ops, plan, system), schedule.shape[0], none >= 0
-    if method == "lama":
-        estimate, variance = baselines.lama(p, count)
-    elif plan.raw:  # hard decisions only
-        estimate, variance = baselines.ITERATES[method](p, count), none + 1
-    else:
-        steps = MAX_HORIZON if method == "admin" else count  # its factor reaches every mode at once
-        soft = soft_output(p, first_belief(p), baselines.ITERATES[method](p, count), none + steps)
-        estimate, variance, converged = soft.estimate, soft.variance, soft.left < TOL
-    return Solution(unchecked(ops, estimate, variance), none + count, converged, none > 0)
-
-
-def _amplified_rounding(ops: Ops, d: Tensor, no_eff: Tensor) -> Tensor:
-    """Rounding in z is not shaped like noise, so weakly separated streams amplify it twice."""
-    limits, rise = LIMITS[ops.itemsize(d)], d * no_eff / 2 - 1
-    rise = ops.where(rise > 0, ops.minimum(rise, 1 / limits.loading), 0.0)
-    return ops.detach(1 + limits.rounding * ops.max(d, [-1]) * ops.sum(rise, [-1]))
-
-
-def finish(ops: Ops, plan: Plan, system: System, s: Solution, known: Tensor = None) -> Outputs:
-    """Apply the fallback and the erasures: x_hat and no_eff [..., K], status [...], fit [..., 2].
-
-    A stream that `known` fixes, as in `gram_system`, is no erasure.
-    """
-    soft, lost = s.soft, ops.all(system.erased, [-1])
-    status = ITERATION * s.iterations + CONVERGED * ops.cast(s.converged, s.iterations)
-    if plan.fallback:
-        hard = s.hard & ~lost
-
-        def replace(ours: Checked) -> Checked:
-            new = _by_cholesky(ops, plan, system)
-            return Checked(
-                ops.where(hard, new.estimate, ours.estimate),
-                ops.where(hard, new.variance, ours.variance),
-                (hard & new.backed_off) | (~hard & ours.backed_off),
-                ops.where(hard, new.fit, ours.fit),
-            )
-
-        soft = ops.when(hard, replace, soft)
-        status = status + FELL_BACK * ops.cast(hard, status)
-    status = ops.where(lost, 0.0, status + BACKED_OFF * ops.cast(soft.backed_off, status))
-
-    estimate, variance = soft.estimate, soft.variance
-    if any([code < 0 for code in plan.codes]):  # only its real part matters to PAM's demapper
-        shares = [[1.0 + sign * (code < 0) for code in plan.codes] for sign in (1, -1)]
-        variance = variance * ops.constant(shares, variance)
-    no_eff = ops.sum(variance, [-2])
-    no_eff = no_eff * _amplified_rounding(ops, system.d, no_eff)
-    good = ~system.erased & ops.all(ops.isfinite(estimate), [-2]) & (no_eff < ERASED)
-    whole = good if known is None else good | (known[..., 2:, -estimate.shape[-1] :] == 0)
-    estimate = ops.where(good, estimate, 0.0)
-    status = status + HAS_ERASURE * ops.cast(~ops.all(whole, [-1]), status)
-    return Outputs(
-        ops.complex(estimate[..., 0, :], estimate[..., 1, :]),
-        ops.where(good, no_eff, ERASED)[..., 0, :],
-        ops.to_int(status[..., 0, 0]),
-        ops.where(lost, 0.0, soft.fit)[..., 0, :],
-    )
+    return _baseline(_problem(ops, plan, system), method, schedule.shape[0])

@@ -30,29 +30,31 @@ class Spectrum(NamedTuple):
 
 
 class _Series(NamedTuple):
-    power: Tensor  # B^n
-    vector: Tensor  # the sum of B^m v for m below n
-    n: Tensor  # the next power's exponent
-    log_moment: Tensor  # of its diagonal
-    partial: Tensor  # sum of the diagonals below it
-    total: Tensor  # estimated sum up to the horizon
-    mass: Tensor
+    power: Tensor  # [..., 2 K, K], B^n
+    vector: Tensor  # [..., 2, K], the sum of B^m v for m below n
+    n: Tensor  # [..., 1, 1], the next power's exponent
+    log_moment: Tensor  # [..., 1, K], of its diagonal
+    partial: Tensor  # [..., 1, K], sum of the diagonals below it
+    total: Tensor  # [..., 1, K], estimated sum up to the horizon
+    mass: Tensor  # as in `Spectrum`
     rate: Tensor
-    settled: Tensor
+    settled: Tensor  # [..., 1, 1]
 
 
 def _extend(ops: Ops, plan: Plan, s: _Series, horizon: float, scale: Tensor) -> _Series:
-    """Use diag B^2n, the column norms of B^n, to carry the series from n to 2 n.
-
-    A stream's variance is its total over `scale`.
-    """
+    """Carry the series from n to 2 n. A stream's variance is its total over `scale`."""
+    # The diagonal of B^2n [..., 1, K] is the squared column norms of B^n.
     norms = ops.sum(s.power * s.power, [-2])
     log_next = ops.log(norms + 1e-30)
+
+    # An exponential through the last two diagonals fills the gap, and the tail.
     rate = ops.minimum((log_next - s.log_moment) / s.n, -1e-4 / horizon)
     first = ops.exp(s.log_moment) / ops.expm1(rate)
     total = s.partial + first * ops.expm1(rate * (horizon - s.n))
     mass = ops.exp(ops.minimum(2 * s.log_moment - log_next, 0.0))
+
     if plan.series:
+        # It may end once TAIL more products leave next to nothing.
         rest = ops.sum(norms, [-1])
         left = rest ** (TAIL + 1) * ops.sum(scale, [-1]) / s.n
         steady = (rest < DECAYED) & (left < max(plan.tol, MIN_TOL))
@@ -60,28 +62,25 @@ def _extend(ops: Ops, plan: Plan, s: _Series, horizon: float, scale: Tensor) -> 
         # A sum of exponentials can look like one, and hide a mode that never decays.
         safe = norms * scale < HIDDEN * total
         steady = ops.all(safe & (ops.abs(total - s.total) < SETTLED * s.total), [-1])
-    return _Series(
-        s.power,
-        s.vector,
-        2 * s.n,
-        log_next,
-        s.partial + first * ops.expm1(rate * s.n),
-        ops.where(s.settled, s.total, total),
-        ops.where(s.settled, s.mass, mass),
-        ops.where(s.settled, s.rate, rate),
-        s.settled | (steady & (s.n > 3)),
+    return s._replace(
+        n=2 * s.n,
+        log_moment=log_next,
+        partial=s.partial + first * ops.expm1(rate * s.n),
+        total=ops.where(s.settled, s.total, total),
+        mass=ops.where(s.settled, s.mass, mass),
+        rate=ops.where(s.settled, s.rate, rate),
+        settled=s.settled | (steady & (s.n > 3)),
     )
 
 
 def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[Tensor, _Series]:
     """L, and the series with its last power."""
-    d, eye = system.d, identity(ops, system.gram.shape[-1], system.d)
-    root = 1 / ops.sqrt(d + system.trust)
+    # C [..., 2 K, K], and L = 1 + trace(C^4)^(1/4)
+    root = 1 / ops.sqrt(system.d + system.trust)
     c = rescale(ops, off_diagonal(ops, system), root)
     c2 = times(ops, c, c)
     bound = 1 + ops.sqrt(ops.sqrt(ops.sum(c2 * c2, BOTH) + 1e-6))
-    keep, zero = 1 - 1 / bound, ops.zeros_like(d)
-    one, scale = zero + 1, (d + system.trust) * bound
+    scale = (system.d + system.trust) * bound
 
     def advance(s: _Series, square: Tensor) -> _Series:
         if plan.series:
@@ -90,43 +89,55 @@ def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[T
         s = s._replace(power=ops.where(s.settled, s.power, square))
         return _extend(ops, plan, s, horizon, scale)
 
+    # B = keep I - C / L, and v is the residual of the prior's mean, scaled as Q is.
+    eye = identity(ops, system.streams, system.d)
+    keep = 1 - 1 / bound
+    zero = ops.zeros_like(system.d)
     residual = system.z - times(ops, system.centre, system.gram) if plan.informed else system.z
-    s = _Series(
-        keep * eye - c / bound,
-        residual * root / bound,
-        ops.zeros_like(bound) + 1,
-        ops.log(keep) + zero,
-        one,
-        one,
-        zero,
-        zero,
-        bound < 0,
+    series = _Series(
+        power=keep * eye - c / bound,
+        vector=residual * root / bound,
+        n=ops.zeros_like(bound) + 1,
+        log_moment=ops.log(keep) + zero,
+        partial=zero + 1,
+        total=zero + 1,
+        mass=zero,
+        rate=zero,
+        settled=bound < 0,
     )
-    s = _extend(ops, plan, s, horizon, scale)
+    series = _extend(ops, plan, series, horizon, scale)
+
+    # B^2 follows from C^2, and each later power is the square of the last.
     levels = math.ceil(math.log2(horizon)) - bool(plan.series)
     if levels > 1:
-        s = advance(s, keep * keep * eye - 2 * keep / bound * c + c2 / (bound * bound))
+        series = advance(series, keep * keep * eye - 2 * keep / bound * c + c2 / (bound * bound))
     return bound, ops.loop(
         lambda _, s: advance(s, times(ops, s.power, s.power)),
-        s,
+        series,
         levels - 2,
         (lambda s: s.settled) if plan.tol > 0 else None,
     )
 
 
+def _lmmse_estimate(ops: Ops, system: System, series: _Series) -> Tensor:
+    """[..., 2, K], after TAIL products with the last power, by Horner's rule."""
+    x = series.vector
+    for _ in range(TAIL):
+        x = series.vector + times(ops, x, series.power)
+    return x / ops.sqrt(system.d + system.trust) + system.centre
+
+
 def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
     """From a zero start, modes slower than `plan.horizon` are beyond the iteration's reach."""
-    d, trust = system.d, system.trust
+    d = system.d
+    trust = system.trust
     horizon = LIMITS[ops.itemsize(d)].terms if plan.series else plan.horizon
-    bound, s = _sum_series(ops, plan, system, horizon)
-    variance, start = s.total / ((d + trust) * bound), ops.zeros_like(system.z)
+    bound, series = _sum_series(ops, plan, system, horizon)
+
+    # LMMSE's posterior variance [..., 1, K]. A mode that outlasts the horizon keeps the prior's.
+    variance = series.total / ((d + trust) * bound)
     if plan.series:
-        # A mode that outlasts the horizon keeps the prior's variance.
-        variance = variance + s.mass * ops.exp(2 * horizon * s.rate) / trust
-        start = s.vector
-        for _ in range(TAIL):
-            start = s.vector + times(ops, start, s.power)
-        start = start / ops.sqrt(d + trust) + system.centre
+        variance = variance + series.mass * ops.exp(2 * horizon * series.rate) / trust
 
     unit = rescale(ops, off_diagonal(ops, system), 1 / ops.sqrt(d))
     coupling = unit * unit
@@ -137,4 +148,5 @@ def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
     # LMMSE lies between the matched filter and the matched-filter bound.
     precision = clip(ops, 1 / variance - trust, d / (1 + interference(1 / trust)), d)
     gain = (d / precision - 1) / (interference(1 / (precision + trust)) + 1e-12)
-    return Spectrum(bound, precision, coupling, gain, s.mass, s.rate, start)
+    start = _lmmse_estimate(ops, system, series) if plan.series else ops.zeros_like(system.z)
+    return Spectrum(bound, precision, coupling, gain, series.mass, series.rate, start)

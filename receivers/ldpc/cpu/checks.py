@@ -4,13 +4,13 @@ With ratios there is no exp or log in the loop. A variable with posterior P tell
 sent R the value t = (P - R) / (P + R), which is tanh(LLR / 2). With T the product of all of the
 check's t, its answer is (t + T) / (t - T).
 
-`g` is the table of `graph`, and `w` the workspace, as a pointer to real numbers.
+`w` is the workspace, as a pointer to real numbers.
 """
 
 from ...simd.elementary import clip, is_single
 from ...simd.memory import at, load, store
 from ...simd.vector import Pointer, Vec, any_lane, full, inline, jit, lanes, quotient
-from ..graph import (
+from .table import (
     AT_ASKED,
     AT_MESSAGES,
     LAYERED_READS,
@@ -32,6 +32,7 @@ def _ask(p: Vec, r: Vec, limit: Vec) -> Vec:
 
 @inline
 def _answer(message: Pointer, t: Vec, total: Vec, p: Pointer, out: Pointer, layered: bool) -> None:
+    """Renew a message. If `layered`, also write the posterior at `p`, renewed, to `out`."""
     r = (t + total) / (t - total)
     if layered:
         store(out, 0, held(load(p, 0) * quotient(r, load(message, 0))))
@@ -39,60 +40,78 @@ def _answer(message: Pointer, t: Vec, total: Vec, p: Pointer, out: Pointer, laye
 
 
 @inline
-def _update(g: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
-    """One vector of checks is answered while the next is asked, which keeps the divider busy."""
-    z, pitch, starts, step = g[Z], g[PITCH], at(g, g[ROW_STARTS]), lanes(limit)
-    reads, asked = at(g, g[LAYERED_READS if layered else READS]), at(w, g[AT_ASKED])
+def _update(table: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
+    z = table[Z]
+    pitch = table[PITCH]
+    starts = at(table, table[ROW_STARTS])
+    reads = at(table, table[LAYERED_READS if layered else READS])
+    asked = at(w, table[AT_ASKED])
+    step = lanes(limit)
     # As in Sionna's phi rule, an answer's LLR is at most 16.6, or 28.3 in double precision.
     surest = full(limit, 1 - (2.0**-23 if is_single(limit) else 1e-12))
-    for row in range(g[ROWS]):
-        first, degree = starts[row], starts[row + 1] - starts[row]
-        messages, writes = at(w, g[AT_MESSAGES] + first * pitch), at(g, g[LAYERED_WRITES] + first)
-        total, j = surest, 0
-        for e in range(degree):
-            t = _ask(load(w, reads[e]), load(messages, e * pitch), limit)
-            store(asked, e * step, t)
+    for row in range(table[ROWS]):
+        first = starts[row]
+        degree = starts[row + 1] - first
+        messages = at(w, table[AT_MESSAGES] + first * pitch)
+        writes = at(table, table[LAYERED_WRITES] + first)
+
+        # Ask the first vector of checks.
+        total = surest
+        for edge in range(degree):
+            t = _ask(load(w, reads[edge]), load(messages, edge * pitch), limit)
+            store(asked, edge * step, t)
             total *= t
+
+        # Answer one vector while the next is asked, which keeps the divider busy.
+        j = 0
         while j + step < z:
-            following, product = at(reads, degree), surest
-            for e in range(degree):
-                message, t = at(messages, e * pitch + j), load(asked, e * step)
-                _answer(message, t, total, at(w, reads[e]), at(w, writes[e] + j), layered)
-                t = _ask(load(w, following[e]), load(message, step), limit)
-                store(asked, e * step, t)
+            following = at(reads, degree)
+            product = surest
+            for edge in range(degree):
+                message = at(messages, edge * pitch + j)
+                t = load(asked, edge * step)
+                _answer(message, t, total, at(w, reads[edge]), at(w, writes[edge] + j), layered)
+                t = _ask(load(w, following[edge]), load(message, step), limit)
+                store(asked, edge * step, t)
                 product *= t
-            reads, total, j = following, product, j + step
-        for e in range(degree):
-            message, t = at(messages, e * pitch + j), load(asked, e * step)
-            _answer(message, t, total, at(w, reads[e]), at(w, writes[e] + j), layered)
-            wrap(messages, e * pitch, z)
+            reads = following
+            total = product
+            j += step
+
+        # Answer the last, and close the lines.
+        for edge in range(degree):
+            message = at(messages, edge * pitch + j)
+            t = load(asked, edge * step)
+            _answer(message, t, total, at(w, reads[edge]), at(w, writes[edge] + j), layered)
+            wrap(messages, edge * pitch, z)
             if layered:
-                wrap(w, writes[e], z)
+                wrap(w, writes[edge], z)
         reads = at(reads, degree)
 
 
 @jit
-def update_checks(g: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
+def update_checks(table: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
     """Renew every message. If `layered`, a row already sees the answers of the rows before it.
 
     `limit` is the largest |t|.
     """
     if layered:  # a constant, so that each schedule gets code of its own
-        _update(g, w, limit, True)
+        _update(table, w, limit, True)
     else:
-        _update(g, w, limit, False)
+        _update(table, w, limit, False)
 
 
 @jit
-def checks_pass(g: Pointer, w: Pointer, one: Vec) -> bool:
+def checks_pass(table: Pointer, w: Pointer, one: Vec) -> bool:
     """Whether the posteriors' decisions are a codeword."""
-    starts, reads = at(g, g[ROW_STARTS]), at(g, g[READS])
-    for row in range(g[ROWS]):
+    starts = at(table, table[ROW_STARTS])
+    reads = at(table, table[READS])
+    for row in range(table[ROWS]):
         degree = starts[row + 1] - starts[row]
-        for _ in range(0, g[Z], lanes(one)):
+        for _ in range(0, table[Z], lanes(one)):
             odd = one < 0
-            for e in range(degree):
-                odd = odd ^ (one >= load(w, reads[e]))
+            for edge in range(degree):
+                odd = odd ^ (one >= load(w, reads[edge]))
             if any_lane(odd):
                 return False
             reads = at(reads, degree)

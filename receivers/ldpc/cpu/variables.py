@@ -3,7 +3,7 @@
 from ...simd.elementary import clip
 from ...simd.memory import at, load, store
 from ...simd.vector import Pointer, Vec, exponent, full, inline, jit, lanes, mantissa, power_of_two
-from ..graph import AT_POSTERIOR, COLUMN_STARTS, COLUMNS, GATHERS, GROUP, PITCH, Z
+from .table import AT_POSTERIOR, COLUMN_STARTS, COLUMNS, GATHERS, GROUP, PITCH, Z
 
 _RANGE = 100  # posteriors are held within 2^-100 and 2^100
 
@@ -21,19 +21,35 @@ def wrap(w: Pointer, line: int, z: int) -> None:
 
 @inline
 def _group(w: Pointer, gathers: Pointer) -> Vec:
+    """The product of a group of messages."""
     product = load(w, gathers[0])
-    for e in range(1, GROUP):
-        product *= load(w, gathers[e])
+    for edge in range(1, GROUP):
+        product *= load(w, gathers[edge])
     return product
 
 
+@inline
+def _groups(w: Pointer, gathers: Pointer, degree: int, p: Vec) -> Vec:
+    """p times many groups. The exponent is kept apart, so strong messages can still cancel."""
+    whole = full(p, 0.0)
+    for edge in range(0, degree, GROUP):
+        whole = whole + exponent(p)
+        p = mantissa(p) * _group(w, at(gathers, edge))
+    whole = clip(whole + exponent(p), -_RANGE, _RANGE)
+    return mantissa(p) * power_of_two(whole)
+
+
 @jit
-def update_variables(g: Pointer, w: Pointer, like: Vec) -> None:
-    z, pitch, starts, gathers = g[Z], g[PITCH], at(g, g[COLUMN_STARTS]), at(g, g[GATHERS])
+def update_variables(table: Pointer, w: Pointer, like: Vec) -> None:
+    z = table[Z]
+    pitch = table[PITCH]
+    starts = at(table, table[COLUMN_STARTS])
+    gathers = at(table, table[GATHERS])
     step = lanes(like)
-    for column in range(g[COLUMNS]):
-        degree, channel = starts[column + 1] - starts[column], at(w, column * pitch)
-        posterior = at(channel, g[AT_POSTERIOR])
+    for column in range(table[COLUMNS]):
+        degree = starts[column + 1] - starts[column]
+        channel = at(w, column * pitch)
+        posterior = at(channel, table[AT_POSTERIOR])
         if degree == 1:
             for j in range(0, z, step):
                 store(posterior, j, load(channel, j) * load(w, gathers[0]))
@@ -42,12 +58,8 @@ def update_variables(g: Pointer, w: Pointer, like: Vec) -> None:
             for j in range(0, z, step):
                 store(posterior, j, held(load(channel, j) * _group(w, gathers)))
                 gathers = at(gathers, GROUP)
-        else:  # the exponent is kept apart, so that strong messages that disagree still cancel
+        else:
             for j in range(0, z, step):
-                p, whole = load(channel, j), full(like, 0.0)
-                for _ in range(0, degree, GROUP):
-                    p, whole = mantissa(p) * _group(w, gathers), whole + exponent(p)
-                    gathers = at(gathers, GROUP)
-                whole = clip(whole + exponent(p), -_RANGE, _RANGE)
-                store(posterior, j, mantissa(p) * power_of_two(whole))
+                store(posterior, j, _groups(w, gathers, degree, load(channel, j)))
+                gathers = at(gathers, degree)
         wrap(posterior, 0, z)

@@ -1,5 +1,7 @@
 """The backends, and the choice between them."""
 
+from typing import NamedTuple
+
 from ...options import FUSED, BackendError
 from ..memory import needs_gradient, readable
 from .base import Backend, Call, Result, Setup
@@ -7,32 +9,48 @@ from .cpu import CpuBackend
 from .tensor import TensorBackend
 from .triton import TritonBackend
 
-__all__ = ["Backend", "Call", "Result", "Setup", "backends_for", "choose"]
+__all__ = ["Backend", "Backends", "Call", "Result", "Setup", "backends_for", "choose"]
 
 
-def backends_for(setup: Setup) -> dict[str, Backend]:
-    """A block's backends, by the names that its option `backend` takes."""
-    return {kind.name: kind(setup) for kind in (CpuBackend, TritonBackend, TensorBackend)}
+class Backends(NamedTuple):
+    """A block's own, fastest first, by the names that its option `backend` takes."""
+
+    numba: CpuBackend
+    triton: TritonBackend
+    tensor: TensorBackend
+
+    @property
+    def setup(self) -> Setup:
+        return self.tensor.setup
 
 
-def choose(backends: dict[str, Backend], call: Call) -> Backend:
+def backends_for(setup: Setup) -> Backends:
+    return Backends(CpuBackend(setup), TritonBackend(setup), TensorBackend(setup))
+
+
+def choose(backends: Backends, call: Call) -> Backend:
     """The one that was asked for, or else the fastest that suits the call."""
-    options, tensors = backends["tensor"].setup.options, call.tensors()
-    wanted, tracked = options.backend, needs_gradient(*tensors)
-    if wanted == "tensor" or options.method not in FUSED:
-        return backends["tensor"]
-    if tracked and wanted != "auto":
+    options = backends.tensor.setup.options
+    if options.backend == "tensor" or options.method not in FUSED:
+        return backends.tensor
+
+    tensors = call.tensors()
+    tracked = needs_gradient(*tensors)
+    kernels: list[Backend] = [backends.numba, backends.triton]
+    named = [backend for backend in kernels if backend.name == options.backend]
+    if named and tracked:
         raise BackendError(
-            f"backend={wanted!r} has no gradient, but an input or parameter requires one; use "
-            "backend='auto' or 'tensor', or call under torch.no_grad()"
+            f"backend={options.backend!r} has no gradient, but an input or parameter requires one; "
+            "use backend='auto' or 'tensor', or call under torch.no_grad()"
         )
-    if wanted != "auto" and (reason := backends[wanted].obstacle(call)):
-        raise BackendError(f"backend={wanted!r} cannot run: {reason}")
+    if named and (reason := named[0].obstacle(call)):
+        raise BackendError(f"backend={options.backend!r} cannot run: {reason}")
+
     if tracked or not readable(*tensors):  # Torch must see every operation
-        return backends["tensor"]
-    if wanted != "auto":
-        return backends[wanted]
-    for name in ("numba", "triton"):
-        if backends[name].objection(call) is None:
-            return backends[name]
-    return backends["tensor"]
+        return backends.tensor
+    if named:
+        return named[0]
+    for backend in kernels:
+        if backend.objection(call) is None:
+            return backend
+    return backends.tensor

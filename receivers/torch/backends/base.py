@@ -1,14 +1,16 @@
 """The interface between a block and a backend."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...interfaces import Detected, Observation
 from ...layout import Layout
 from ...options import Options
-from ...plan import Plan
+from ...plan import Demapping, Plan
 from ..memory import in_memory
 
 
@@ -18,7 +20,7 @@ class Setup(NamedTuple):
     options: Options
     plan: Plan
     layout: Layout | None = None
-    demapping: tuple[int, bool] | None = None  # bits per symbol and maxlog, for a backend that can
+    demapping: Demapping | None = None  # for a backend that can
 
 
 class Call(NamedTuple):
@@ -28,10 +30,13 @@ class Call(NamedTuple):
     h: Tensor
     no: Tensor
     factors: tuple[Tensor, ...]  # the learned log_rho and log_tau, if any
-    err_var: Any = None
+    err_var: Tensor | None = None
     known: Tensor | None = None  # [batch or 1, num_rx, symbols, subcarriers, 3, columns]
-    signature: Any = None  # equal for calls of one form; see `memory.signature`
-    keep: bool = False  # whether later rounds may follow, which can use `Result.reduced`
+    signature: Hashable = None  # equal for calls of one form; see `memory.signature`
+    keep: bool = False  # whether later rounds may follow, which can use `Detected.systems`
+
+    def observation(self) -> Observation:
+        return Observation(self.y, self.h, self.err_var, self.no)
 
     def tensors(self) -> list[Tensor]:
         optional = [x for x in (self.err_var, self.known) if x is not None]
@@ -39,11 +44,9 @@ class Call(NamedTuple):
 
 
 class Result(NamedTuple):
-    outputs: list[Tensor]  # x_hat and no_eff, or LLRs; a grid's are in the layout's solved order
-    status: Tensor
+    found: Detected  # a grid's outputs are in the order that `Layout.order` indexes
     review: bool  # whether to read the status and the variances on the host, to warn or to raise
-    counts: Tensor | None = None  # those of `Reporter.tell`, then whether a variance is negative
-    reduced: Tensor | None = None  # see `cpu.reduced`
+    counts: Tensor | None = None  # see `gpu.tables`
 
 
 class Backend(ABC):
@@ -55,7 +58,12 @@ class Backend(ABC):
         self.setup = setup
         self._table = torch.from_numpy(setup.options.schedule())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    @property
+    def layout(self) -> Layout:
+        assert self.setup.layout is not None, "only a grid block has one"
+        return self.setup.layout
+
+    def __reduce__(self) -> tuple[type, tuple[Setup]]:
         return type(self), (self.setup,)  # a copy starts without caches
 
     @abstractmethod

@@ -45,12 +45,13 @@ def in_chunks(
     count = math.prod(batch)
     if count <= limit or not axes:
         return function(*inputs)
-    axis, size = axes[0], batch[axes[0]]
+    axis, *later = axes
+    size = batch[axis]
     step = max(limit // (count // size), 1)
     parts = []
     for start in range(0, size, step):
         length = min(step, size - start)
         pieces = [x if x.shape[axis] == 1 else x.narrow(axis, start, length) for x in inputs]
         smaller = [*batch[:axis], length, *batch[axis + 1 :]]
-        parts.append(in_chunks(function, pieces, smaller, axes[1:], limit))
+        parts.append(in_chunks(function, pieces, smaller, later, limit))
     return tuple(torch.cat(column, axis) for column in zip(*parts, strict=True))

@@ -1,21 +1,24 @@
 """The tensor path: differentiable, and on any device."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...detection.tensor import fit, solver
+from ...detection.tensor.finish import finish
 from ...detection.tensor.frontend import System, gram_system, inform
+from ...interfaces import Detected
 from ...plan import Plan
 from ..inputs import compact
 from ..memory import is_transformed, needs_gradient
 from ..ops import TorchOps
 from .base import Backend, Call, Result, Setup, scaled
 from .chunks import Outputs, in_chunks, largest_chunk
-from .grid import Grid
+from .grid import ByRe, Grid
+
+_SPLIT_AXES = (0, 1, 3)  # of a grid: slots, receivers and subcarriers
 
 
 class TensorBackend(Backend):
@@ -24,7 +27,8 @@ class TensorBackend(Backend):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._tables: dict[tuple[torch.device, torch.dtype], Tensor] = {}
-        self._grid: Any = setup.layout and Grid(setup.layout, setup.plan)
+        if setup.layout:
+            self._grid = Grid(setup.layout, setup.plan)
 
     def obstacle(self, call: Call) -> str | None:
         return None
@@ -45,44 +49,56 @@ class TensorBackend(Backend):
 
     def _solver(self, call: Call, plan: Plan, interferers: int = 0) -> Callable[..., Outputs]:
         """From y [..., M], h [..., M, I + K], no and `known` to the fields of `fit.Outputs`."""
-        schedule, rolled = self._schedule(call), not needs_gradient(*call.tensors())
-        ops = TorchOps(self.may_wait(call.y), torch.compiler.is_compiling() and rolled)
+        schedule = self._schedule(call)
+        rolled = torch.compiler.is_compiling() and not needs_gradient(*call.tensors())
+        ops = TorchOps(self.may_wait(call.y), rolled)
 
         def run(y: Tensor, h: Tensor, no: Tensor, known: Tensor | None = None) -> Outputs:
             with nullcontext() if y.is_meta else torch.autocast(y.device.type, enabled=False):
                 system = gram_system(ops, y, h, no, interferers, known)
-                system = inform(ops, system, known) if plan.informed else system
-                solution = self._iterate(ops, plan, schedule, system)
-                return solver.finish(ops, plan, system, solution, known)
+                if plan.informed:
+                    system = inform(ops, system, known)
+                return finish(ops, plan, system, self._iterate(ops, plan, schedule, system), known)
 
         return run
 
     def solve_systems(self, call: Call) -> Result:
-        batch, rank = call.y.shape[:-1], call.y.dim() - 1
+        batch = call.y.shape[:-1]
+        rank = len(batch)
         h = compact(call.h[(None,) * (rank + 2 - call.h.dim())], range(rank))
         no = compact(call.no)[(None,) * (rank + 1 - call.no.dim())]
+
         # Split where the channel differs first, so that a shared one is formed once.
         axes = [i for shared in (False, True) for i in range(rank) if (h.shape[i] == 1) == shared]
         limit = largest_chunk(h, h.shape[-2], h.shape[-1])
         solve = self._solver(call, self.setup.plan)
-        x_hat, no_eff, status, _ = in_chunks(solve, (call.y, h, no), batch, axes, limit)
-        return Result([x_hat, no_eff], status, self.may_wait(call.y))
+        found = fit.Outputs(*in_chunks(solve, (call.y, h, no), batch, axes, limit))
+        return Result(
+            Detected(found.x_hat, found.no_eff, status=found.status), self.may_wait(call.y)
+        )
+
+    def _solve_res(self, call: Call, plan: Plan, inputs: ByRe) -> fit.Outputs:
+        solve = self._solver(call, plan, self._grid.interferers)
+
+        def chunk(*tensors: Tensor) -> Outputs:
+            part = ByRe(*tensors)
+            return solve(*self._grid.systems(part), part.known)
+
+        *_, antennas, users, layers = inputs.h.shape
+        limit = largest_chunk(inputs.h, antennas, users * layers)
+        batch = inputs.y.shape[:-1]
+        return fit.Outputs(*in_chunks(chunk, inputs.tensors(), batch, _SPLIT_AXES, limit))
 
     def solve_grid(self, call: Call) -> Result:
-        grid, may_wait = self._grid, self.may_wait(call.y)
+        may_wait = self.may_wait(call.y)
 
-        def receivers(plan: Plan, inputs: Sequence[Tensor]) -> Outputs:
-            y, h = inputs[:2]
-            limit = largest_chunk(h, h.shape[4], h.shape[5] * h.shape[6])
+        def solve(plan: Plan, inputs: ByRe) -> Outputs:
+            found = fit.pooled(
+                TorchOps(may_wait),
+                plan,
+                self._grid.streams,
+                lambda each: self._solve_res(call, each, inputs),
+            )
+            return found.x_hat, found.no_eff, found.status
 
-            def run(plan: Plan) -> fit.Outputs:
-                solve = self._solver(call, plan, grid.interferers)
-
-                def chunk(*part: Tensor) -> Outputs:
-                    return solve(*grid.systems(*part))
-
-                return fit.Outputs(*in_chunks(chunk, inputs, y.shape[:4], (0, 1, 3), limit))
-
-            return fit.pooled(TorchOps(may_wait), plan, grid.streams, run)[:3]
-
-        return grid.solve(call, receivers, may_wait)
+        return self._grid.solve(call, solve, may_wait)

@@ -1,0 +1,61 @@
+"""LLRs of Sionna's square QAM on chip, as two Gray-labelled PAMs; see `cpu.demap`."""
+
+import triton
+import triton.language as tl
+
+from .linalg import store_pair
+from .records import Pair
+
+
+@triton.jit
+def _llr(
+    x: tl.tensor,
+    trust: tl.tensor,
+    spacing: tl.tensor,
+    bit: tl.constexpr,
+    SIDE: tl.constexpr,
+    MAXLOG: tl.constexpr,
+) -> tl.tensor:
+    """Of one bit of a PAM."""
+    # The distances to the nearest level with a 0, and to the nearest with a 1
+    zero = tl.zeros_like(x) + float("inf")
+    one = tl.zeros_like(x) + float("inf")
+    for rank in range(SIDE):
+        gap = tl.abs(x - spacing * ((SIDE - 1) / 2 - rank))
+        if (rank ^ (rank >> 1) ^ (SIDE // 2 - 1)) & (SIDE >> bit + 1):
+            one = tl.minimum(one, gap)
+        else:
+            zero = tl.minimum(zero, gap)
+    llr = (zero - one) * (zero + one) * trust
+
+    # The likelihoods of all levels, relative to those two
+    if not MAXLOG:
+        zeros = tl.zeros_like(x)
+        ones = tl.zeros_like(x)
+        for rank in range(SIDE):
+            gap = tl.abs(x - spacing * ((SIDE - 1) / 2 - rank))
+            if (rank ^ (rank >> 1) ^ (SIDE // 2 - 1)) & (SIDE >> bit + 1):
+                ones += tl.exp(tl.minimum((one - gap) * (one + gap) * trust, 0.0))
+            else:
+                zeros += tl.exp(tl.minimum((zero - gap) * (zero + gap) * trust, 0.0))
+        llr += tl.log(ones / zeros)
+    return llr
+
+
+@triton.jit
+def demap(
+    target: tl.tensor,
+    x_hat: Pair,
+    no_eff: tl.tensor,
+    live: tl.tensor,
+    BITS: tl.constexpr,
+    MAXLOG: tl.constexpr,
+) -> None:
+    """Write each symbol's LLRs log(P(1) / P(0)) from its `target` on."""
+    SIDE: tl.constexpr = 1 << BITS // 2
+    spacing = tl.full([], (6 / (SIDE * SIDE - 1)) ** 0.5, no_eff.dtype)
+    trust = 1 / tl.maximum(no_eff, 1e-37)
+    for bit in tl.static_range(BITS // 2):
+        real = _llr(x_hat.real, trust, spacing, bit, SIDE, MAXLOG)
+        imag = _llr(x_hat.imag, trust, spacing, bit, SIDE, MAXLOG)
+        store_pair(target + 2 * bit, 1, Pair(real, imag), live)

@@ -1,0 +1,79 @@
+"""The test of fit on chip; see `tensor.fit`."""
+
+import triton
+import triton.language as tl
+
+from ... import constants
+from . import tables as at
+from .linalg import product, total
+from .records import Pair, Soft, Spectrum, System
+
+SILENT = tl.constexpr(constants.SILENT)
+
+
+@triton.jit
+def measure(
+    system: System, spectrum: Spectrum, x: Pair, live: tl.tensor, numbers: tl.tensor
+) -> tl.tuple:
+    """The misfit and the shortfall [R, 1]; 0 for an RE whose streams are all silent."""
+    # What the move from the LMMSE estimate costs in fit, over what it should cost
+    start = spectrum.start
+    move = Pair(x.real - start.real, x.imag - start.imag)
+    image = product(system.off, system.energy + system.trust / 2, move)
+    misfit = total(move.real * image.real + move.imag * image.imag, live)
+    misfit = misfit / tl.load(numbers + at.FREEDOM)
+
+    # The share of its expected energy that the LMMSE estimate lacks
+    expected = total(1 - 2 / (spectrum.precision + system.trust), live)
+    energy = total(start.real * start.real + start.imag * start.imag, live)
+    shortfall = (expected - energy) / (expected + 1e-6)
+
+    # Both are bounded, so that one wild RE cannot condemn its slot.
+    most = 2 * tl.load(numbers + at.LIMIT)
+    misfit = tl.where(misfit < most, misfit, most)
+    shortfall = tl.where(shortfall > -20, shortfall, -20.0)
+    lost = total(tl.where(system.energy < SILENT, 0.0, 1.0), live) == 0
+    return tl.where(lost, 0.0, misfit), tl.where(lost, 0.0, shortfall)
+
+
+@triton.jit
+def _strayed(
+    estimate: tl.tensor,
+    variance: tl.tensor,
+    start: tl.tensor,
+    centre: tl.tensor,
+    trust: tl.tensor,
+    precision: tl.tensor,
+) -> tl.tensor:
+    away = estimate - start - (start - centre) * trust / precision
+    away = away * tl.minimum(variance * precision, 1.0)
+    return away * away
+
+
+@triton.jit
+def allow_for_straying(
+    system: System, spectrum: Spectrum, soft: Soft, converged: tl.tensor
+) -> Pair:
+    """The variance; see `tensor.solver._tested`."""
+    estimate = soft.estimate
+    variance = soft.variance
+    start = spectrum.start
+    centre = system.centre
+    precision = spectrum.precision
+    real = _strayed(estimate.real, variance.real, start.real, centre.real, system.trust, precision)
+    imag = _strayed(estimate.imag, variance.imag, start.imag, centre.imag, system.trust, precision)
+    return Pair(
+        variance.real + tl.where(converged, 0.0, real),
+        variance.imag + tl.where(converged, 0.0, imag),
+    )
+
+
+@triton.jit
+def contradicted(
+    means: tl.tensor, numbers: tl.tensor, pool: tl.tensor, inside: tl.tensor
+) -> tl.tensor:
+    """Whether each RE's pool contradicts the prior, given the pools' means of `news`."""
+    misfit = tl.load(means + pool * at.NEWS + at.MISFIT, inside, 0.0)
+    shortfall = tl.load(means + pool * at.NEWS + at.SHORTFALL, inside, 0.0)
+    too_far = misfit > tl.load(numbers + at.POOL_MISFIT)
+    return too_far | (shortfall > tl.load(numbers + at.POOL_SHORTFALL))

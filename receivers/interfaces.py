@@ -1,0 +1,124 @@
+"""What the rounds need of a detector, a decoder and a channel estimator, and what passes between.
+
+`feedback.loop` knows nothing else of them, so anything that has these methods plugs in.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .arrays import Array, of_slots
+
+# The moments of symbols are an array [3, ...] with these planes. A variance is 0 just where the
+# symbol is known.
+REAL = 0
+IMAG = 1
+VARIANCE = 2
+
+Lap = Callable[[], None]  # called after each stage, to time it
+
+
+class Observation(NamedTuple):
+    """The inputs of Sionna's equalizers."""
+
+    y: Array  # [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size]
+    h_hat: Array  # [batch, num_rx, num_rx_ant, num_tx, num_streams_per_tx, symbols, subcarriers]
+    err_var: Array  # broadcasts to h_hat
+    no: Array  # [batch, num_rx, num_rx_ant], or its first dimensions
+
+    def with_all_axes(self) -> "Observation":
+        """With seven axes for err_var, and three for no."""
+        return self._replace(
+            err_var=self.err_var[(None,) * (7 - self.err_var.ndim)],
+            no=self.no[(..., *[None] * (3 - self.no.ndim))],
+        )
+
+    def of_slots(self, slots: np.ndarray) -> "Observation":
+        """These batch entries, in rising order. It needs all axes."""
+        return Observation(*(of_slots(x, slots) for x in self))
+
+
+class Detected(NamedTuple):
+    """A detector's x_hat and no_eff, or else its LLRs if it demaps by itself."""
+
+    x_hat: Array = None  # [batch, num_tx, num_streams_per_tx, num_data_symbols]
+    no_eff: Array = None  # likewise
+    llr: Array = None  # [batch, num_tx, num_streams_per_tx, num_data_symbols * bits]
+    status: Array = None  # a word for each RE, from a detector of ours; see `Stats`
+    systems: Array = None  # whatever it keeps of a first round for the later ones
+
+    @classmethod
+    def of(cls, outputs: Sequence[Array], status: Array = None) -> "Detected":
+        if len(outputs) == 1:
+            return cls(llr=outputs[0], status=status)
+        x_hat, no_eff = outputs
+        return cls(x_hat, no_eff, status=status)
+
+    @property
+    def outputs(self) -> list[Array]:
+        return [self.x_hat, self.no_eff] if self.llr is None else [self.llr]
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Detected":
+        """With `change` applied to each of the outputs."""
+        if self.llr is None:
+            return Detected(
+                change(self.x_hat), change(self.no_eff), None, self.status, self.systems
+            )
+        return Detected(None, None, change(self.llr), self.status, self.systems)
+
+
+class Remainder(NamedTuple):
+    """What a later round detects."""
+
+    given: Observation  # with all its axes
+    slots: np.ndarray  # those of its batch entries that are wanted
+    streams: np.ndarray  # [slots, streams], false where all of a stream is known
+    moments: Array  # [3, slots, streams * data symbols]
+    informed: bool  # whether symbols that are not known may have other moments than 0 and 1
+    systems: Array  # the first round's `Detected.systems`
+    origins: np.ndarray  # [slots], their batch entries there; -1 where the estimate is new
+
+
+class Detector(Protocol):
+    def detect_first(self, given: Observation, keep: bool) -> Detected:
+        """Detect every stream. `keep` says whether later rounds may follow."""
+
+    def detect_later(self, remainder: Remainder) -> Detected:
+        """Detect its slots again. The outputs for known symbols are not read."""
+
+    def demap(self, detected: Detected) -> Sequence[Array]:
+        """LLRs [batch, users, num_streams_per_tx, bits] for each group of users with one code."""
+
+
+class Decoding(Protocol):
+    """What a decoder believes of the blocks of one call. They take the users in turn."""
+
+    bits: Array  # [blocks, k or more]
+    valid: np.ndarray  # [blocks], whether each is taken as right, and so is final
+    moments: Array  # [3, blocks, symbols of a block]
+
+    def decode(self, llr: Array, blocks: np.ndarray, last: bool) -> None:
+        """Take LLRs [len(blocks), n]: first of all blocks, then of some that are not valid.
+
+        It carries on from its last messages. The `last` call may leave out the moments.
+        """
+
+
+class Decoder(Protocol):
+    k: int  # information bits of a block
+    n: int  # coded bits
+    bits_per_symbol: int
+
+    def start(self, like: Array, blocks: int) -> Decoding:
+        """For so many blocks, whose LLRs have the library, precision and device of `like`."""
+
+
+class Estimator(Protocol):
+    """Estimates the channel again, with the data as pilots. Observations have all their axes."""
+
+    def would_gain(self, given: Observation) -> np.ndarray:
+        """[batch or 1], whether a new estimate is worth its cost."""
+
+    def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:
+        """With a new h_hat and err_var in the `wanted` [batch] slots, and the old in the others."""

@@ -1,0 +1,105 @@
+"""Runs the decoder's kernel on NumPy's arrays or Torch's tensors: once, or round after round."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, empty
+from ...interfaces import VARIANCE
+from ...simd.threads import Machine, run
+from ..code import Beliefs, Code, Iterations
+from ..framings import SIONNAS_LLR_MAX
+from .job import Job
+from .kernel import compiled
+from .table import Sizes, tabulate
+
+
+class Settings(NamedTuple):
+    num_iter: int
+    layered: bool
+    hard_out: bool
+    llr_max: float  # at most `kernel.LARGEST_LLR`
+
+
+class Decoded(NamedTuple):
+    values: Array  # [..., Sizes.outputs], bits or LLRs
+    remainders: Array  # int32 [...], zero where the CRC holds; all zero without a CRC
+
+
+def new_job(table: np.ndarray, settings: Settings) -> Job:
+    return Job().pack(table=table, t_max=math.tanh(settings.llr_max / 2), **settings._asdict())
+
+
+def _run(job: Job, sizes: Sizes, itemsize: int, machine: Machine) -> None:
+    if job.codewords:
+        run(compiled(itemsize), job, machine, job.codewords, sizes.workspace * itemsize)
+
+
+def decode(table: np.ndarray, llr: Array, settings: Settings, machine: Machine) -> Decoded:
+    """Decode contiguous LLRs [..., LENGTH] of the precision that the table was made for."""
+    sizes = Sizes.of(table)
+    rows = llr.shape[:-1]
+    found = Decoded(empty(llr, (*rows, sizes.outputs)), empty(llr, rows, "int32"))
+    found.remainders[...] = 0
+    job = new_job(table, settings).pack(
+        llr=llr, out=found.values, crc=found.remainders, codewords=math.prod(rows) * sizes.codewords
+    )
+    _run(job, sizes, llr.itemsize, machine)
+    return found
+
+
+class KernelDecoder:
+    """An `interfaces.Decoder` for NumPy's arrays. `machine` is asked at the start of each call."""
+
+    def __init__(self, code: Code, iterations: Iterations, machine: Callable[[], Machine]) -> None:
+        self.k = code.k
+        self.n = code.n
+        self.bits_per_symbol = code.bits_per_symbol
+        self._code = code
+        self._machine = machine
+        layered = iterations.schedule == "layered"
+        self._settings = Settings(iterations.most, layered, hard_out=True, llr_max=SIONNAS_LLR_MAX)
+        self._prepared: dict[int, tuple[Job, Sizes]] = {}  # by the bytes of a real number
+
+    def start(self, like: np.ndarray, blocks: int) -> "_Decoding":
+        if like.itemsize not in self._prepared:
+            table = tabulate(self._code.encoder, self._code.framing, like.itemsize)
+            self._prepared[like.itemsize] = new_job(table, self._settings), Sizes.of(table)
+        job, sizes = self._prepared[like.itemsize]
+        return _Decoding(self._code, job.copy(), sizes, self._machine(), like, blocks)
+
+
+class _Decoding(Beliefs):
+    def __init__(
+        self, code: Code, job: Job, sizes: Sizes, machine: Machine, like: np.ndarray, blocks: int
+    ) -> None:
+        super().__init__(code, like, blocks)
+        self._sizes = sizes
+        self._machine = machine
+        self._remainders = np.zeros(blocks, np.int32)
+        self._job = job.pack(
+            out=self.bits,
+            crc=self._remainders,
+            passed=np.empty((blocks, sizes.codewords), bool) if sizes.has_crc else self.valid,
+            memory=np.empty((blocks, sizes.codewords, sizes.messages), like.dtype),
+            moments=self.moments,
+            plane=self.moments[0].size,
+            bits=code.bits_per_symbol,
+        )
+
+    def decode(self, llr: np.ndarray, blocks: np.ndarray, last: bool) -> None:
+        job = self._job.pack(
+            llr=np.ascontiguousarray(llr),
+            places=np.ascontiguousarray(blocks, np.int64),
+            codewords=len(blocks) * self._sizes.codewords,
+        )
+        if last:
+            job.moments = 0
+        self._remainders[blocks] = 0
+        _run(job, self._sizes, llr.itemsize, self._machine)
+        job.resumes = True
+        if self._sizes.has_crc:
+            self.valid = self._remainders == 0
+            self.moments[VARIANCE, self.valid] = 0

@@ -1,0 +1,153 @@
+"""A decoder for the rounds that is made of Sionna's own, and so runs on any device."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sionna.phy.fec import ldpc
+
+from ..arrays import Array, beside, library, zeros
+from ..constants import LEAST_DOUBT, PLAUSIBLE
+from ..generation import sionna_major
+from ..host import host
+from ..interfaces import Decoding
+from .code import Beliefs, Code, Iterations
+
+_CRC_BITS = 24  # of the longest
+_LARGEST_LLR = 1e4  # Sionna clips far lower, but not before it multiplies
+
+
+def _pam_moments(signs: Array, part: int) -> tuple[Array, Array]:
+    """Mean and variance of the real or the imaginary part, for levels at the odd integers."""
+    mean = signs[..., part - 2]
+    square = 1.0
+    # A level is a sign times 2^i less the level of the later bits.
+    for i in range(1, signs.shape[-1] // 2):
+        square = square + 4**i - 2 ** (i + 1) * mean
+        mean = signs[..., part - 2 - 2 * i] * (2**i - mean)
+    return mean, square - mean * mean
+
+
+def qam_moments(signs: Array) -> tuple[Array, Array, Array]:
+    """Real and imaginary mean and variance of Sionna's QAM, for means of 1 - 2 b [..., bits]."""
+    real, real_variance = _pam_moments(signs, 0)
+    imag, imag_variance = _pam_moments(signs, 1)
+    energy = 2 * (2 ** signs.shape[-1] - 1) / 3
+    return real * energy**-0.5, imag * energy**-0.5, (real_variance + imag_variance) / energy
+
+
+class _Watched(ldpc.LDPCBPDecoder):
+    """The 5G decoder returns the information bits or the sent ones, but its base has both."""
+
+    seen: list[Array]
+
+    def call(self, *args: object, **kwargs: object) -> tuple[Array, Array]:
+        every, state = super().call(*args, **kwargs)
+        self.seen.append(every)
+        return every, state
+
+
+class _SoftDecoder(ldpc.LDPC5GDecoder, _Watched):
+    """After a call, `seen` has the LLRs of all bits."""
+
+
+class _Blocks(NamedTuple):
+    encoder: ldpc.LDPC5GEncoder  # without the interleaver
+    decoder: _SoftDecoder
+
+
+class StockDecoder:
+    """An `interfaces.Decoder`."""
+
+    def __init__(self, code: Code, iterations: Iterations) -> None:
+        self.k = code.k
+        self.n = code.n
+        self.bits_per_symbol = code.bits_per_symbol
+        self._code = code
+        self._iterations = iterations
+        self._blocks: dict[tuple[str, ...], _Blocks] = {}  # by precision and device
+
+    def _build(self, **place: str) -> _Blocks:
+        given = self._code.encoder
+        base_graph = "bg1" if given.k_ldpc == 22 * given.z else "bg2"
+        encoder = ldpc.LDPC5GEncoder(given.k, given.n, None, base_graph, **place)
+        decoder = _SoftDecoder(
+            encoder,
+            cn_schedule=self._iterations.schedule,
+            num_iter=self._iterations.most,
+            hard_out=False,
+            return_infobits=False,
+            return_state=True,
+            **place,
+        )
+        decoder.seen = []
+        return _Blocks(encoder, decoder)
+
+    def start(self, like: Array, blocks: int) -> Decoding:
+        place = {"precision": "single" if like.dtype.itemsize == 4 else "double"}
+        if sionna_major() == 2:
+            place["device"] = str(getattr(like, "device", "cpu"))
+        if (key := tuple(place.values())) not in self._blocks:
+            self._blocks[key] = self._build(**place)
+        return _Decoding(self._code, self._blocks[key], like, blocks)
+
+
+class _Decoding(Beliefs):
+    def __init__(self, code: Code, sionnas: _Blocks, like: Array, blocks: int) -> None:
+        super().__init__(code, like, blocks)
+        self._code = code
+        self._sionnas = sionnas
+        self._messages: Array = None  # [codewords, edges]
+        # Each LLR's place among its block's codewords, laid end to end
+        codeword = np.repeat(np.arange(code.codewords), code.framing.lengths)
+        self._places = code.framing.places + code.encoder.n * codeword
+
+    def _propagate(self, llr: Array, rows: np.ndarray) -> tuple[Array, Array]:
+        """From LLRs [len(rows), n] to those of all bits, and of the sent ones."""
+        turned = (lambda x: x) if sionna_major() == 2 else np.transpose
+        before = None if self._messages is None else turned(self._messages[rows])
+        sent, state = self._sionnas.decoder(llr, msg_v2c=before)
+        if before is None:
+            self._messages = turned(beside(state, llr)) + 0
+        else:
+            self._messages[rows] = turned(beside(state, llr))
+        return beside(self._sionnas.decoder.seen.pop(), llr), beside(sent, llr)
+
+    def _passes(self, bits: Array, sent: Array) -> Array:
+        """[blocks], by the CRC, or else by whether the decided bits are a codeword."""
+        syndromes = self._code.framing.syndromes
+        if syndromes is None:
+            wrong = (beside(self._sionnas.encoder(bits), bits) > 0) != (sent > 0)
+        else:
+            matrix = (syndromes[:, None] >> np.arange(_CRC_BITS) & 1) * 1.0
+            wrong = bits @ beside(matrix, bits) % 2 > 0
+        return ~wrong.any(-1)
+
+    def decode(self, llr: Array, blocks: np.ndarray, last: bool) -> None:
+        code = self._code
+        xp = library(llr)
+
+        # Undo the scrambling and the interleaver: [blocks * codewords, n].
+        signs = code.framing.signs
+        flips = 1 if signs is None else beside(signs[blocks % len(signs)], llr)
+        llr = xp.nan_to_num(llr).clip(-_LARGEST_LLR, _LARGEST_LLR) * flips
+        words = zeros(llr, len(llr), code.codewords * code.encoder.n)
+        words[:, self._places] = llr
+        rows = (blocks[:, None] * code.codewords + np.arange(code.codewords)).ravel()
+        every, sent = self._propagate(words.reshape(-1, code.encoder.n), rows)
+
+        # Decide, and judge each block.
+        bits = (every[:, : code.framing.outputs] > 0).reshape(len(llr), -1) + zeros(llr)
+        plausible = (llr * llr).sum(-1) > PLAUSIBLE * code.k
+        valid = self._passes(bits, sent) & plausible
+        self._messages[rows[~host(plausible).repeat(code.codewords)]] = 0
+        self.bits[blocks] = bits
+        self.valid[blocks] = host(valid)
+        if last:
+            return
+
+        # The mean of 1 - 2 b [blocks, n] for each bit as it was sent, and from those the moments
+        means = xp.tanh(sent.reshape(len(llr), -1)[:, self._places] / -2) * flips
+        means = xp.where(valid[:, None], xp.sign(means), means * plausible[:, None])
+        real, imag, variance = qam_moments(means.reshape(len(llr), -1, code.bits_per_symbol))
+        variance = variance.clip(LEAST_DOUBT) * ~valid[:, None]
+        self.moments[:, blocks] = xp.stack([real, imag, variance])

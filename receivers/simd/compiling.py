@@ -1,0 +1,62 @@
+"""Compiles a kernel to a C function `void(Job *)`, and caches it on disk."""
+
+import ctypes
+import hashlib
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+
+import llvmlite
+import numba
+import numpy as np
+from numba import cfunc, from_dtype, types
+from numba.core.ccallback import CFunc
+
+from .job import Job
+from .target import CPU_NAME, FEATURES
+from .vector import Pointer
+
+FLUSH_DENORMALS = 0x8040  # bits of MXCSR; long products underflow, which is slow on x86
+REAL = {4: np.float32, 8: np.float64}  # by the bytes of a real number
+
+_ATTEMPTS = 3
+
+
+class Kernel:
+    """A compiled function, its address, and a way to call it without the GIL."""
+
+    def __init__(self, function: CFunc) -> None:
+        self._function = function  # it owns the code
+        self.address = function.address
+        self.cache_hits: int = function.cache_hits
+        self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(function.address or 0)
+
+
+def _fingerprint(folder: Path, itemsize: int, sources: tuple[Path, ...]) -> str:
+    """Numba itself notices edits to the function's own file only."""
+    facts = itemsize, CPU_NAME, FEATURES, numba.__version__, llvmlite.__version__
+    digest = hashlib.sha256(repr(facts).encode())
+    files = [*sorted(folder.glob("*.py")), *sorted(Path(__file__).parent.glob("*.py")), *sources]
+    for file in filter(Path.exists, files):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def compile_kernel(
+    work: Callable[[Pointer], None], job: type[Job], itemsize: int, *sources: Path
+) -> Kernel:
+    """Cache `work` under a name that no other precision, source or CPU shares.
+
+    Its sources are its own folder, this one, and any others given.
+    """
+    fingerprint = _fingerprint(Path(work.__code__.co_filename).parent, itemsize, sources)
+    signature = types.void(types.CPointer(from_dtype(np.dtype(job))))
+    for attempt in range(_ATTEMPTS):
+        work.__qualname__ = f"work_{fingerprint}_{attempt}"
+        try:
+            return Kernel(cfunc(signature, cache=True, error_model="numpy")(work))
+        except (EOFError, pickle.UnpicklingError):  # cut short by a crash; take the next name
+            continue
+        except (RuntimeError, OSError):  # nowhere to write the cache
+            break
+    return Kernel(cfunc(signature, error_model="numpy")(work))
