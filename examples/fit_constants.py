@@ -18,7 +18,8 @@ from sionna.phy import config, mapping
 from pjadmm.links import Uplink
 from pjadmm.receivers import PJADMM, constants
 
-ZERO, ALPHABET = {"start": "zero", "max_iter": 32}, {"prior": "constellation"}
+ZERO = {"start": "zero", "max_iter": 32}
+ALPHABET = {"prior": "constellation"}
 FITTED: dict[str, dict[str, Any]] = {  # with options under which each matters
     **{name: {} for name in ("THETA", "DECAYED", "OVERSHOOT", "MISFIT", "SIGMAS")},
     **{name: ZERO for name in ("SETTLED", "HIDDEN", "UNRESOLVED", "MARGIN")},
@@ -59,14 +60,16 @@ def score(problem: Problem, options: dict[str, Any]) -> tuple[float, float]:
     """The mean of -log P(sent symbol), capped as a decoder caps LLRs, and of error^2 / no_eff."""
     y, h, x, no = problem
     x_hat, no_eff = PJADMM(num_bits_per_symbol=4, backend="tensor", **options)(y, h, no=no)
-    points, error = torch.as_tensor(mapping.qam(4)), (x_hat - x).abs() ** 2 / no_eff
+    points = torch.as_tensor(mapping.qam(4))
+    error = (x_hat - x).abs() ** 2 / no_eff
     total = torch.logsumexp(-((x_hat[..., None] - points).abs() ** 2) / no_eff[..., None], -1)
     return float((error + total).clamp(max=20).mean()), float(error.mean())
 
 
 def sweep(name: str, streams: int = 2048) -> list[tuple[float, float, float, float]]:
     """For half, one and two times the constant: its value, the relative loss, and two ratios."""
-    cases, rows = list(problems(streams, name == "INPUT_ROUNDING")), []
+    cases = list(problems(streams, name == "INPUT_ROUNDING"))
+    rows = []
     linear = sum(score(case, {"prior": "gaussian", "fallback": "always"})[0] for case in cases)
     users = [m for key, m in sys.modules.items() if key.startswith("pjadmm.") and name in vars(m)]
     for value in [factor * getattr(constants, name) for factor in (0.5, 1, 2)]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pjadmm import scenarios
 from pjadmm.links import Uplink
-from pjadmm.links.framework import framework
+from pjadmm.links.framework import Block, Tensor, framework
 
 ITERATIONS = 8
 OPTIONS: dict[str, Any] = {
@@ -26,7 +26,7 @@ UNSEEN = {"umi": "-9:1.5:-4.5", "uma": "-9:2:-3", "cdl-b": "-8:2:-2"}  # Eb/N0 i
 RATE = 0.05
 
 
-def torch_trainer(link: Uplink) -> tuple[Any, Callable[..., Any]]:
+def torch_trainer(link: Uplink) -> tuple[Block, Callable[..., Tensor]]:
     import torch
 
     from pjadmm.receivers import PJADMMEqualizer
@@ -34,7 +34,7 @@ def torch_trainer(link: Uplink) -> tuple[Any, Callable[..., Any]]:
     block = PJADMMEqualizer(link.resource_grid, link.stream_management, device="cpu", **OPTIONS)
     optimizer = torch.optim.Adam(block.parameters(), RATE)
 
-    def step(x: Any, y: Any, h: Any, no: Any) -> Any:
+    def step(x: Tensor, y: Tensor, h: Tensor, no: Tensor) -> Tensor:
         x_hat, _ = block(y, h, 0.0, no)
         loss = (x_hat - x.flatten(-2)).abs().square().mean(-1).log().mean()
         optimizer.zero_grad()
@@ -45,7 +45,7 @@ def torch_trainer(link: Uplink) -> tuple[Any, Callable[..., Any]]:
     return block, step
 
 
-def keras_trainer(link: Uplink) -> tuple[Any, Callable[..., Any]]:
+def keras_trainer(link: Uplink) -> tuple[Block, Callable[..., Tensor]]:
     import keras
     import tensorflow as tf
 
@@ -54,7 +54,7 @@ def keras_trainer(link: Uplink) -> tuple[Any, Callable[..., Any]]:
     block = PJADMMEqualizer(link.resource_grid, link.stream_management, **OPTIONS)
     optimizer = keras.optimizers.Adam(RATE)
 
-    def step(x: Any, y: Any, h: Any, no: Any) -> Any:
+    def step(x: Tensor, y: Tensor, h: Tensor, no: Tensor) -> Tensor:
         with tf.GradientTape() as tape:
             x_hat, _ = block(y, h, 0.0, no)
             error = tf.abs(x_hat - tf.reshape(x, x_hat.shape)) ** 2
@@ -72,7 +72,8 @@ def train(steps: int, drops: int) -> dict[str, list[float]]:
     )
     block, step = (torch_trainer if framework().name == "torch" else keras_trainer)(link)
     pool = [link.draw(4, seed=1000 + i) for i in range(drops)]
-    points, losses = np.linspace(-9, -4, drops), []
+    points = np.linspace(-9, -4, drops)
+    losses = []
     for i in range(steps):
         draw = pool[i % drops]
         y, no = link.observe(draw, float(points[i % drops]))

@@ -1,7 +1,5 @@
 """Carries a transmitted grid to the antennas, in the frequency or the time domain."""
 
-from typing import Any
-
 import numpy as np
 from sionna.phy import channel, config, ofdm
 
@@ -18,8 +16,9 @@ class Channel:
     h [batch, num_cells, M, num_tx, streams, symbols, subcarriers].
     """
 
-    def __init__(self, link: LinkConfig, grid: Any) -> None:
-        self._link, self._grid = link, grid
+    def __init__(self, link: LinkConfig, grid: ofdm.ResourceGrid) -> None:
+        self._link = link
+        self._grid = grid
         if link.channel == "file":
             self._stored = load_channels(link)
         else:
@@ -33,7 +32,8 @@ class Channel:
             self._demodulate = ofdm.OFDMDemodulator(link.num_subcarriers, first, prefix)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        link, fw = self._link, framework()
+        link = self._link
+        fw = framework()
         if link.domain == "time":
             return self._in_time(x)
         h = self._from_file(x) if link.channel == "file" else self._response(x.shape[0])
@@ -78,7 +78,8 @@ class Channel:
         return self._by_cell(channel.cir_to_ofdm_channel(frequencies, a, tau, link.normalized))
 
     def _in_time(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        link, (first, last) = self._link, self._link.lags
+        link = self._link
+        first, last = self._link.lags
         bandwidth = link.num_subcarriers * link.subcarrier_spacing
         steps = int(self._grid.num_time_samples) + last - first
         a, tau = self._paths(x.shape[0], steps, bandwidth)

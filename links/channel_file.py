@@ -3,7 +3,6 @@
 import itertools
 import zipfile
 from collections.abc import Collection, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def _choose(names: Collection[str], wanted: str | None) -> str:
     raise LookupError(f"{problem}; set channel_variable to one of {sorted(names)}")
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _fields(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
     """The arrays of numbers in a MATLAB variable, through structs and cells of one entry."""
     if not isinstance(value, np.ndarray):
         return
@@ -102,13 +101,17 @@ def _shown(readings: list[Axes]) -> str:
 
 
 def _reading(h: np.ndarray, link: LinkConfig, is_numpy: bool) -> Axes:
-    is_complex, given = h.dtype.kind == "c", f"has shape {list(h.shape)}"
+    is_complex = h.dtype.kind == "c"
+    given = f"has shape {list(h.shape)}"
     found = [axes for axes in _usual(is_complex) if _fits(axes, h.shape, link)]
     if len(found) == 1 or (found and is_numpy and is_complex):
         return found[0]
     if found:
         raise LookupError(f"{given}, which is ambiguous; set channel_axes to {_shown(found)}")
-    m, k, t, f = link.num_bs_antennas, link.num_streams, link.num_ofdm_symbols, link.num_subcarriers
+    m = link.num_bs_antennas
+    k = link.num_streams
+    t = link.num_ofdm_symbols
+    f = link.num_subcarriers
     others = [
         axes
         for usual in _usual(is_complex)
@@ -145,7 +148,8 @@ def _arranged(h: np.ndarray, link: LinkConfig, is_numpy: bool) -> np.ndarray:
                 f"{link.num_subcarriers} subcarriers; real numbers need the axis 'part'"
             )
     order = sorted(range(h.ndim), key=lambda i: AXES.index(axes[i]) if axes[i] in AXES else -1)
-    sizes, h = dict(zip(axes, h.shape, strict=True)), h.transpose(order)
+    sizes = dict(zip(axes, h.shape, strict=True))
+    h = h.transpose(order)
     if "part" in axes:
         h = h[..., 0] + 1j * h[..., 1]
     users = link.num_bs_antennas, link.num_users, link.streams_per_user

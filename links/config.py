@@ -10,6 +10,24 @@ from .fields import Count, Number, Positive, Section, Whole, each_user, measured
 from .plugins import built_in_or_plugin, is_plugin
 
 
+class StreamCode(NamedTuple):
+    k: int
+    n: int
+    codewords: int  # of a stream in one slot
+
+
+class Panel(NamedTuple):
+    rows: int
+    columns: int
+    dual: bool  # whether each element has two polarisations
+
+
+class Dmrs(NamedTuple):
+    config_type: int
+    length: int
+    ports: int
+
+
 class Model(NamedTuple):
     builder: str | None  # the function of `fading` that builds it; a file needs none
     takes: str  # its keys, besides the common ones
@@ -39,7 +57,9 @@ _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
 _DELAYS = {"s": 1.0, "ns": 1e-9, "us": 1e-6, "ms": 1e-3}
 AXES = ("draw", "antenna", "user", "stream", "symbol", "subcarrier", "part")  # of a channel file
 _PLURALS = {f"{name}s": name for name in AXES}
-_FIRST_LAG, _LONGEST_DELAY = -6, 3e-6  # of the time-domain channel, as in Sionna
+# Of the time-domain channel, as in Sionna
+_FIRST_LAG = -6
+_LONGEST_DELAY = 3e-6
 
 
 class LinkConfig(Section):
@@ -89,7 +109,7 @@ class LinkConfig(Section):
 
     @field_validator("channel_axes", mode="before")
     @classmethod
-    def _words(cls, value: Any) -> Any:
+    def _words(cls, value: object) -> object:
         return re.findall(r"\w+", value) if isinstance(value, str) else value
 
     @property
@@ -143,15 +163,14 @@ class LinkConfig(Section):
         return self.channel in THREE_GPP if self.power_control is None else self.power_control
 
     @property
-    def array(self) -> tuple[int, int, bool]:
-        """Rows, columns, and whether each element has two polarisations."""
+    def array(self) -> Panel:
         even = self.num_bs_antennas % 2 == 0
         dual = even if self.polarization is None else self.polarization == "dual"
         elements = self.num_bs_antennas // (1 + dual)
         rows = self.array_rows or max(
             r for r in range(1, math.isqrt(max(elements // 2, 1)) + 1) if elements % r == 0
         )
-        return rows, elements // rows, dual
+        return Panel(rows, elements // rows, dual)
 
     @property
     def pilots(self) -> tuple[int, ...]:
@@ -175,33 +194,36 @@ class LinkConfig(Section):
         return self.lags[1] - self.lags[0] if self.domain == "time" else 0
 
     @property
-    def code(self) -> tuple[int, int, int]:
-        """For plain OFDM with one modulation: k, n, and the codewords of a stream in one slot."""
+    def code(self) -> StreamCode:
+        """For plain OFDM with one modulation."""
         bits = MODULATIONS[self.modulation]
         symbols = self.num_subcarriers * (self.num_ofdm_symbols - len(self.pilots))
         if not self.coded:
-            return symbols * bits, symbols * bits, 1
+            return StreamCode(symbols * bits, symbols * bits, 1)
         longest = 8448 if self.coderate >= 0.34 else 3824  # low rates need base graph 2
         count = math.ceil(symbols / math.floor(longest / self.coderate / bits))
         n = symbols // count * bits
-        return max(math.floor(n * self.coderate + 1e-9), math.ceil(n / 5)), n, count
+        k = max(math.floor(n * self.coderate + 1e-9), math.ceil(n / 5))
+        return StreamCode(k, n, count)
 
     @property
     def blocks_per_slot(self) -> int:
         if self.waveform == "pusch":
             return self.num_tx
-        return self.streams_per_user * sum(len(users) * link.code[2] for users, link in self.groups)
+        return self.streams_per_user * sum(
+            len(users) * link.code.codewords for users, link in self.groups
+        )
 
     @property
-    def dmrs(self) -> tuple[int, int, int]:
-        """Type, length and ports of the smallest allowed DMRS that serves all streams."""
+    def dmrs(self) -> Dmrs:
+        """The smallest allowed DMRS that serves all streams."""
         choices = [
-            (kind, length, ports)
+            Dmrs(kind, length, ports)
             for (kind, length), ports in _DMRS_PORTS.items()
             if self.dmrs_type in (None, kind)
             and (length == self.dmrs_length if self.dmrs_length else length == 1 or self._long)
         ]
-        return next((c for c in choices if c[2] >= self.num_streams), choices[-1])
+        return next((c for c in choices if c.ports >= self.num_streams), choices[-1])
 
     @property
     def _long(self) -> bool:
@@ -221,7 +243,8 @@ class LinkConfig(Section):
 
     def _check_relevance(self) -> None:
         """Refuse a key that would be ignored."""
-        takes, pusch = self.model.takes.split(), self.waveform == "pusch"
+        takes = self.model.takes.split()
+        pusch = self.waveform == "pusch"
         of_channels = {
             "channel_file channel_variable channel_axes": 'channel = "file"',
             "channel_options": "a channel of your own",
@@ -266,7 +289,8 @@ class LinkConfig(Section):
             _require(taps <= self.num_subcarriers, wanted, self.num_subcarriers)
 
     def _check_ofdm(self) -> None:
-        symbols, pilots = self.num_ofdm_symbols, list(self.pilots)
+        symbols = self.num_ofdm_symbols
+        pilots = list(self.pilots)
         wanted = f"pilot_symbols from 0 to {symbols - 1} that leave a symbol for data"
         _require(len(pilots) < symbols and all(p < symbols for p in pilots), wanted, pilots)
         wanted = "cyclic_prefix_length of at most num_subcarriers"
@@ -279,10 +303,11 @@ class LinkConfig(Section):
             wanted = "a coderate from 1/5 to 0.94, or 1 for no code"
             _require(0.2 <= self.coderate <= 0.94, wanted, self.coderate)
             wanted = "at least 12 bits in a codeword; raise num_subcarriers or num_ofdm_symbols"
-            _require(self.code[0] >= 12, wanted, self.code[0])
+            _require(self.code.k >= 12, wanted, self.code.k)
 
     def _check_pusch(self) -> None:
-        width, symbols = self.num_subcarriers, self.num_ofdm_symbols
+        width = self.num_subcarriers
+        symbols = self.num_ofdm_symbols
         wanted = "num_subcarriers to be a multiple of 12, up to 3300, for PUSCH"
         _require(width % 12 == 0 and width <= 3300, wanted, width)
         _require(2 <= symbols <= 14, "num_ofdm_symbols from 2 to 14 for PUSCH", symbols)
@@ -295,12 +320,12 @@ class LinkConfig(Section):
         _require(self._long or self.dmrs_length != 2, wanted, f"{symbols} symbols")
         if self.csi != "perfect":
             wanted = (
-                f"at most {self.dmrs[2]} streams to estimate, one per DMRS port (NR has up to "
+                f"at most {self.dmrs.ports} streams to estimate, one per DMRS port (NR has up to "
                 '12, with type 2, length 2 and 5 symbols or more); csi = "perfect" takes any number'
             )
-            _require(self.num_streams <= self.dmrs[2], wanted, self.num_streams)
+            _require(self.num_streams <= self.dmrs.ports, wanted, self.num_streams)
 
 
-def _require(holds: bool, wanted: str, got: Any) -> None:
+def _require(holds: bool, wanted: str, got: object) -> None:
     if not holds:
         raise ValueError(f"needs {wanted}; got {got}")

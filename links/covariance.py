@@ -1,7 +1,6 @@
 """Sionna's LMMSE channel estimation, with covariances measured on the link's own channel."""
 
 import math
-from typing import Any
 
 import numpy as np
 from sionna.phy import nr, ofdm
@@ -9,18 +8,27 @@ from sionna.phy import nr, ofdm
 from .channel import Channel
 from .config import LinkConfig
 from .framework import Tensor, framework
+from .mixed import Mixed
+from .waveforms import Estimator, Waveform
 
-_USERS, _FEWEST_SLOTS, _SEED = 512, 8, 0
+_USERS = 512
+_FEWEST_SLOTS = 8
+_SEED = 0
 
 
-def measure(link: LinkConfig, channel: Channel, waveform: Any) -> tuple[Tensor, Tensor]:
+def measure(
+    link: LinkConfig, channel: Channel, waveform: Waveform | Mixed
+) -> tuple[Tensor, Tensor]:
     """The covariance over symbols and that over subcarriers, from draws of their own seed."""
-    fw, slots = framework(), max(math.ceil(_USERS / link.num_tx), _FEWEST_SLOTS)
+    fw = framework()
+    slots = max(math.ceil(_USERS / link.num_tx), _FEWEST_SLOTS)
     size = max(min(slots, 2**12 // (link.num_bs_antennas * link.num_streams)), 1)
-    sums: list[Any] = [0, 0]
+    sums = [np.zeros(()), np.zeros(())]
     with fw.seeded(_SEED):
         for _ in range(count := math.ceil(slots / size)):
-            h = fw.numpy(channel(waveform.transmit(size)[0])[1])
+            x, _ = waveform.transmit(size)
+            _, h = channel(x)
+            h = fw.numpy(h)
             for i, axis in enumerate((-2, -1)):
                 rows = np.moveaxis(h, axis, 0).reshape(h.shape[axis], -1).astype(complex)
                 sums[i] = sums[i] + rows @ rows.conj().T / (rows.shape[1] * count)
@@ -28,7 +36,9 @@ def measure(link: LinkConfig, channel: Channel, waveform: Any) -> tuple[Tensor, 
     return time, frequency
 
 
-def lmmse_estimator(grid: Any, covariances: tuple[Tensor, Tensor], dmrs: tuple[int, ...]) -> Any:
+def lmmse_estimator(
+    grid: ofdm.ResourceGrid, covariances: tuple[Tensor, Tensor], dmrs: tuple[int, ...]
+) -> Estimator:
     """It filters over subcarriers, then over symbols. `dmrs` is empty but for PUSCH."""
     if hasattr(ofdm, "LMMSEChannelEstimator"):  # from Sionna 2.1 on
         block = nr.PUSCHLMMSEChannelEstimator if dmrs else ofdm.LMMSEChannelEstimator

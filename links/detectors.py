@@ -3,18 +3,22 @@
 `receiver_config.RECEIVERS` names one of the builders here for each receiver.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from sionna.phy import ofdm
+from sionna.phy import mimo, ofdm
 
+from ..receivers.alphabet import PerStream
 from ..receivers.generation import sionna_major
+from ..receivers.interfaces import Detected, Observation
 from . import plugins
 from .config import LinkConfig
-from .framework import Tensor, framework
+from .framework import Block, Tensor, framework
+from .mixed import Mixed
 from .receiver_config import ReceiverConfig
+from .waveforms import Demapper, Waveform
 
 
 class Detector(NamedTuple):
@@ -24,74 +28,97 @@ class Detector(NamedTuple):
     """
 
     equalize: Callable[..., tuple[Tensor, ...]]
-    demap: Callable[[Tensor, Tensor], Tensor] | None
+    demap: Demapper | None
 
 
 class _Order(NamedTuple):
     receiver: ReceiverConfig
     link: LinkConfig
-    waveform: Any
-    streams: Any
+    waveform: Waveform | Mixed
+    streams: mimo.StreamManagement
 
     @property
-    def grid(self) -> Any:
+    def grid(self) -> ofdm.ResourceGrid:
         return self.waveform.grid
 
     @property
-    def bits(self) -> Any:
+    def bits(self) -> PerStream:
         return self.waveform.num_bits_per_symbol
 
-    def demapper(self, stock: bool) -> Any:
+    def demapper(self, stock: bool) -> Demapper:
         return self.waveform.demapper(self.link.demapping, stock)
 
 
 class Ours:
     """`equalize` for one of our receivers."""
 
-    def __init__(self, block: Any, literal: bool) -> None:
-        self.block, self._literal = block, literal
+    def __init__(self, block: Block, literal: bool) -> None:
+        self.block = block
+        self._literal = literal
 
     def __call__(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         # The authors' rho and tau refer to the raw channel, which no = 2 leaves unscaled.
         x_hat, no_eff = self.block(y, h_hat, err_var, 2.0 if self._literal else no)
         return x_hat, no_eff, self.block.stats.status
 
-    def first(self, *inputs: Tensor) -> tuple[Any, ...]:
-        """For the first of several rounds. A Torch block adds what it has kept for the others."""
-        if not hasattr(self.block, "_first"):
-            return self(*inputs)
-        outputs, reduced = self.block._first(*inputs)
-        return *outputs, self.block.stats.status, reduced
+
+class Deployed:
+    """A detector's two stages, as the framework's users run them."""
+
+    def __init__(self, detector: Detector, by_tensors: bool) -> None:
+        fw = framework()
+        self._ours = detector.equalize if isinstance(detector.equalize, Ours) else None
+        self._equalize = fw.as_deployed(detector.equalize, by_tensors)
+        self._demap = detector.demap and fw.as_deployed(detector.demap)
+
+    def detect(self, given: Observation, keep: bool) -> Detected:
+        """As `interfaces.Detector.detect_first`."""
+        if self._ours is None:
+            return Detected.of(self._equalize(*given))
+        if keep and hasattr(self._ours.block, "detect_first"):  # a Keras layer keeps nothing
+            return self._ours.block.detect_first(given, keep)
+        x_hat, no_eff, status = self._equalize(*given)
+        return Detected(x_hat, no_eff, status=status)
+
+    def demap(self, detected: Detected) -> Tensor | list[Tensor]:
+        """A list if the users' modulations differ."""
+        if detected.llr is None and self._demap:
+            return self._demap(detected.x_hat, detected.no_eff)
+        return detected.llr
 
 
-def ours(o: _Order) -> Detector:
-    options = o.receiver.options(o.bits)
-    block = framework().blocks().PJADMMEqualizer.from_options(o.grid, o.streams, options)
-    return Detector(Ours(block, bool(o.receiver.literal)), o.demapper(False))
+def ours(order: _Order) -> Detector:
+    options = order.receiver.options(order.bits)
+    block = framework().blocks().PJADMMEqualizer.from_options(order.grid, order.streams, options)
+    return Detector(Ours(block, bool(order.receiver.literal)), order.demapper(False))
 
 
-def linear(o: _Order) -> Detector:
-    block = getattr(ofdm, f"{o.receiver.name.upper()}Equalizer")
-    return Detector(block(o.grid, o.streams), o.demapper(True))
+def linear(order: _Order) -> Detector:
+    block = getattr(ofdm, f"{order.receiver.name.upper()}Equalizer")
+    return Detector(block(order.grid, order.streams), order.demapper(True))
 
 
 def _demapping(block: Callable[..., Tensor]) -> Detector:
     return Detector(lambda *inputs: (block(*inputs),), None)
 
 
-def ep(o: _Order) -> Detector:
+def ep(order: _Order) -> Detector:
     return _demapping(
-        ofdm.EPDetector("bit", o.grid, o.streams, o.bits, l=o.receiver.max_iter or 10)
+        ofdm.EPDetector(
+            "bit", order.grid, order.streams, order.bits, l=order.receiver.max_iter or 10
+        )
     )
 
 
-def kbest(o: _Order) -> Detector:
-    count = o.link.num_users * o.link.streams_per_user
-    paths = min(o.receiver.k or 64, 2 ** (o.bits * count))
-    return _demapping(ofdm.KBestDetector("bit", count, paths, o.grid, o.streams, "qam", o.bits))
+def kbest(order: _Order) -> Detector:
+    count = order.link.num_users * order.link.streams_per_user
+    paths = min(order.receiver.k or 64, 2 ** (order.bits * count))
+    return _demapping(
+        ofdm.KBestDetector("bit", count, paths, order.grid, order.streams, "qam", order.bits)
+    )
 
 
-def _on_rows(moments: Callable[[Tensor], Any], logits: Tensor) -> list[Tensor]:
+def _on_rows(moments: Callable[[Tensor], Sequence[Tensor]], logits: Tensor) -> list[Tensor]:
     """Sionna gives its softmax a grid's six dimensions, but oneDNN's takes five at most."""
     import tensorflow as tf
 
@@ -99,15 +126,19 @@ def _on_rows(moments: Callable[[Tensor], Any], logits: Tensor) -> list[Tensor]:
     return [tf.reshape(x, tf.shape(logits)[:-1]) for x in found]
 
 
-def mmse_pic(o: _Order) -> Detector:
-    iterations = o.receiver.max_iter or (1 if o.receiver.is_sionnas_loop(o.link) else 4)
+def mmse_pic(order: _Order) -> Detector:
+    iterations = order.receiver.max_iter or (1 if order.receiver.is_sionnas_loop(order.link) else 4)
     pic = ofdm.MMSEPICDetector(
-        "bit", o.link.demapping, o.grid, o.streams, iterations, "qam", o.bits
+        "bit", order.link.demapping, order.grid, order.streams, iterations, "qam", order.bits
     )
     if sionna_major() == 1:
         inner = pic._detector
         inner._symbol_logits_2_moments = partial(_on_rows, inner._symbol_logits_2_moments)
-    shape = o.link.num_tx, o.link.streams_per_user, int(o.grid.num_data_symbols) * o.bits
+    shape = (
+        order.link.num_tx,
+        order.link.streams_per_user,
+        int(order.grid.num_data_symbols) * order.bits,
+    )
 
     def block(
         y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Tensor = None
@@ -119,12 +150,13 @@ def mmse_pic(o: _Order) -> Detector:
     return _demapping(block)
 
 
-def plugin(o: _Order) -> Detector:
-    name, make = o.receiver.name, plugins.find(o.receiver.name)
+def plugin(order: _Order) -> Detector:
+    name = order.receiver.name
+    make = plugins.find(order.receiver.name)
     with plugins.theirs(name):
-        block = make(o.grid, o.streams, o.bits, **(o.receiver.plugin_options or {}))
-    symbols = [o.link.num_tx, o.link.streams_per_user, int(o.grid.num_data_symbols)]
-    llrs = None if o.link.mixed else [*symbols[:2], symbols[2] * o.bits]
+        block = make(order.grid, order.streams, order.bits, **(order.receiver.plugin_options or {}))
+    symbols = [order.link.num_tx, order.link.streams_per_user, int(order.grid.num_data_symbols)]
+    llrs = None if order.link.mixed else [*symbols[:2], symbols[2] * order.bits]
 
     def equalize(*inputs: Tensor) -> tuple[Tensor, ...]:
         with plugins.theirs(name):
@@ -138,9 +170,14 @@ def plugin(o: _Order) -> Detector:
             )
         return parts
 
-    return Detector(equalize, o.demapper(False))
+    return Detector(equalize, order.demapper(False))
 
 
-def detector(receiver: ReceiverConfig, link: LinkConfig, waveform: Any, streams: Any) -> Detector:
+def detector(
+    receiver: ReceiverConfig,
+    link: LinkConfig,
+    waveform: Waveform | Mixed,
+    streams: mimo.StreamManagement,
+) -> Detector:
     build: Callable[[_Order], Detector] = globals()[receiver.kind.builder]
     return build(_Order(receiver, link, waveform, streams))

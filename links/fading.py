@@ -7,7 +7,6 @@ a [batch, 1, M, num_tx, streams, paths, steps] and tau [batch, 1, num_tx, paths]
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from sionna.phy import channel, config
@@ -20,8 +19,8 @@ from .framework import Tensor, framework, permute, reshape
 Source = Callable[[int, int, float], tuple[Tensor, Tensor]]
 
 
-def _arrays(link: LinkConfig) -> dict[str, Any]:
-    def array(rows: int, columns: int, dual: bool, pattern: str) -> Any:
+def _arrays(link: LinkConfig) -> dict[str, object]:
+    def array(rows: int, columns: int, dual: bool, pattern: str) -> tr38901.AntennaArray:
         polarization = ("dual", "cross") if dual else ("single", "V")
         return tr38901.AntennaArray(rows, columns, *polarization, pattern, link.carrier_frequency)
 

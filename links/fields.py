@@ -18,6 +18,8 @@ from pydantic import (
     model_validator,
 )
 
+Value = Any  # as a file or a user gave it, before it is checked
+
 
 def nearest(word: str, valid: Iterable[str]) -> str:
     return difflib.get_close_matches(word, list(valid), 1, 0.0)[0]
@@ -32,7 +34,7 @@ def spelled(names: Iterable[str], aliases: Mapping[str, str] | None = None) -> B
     valid = list(names)
     known = {_letters(name): name for name in valid} | dict(aliases or {})
 
-    def choose(value: Any) -> str:
+    def choose(value: object) -> str:
         if _letters(str(value)) not in known:
             guess = nearest(str(value).lower(), valid)
             raise ValueError(f"got {value!r}; did you mean {guess!r}? It takes {', '.join(valid)}")
@@ -41,7 +43,7 @@ def spelled(names: Iterable[str], aliases: Mapping[str, str] | None = None) -> B
     return BeforeValidator(choose)
 
 
-def number(value: Any) -> Any:
+def number(value: Value) -> Value:
     """Turn text such as "1/2" or "10 %" into a number; leave the rest to pydantic."""
     if isinstance(value, bool):
         raise ValueError(f"must be a number, got {str(value).lower()}")
@@ -59,16 +61,19 @@ def measured(
     units: Mapping[str, float], low: float = 0.0, high: float = math.inf
 ) -> BeforeValidator:
     """Accepts a number in the first of `units`, or text such as "3.5 GHz", from `low` to `high`."""
-    base, sizes = next(iter(units)), {name.lower(): size for name, size in units.items()}
+    base = next(iter(units))
+    sizes = {name.lower(): size for name, size in units.items()}
 
-    def convert(value: Any) -> Any:
-        given, bare = value, True
+    def convert(value: Value) -> float:
+        given = value
+        bare = True
         text = unicodedata.normalize("NFKC", value) if isinstance(value, str) else ""
         if match := re.fullmatch(r"(.*[\d.])\s*([^\W\d][^\d\s]*)\s*", text):
             unit = match[2].lower().replace("\N{GREEK SMALL LETTER MU}", "u")
             if unit not in sizes:
                 raise ValueError(f"takes the units {', '.join(units)}; got {given!r}")
-            value, bare = match[1], False
+            value = match[1]
+            bare = False
         try:
             value = float(number(value))
         except (TypeError, ValueError):
@@ -84,11 +89,11 @@ def measured(
     return BeforeValidator(convert)
 
 
-def each_user(kind: Any) -> BeforeValidator:
+def each_user(kind: Value) -> BeforeValidator:
     """Accepts one value of `kind`, or a list of them, also as text with commas."""
     adapter = cache(lambda: TypeAdapter(kind))
 
-    def choose(value: Any) -> Any:
+    def choose(value: Value) -> object:
         if isinstance(value, str) and "," in value:
             value = value.strip("[] ").split(",")
         many = isinstance(value, list | tuple)
@@ -125,7 +130,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, data: Any) -> Any:
+    def _known_keys(cls, data: object) -> object:
         if not isinstance(data, Mapping):
             return data
         result = {}

@@ -6,13 +6,22 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ..receivers.generation import sionna_major, sionna_version
+from ..receivers.simd.threads import Machine
 
+if TYPE_CHECKING:
+    from sionna.phy.config import Config
+
+# Of Torch or of TensorFlow; mypy cannot follow code that takes either.
 Tensor = Any
+Block = Any
+
+Stage = TypeVar("Stage", bound=Callable[..., object])
 
 
 class DeviceError(ValueError):
@@ -31,8 +40,10 @@ def _resolve(device: str, count: int, framework: str) -> str:
 
 
 @contextmanager
-def _reseeded(config: Any, seed: int) -> Iterator[None]:
-    before, numpy, python = config.seed, config.np_rng.bit_generator.state, config.py_rng.getstate()
+def _reseeded(config: "Config", seed: int) -> Iterator[None]:
+    before = config.seed
+    numpy = config.np_rng.bit_generator.state
+    python = config.py_rng.getstate()
     config.seed = seed
     try:
         yield
@@ -48,18 +59,22 @@ class Torch:
     name = "torch"
 
     def __init__(self) -> None:
-        self.lib, self.phy = import_module("torch"), import_module("sionna.phy")
-        self.reshape, self.permute, self.concat = self.lib.reshape, self.lib.permute, self.lib.cat
-        self.broadcast_to, self.tile = self.lib.broadcast_to, self.lib.tile
+        self.lib = import_module("torch")
+        self.phy = import_module("sionna.phy")
+        self.reshape = self.lib.reshape
+        self.permute = self.lib.permute
+        self.concat = self.lib.cat
+        self.broadcast_to = self.lib.broadcast_to
+        self.tile = self.lib.tile
 
-    def blocks(self) -> Any:
+    def blocks(self) -> ModuleType:
         return import_module("..receivers", __package__)
 
-    def fastest(self, block: Any) -> Any:
+    def fastest(self, block: type) -> type:
         """Our replacement for one of Sionna's decoder or estimator classes."""
         return getattr(self.blocks(), block.__name__)
 
-    def demapper(self, method: str, bits: int) -> Any:
+    def demapper(self, method: str, bits: int) -> Block:
         return import_module("..receivers.torch.demapper", __package__).Demapper(
             method, "qam", bits
         )
@@ -84,7 +99,7 @@ class Torch:
         """A GPU's bytes in all, if the framework tells."""
         return int(self.lib.cuda.get_device_properties(device).total_memory)
 
-    def moved(self, x: Any, device: str) -> Any:
+    def moved(self, x: float | Tensor, device: str) -> float | Tensor:
         return x.to(device) if isinstance(x, self.lib.Tensor) else x
 
     def device_name(self, device: str) -> str:
@@ -98,7 +113,8 @@ class Torch:
         if before == (device, precision):
             yield
             return
-        config.device, config.precision = device, precision
+        config.device = device
+        config.precision = precision
         try:
             yield
         finally:
@@ -130,15 +146,11 @@ class Torch:
     def threads(self) -> int:
         return int(self.lib.get_num_threads())
 
-    def team(self) -> tuple[int, int]:
+    def machine(self) -> Machine:
         """For the CPU kernels."""
         return import_module("..receivers.torch.memory", __package__).machine()
 
-    def writable(self, x: Tensor) -> Any:
-        """As `receivers.feedback.arrays` needs it."""
-        return x
-
-    def constant(self, values: Any, like: Tensor) -> Tensor:
+    def constant(self, values: np.ndarray | Tensor, like: Tensor) -> Tensor:
         return self.lib.as_tensor(values, dtype=like.dtype, device=like.device)
 
     def tensor(self, values: np.ndarray, device: str) -> Tensor:
@@ -154,7 +166,7 @@ class Torch:
         if device != "cpu":
             self.lib.cuda.synchronize(device)
 
-    def as_deployed(self, function: Callable[..., Any], by_tensors: bool = False) -> Any:
+    def as_deployed(self, function: Stage, by_tensors: bool = False) -> Stage:
         """A stage of a receiver, as this framework's users run it: eagerly."""
         return function
 
@@ -166,20 +178,22 @@ class TensorFlow:
 
     def __init__(self) -> None:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
-        self.lib, self.phy = import_module("tensorflow"), import_module("sionna.phy")
-        self.reshape, self.permute = self.lib.reshape, self.lib.transpose
+        self.lib = import_module("tensorflow")
+        self.phy = import_module("sionna.phy")
+        self.reshape = self.lib.reshape
+        self.permute = self.lib.transpose
         self.concat = self.lib.concat
         self.broadcast_to = self.lib.broadcast_to
         self.tile = self.lib.tile
 
-    def blocks(self) -> Any:
+    def blocks(self) -> ModuleType:
         return import_module("..receivers.keras", __package__)
 
-    def fastest(self, block: Any) -> Any:
+    def fastest(self, block: type) -> type:
         """Ours for a decoder; the fused estimators serve Torch only."""
         return getattr(self.blocks(), block.__name__, block)
 
-    def demapper(self, method: str, bits: int) -> Any:
+    def demapper(self, method: str, bits: int) -> Block:
         return self.phy.mapping.Demapper(method, "qam", bits)
 
     def num_gpus(self) -> int:
@@ -197,7 +211,7 @@ class TensorFlow:
     def memory(self, device: str) -> int | None:
         return None
 
-    def moved(self, x: Any, device: str) -> Any:
+    def moved(self, x: float | Tensor, device: str) -> float | Tensor:
         return x
 
     def device_name(self, device: str) -> str:
@@ -206,7 +220,8 @@ class TensorFlow:
 
     @contextmanager
     def on(self, device: str, precision: str) -> Iterator[None]:
-        before, self.phy.config.precision = self.phy.config.precision, precision
+        before = self.phy.config.precision
+        self.phy.config.precision = precision
         try:
             with self.lib.device("/CPU:0" if device == "cpu" else f"/GPU:{device[5:]}"):
                 yield
@@ -230,13 +245,10 @@ class TensorFlow:
             self.lib.config.threading.get_intra_op_parallelism_threads() or os.cpu_count() or 1
         )
 
-    def team(self) -> tuple[int, int]:
-        return self.threads(), 0
+    def machine(self) -> Machine:
+        return Machine(self.threads())
 
-    def writable(self, x: Tensor) -> Any:
-        return np.asarray(x)
-
-    def constant(self, values: Any, like: Tensor) -> Tensor:
+    def constant(self, values: np.ndarray | Tensor, like: Tensor) -> Tensor:
         return self.lib.constant(values, like.dtype)
 
     def tensor(self, values: np.ndarray, device: str) -> Tensor:
@@ -252,7 +264,7 @@ class TensorFlow:
         if device != "cpu":
             self.lib.test.experimental.sync_devices()
 
-    def as_deployed(self, function: Callable[..., Any], by_tensors: bool = False) -> Any:
+    def as_deployed(self, function: Stage, by_tensors: bool = False) -> Stage:
         """A stage of a receiver as a graph. XLA speeds up our tensor path, and slows Sionna's."""
         return self.lib.function(function, autograph=False, jit_compile=by_tensors)
 

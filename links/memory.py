@@ -5,18 +5,21 @@ from collections.abc import Iterable
 from .config import MODULATIONS, THREE_GPP, LinkConfig
 from .receiver_config import SIONNA, ReceiverConfig
 
-_PATHS, _RAYS = 24, 20  # the most that a 3GPP model has
+_PATHS = 24  # the most that a 3GPP model has
+_RAYS = 20  # of a path
 _EDGES_PER_BIT = 14  # of the 5G LDPC graphs
 
 
 def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
     """The draw, plus the largest of what making it and each receiver need besides."""
-    m, k = link.num_bs_antennas, link.num_streams
+    m = link.num_bs_antennas
+    k = link.num_streams
     res = link.num_cells * link.num_ofdm_symbols * link.num_subcarriers
     links = link.num_cells * m * k
     bits = 8 if link.waveform == "pusch" else max(MODULATIONS[g.modulation] for _, g in link.groups)
     symbols = res * k // link.num_cells
-    steps, taps = link.num_ofdm_symbols, link.lags[1] - link.lags[0] + 1
+    steps = link.num_ofdm_symbols
+    taps = link.lags[1] - link.lags[0] + 1
 
     needs = [3 * res * m * k, 3 * symbols * 2**bits]  # in complex numbers
     if link.coded:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .config import LinkConfig
 from .framework import Tensor, framework
+from .waveforms import Decoder, Demapper, Ofdm, Pusch
 
 
 def _pick(x: Tensor, users: Sequence[int]) -> Tensor:
@@ -16,29 +16,35 @@ def _pick(x: Tensor, users: Sequence[int]) -> Tensor:
 
 def joined(blocks: Sequence[Tensor]) -> Tensor:
     """The groups' blocks [batch, blocks, k] one after another, short ones filled with zeros."""
-    fw, longest = framework(), max(bits.shape[-1] for bits in blocks)
+    fw = framework()
+    longest = max(bits.shape[-1] for bits in blocks)
     fills = (fw.tile(0 * bits[..., :1], (1, 1, longest - bits.shape[-1])) for bits in blocks)
     return fw.concat([fw.concat(list(pair), -1) for pair in zip(blocks, fills, strict=True)], 1)
 
 
-def _demap(groups: Sequence[tuple[Any, list[int]]], x_hat: Tensor, no_eff: Tensor) -> list[Tensor]:
+def _demap(
+    groups: Sequence[tuple[Demapper, list[int]]], x_hat: Tensor, no_eff: Tensor
+) -> list[Tensor]:
     return [demap(_pick(x_hat, users), _pick(no_eff, users)) for demap, users in groups]
 
 
-def _decode(decoders: Sequence[Any], llrs: Sequence[Tensor]) -> Tensor:
+def _decode(decoders: Sequence[Decoder], llrs: Sequence[Tensor]) -> Tensor:
     return joined([decode(llr) for decode, llr in zip(decoders, llrs, strict=True)])
 
 
 class Mixed:
     """It has the interface of `kind`, but its LLRs are a list with one tensor for each group."""
 
-    def __init__(self, kind: Any, link: LinkConfig) -> None:
+    def __init__(self, kind: type[Ofdm | Pusch], link: LinkConfig) -> None:
         groups = link.groups
         self._users = [users for users, _ in groups]
         self.parts = [kind(own, users) for users, own in groups]
         self._places = np.argsort(np.concatenate(self._users)).tolist()
-        whole = kind(groups[0][1])  # the pilots do not depend on the modulation
-        self.grid, self.estimator, self.dmrs = whole.grid, whole.estimator, whole.dmrs
+        _, first = groups[0]
+        whole = kind(first)  # the pilots do not depend on the modulation
+        self.grid = whole.grid
+        self.estimator = whole.estimator
+        self.dmrs = whole.dmrs
 
         each = [part for part, users in zip(self.parts, self._users, strict=True) for _ in users]
         self.num_bits_per_symbol = tuple(each[i].num_bits_per_symbol for i in self._places)

@@ -3,10 +3,11 @@
 import importlib
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, cast
 
 from pydantic import BeforeValidator
 
@@ -31,7 +32,8 @@ def _name_of(make: Maker) -> str:
     inner = getattr(make, "func", make)  # of a `functools.partial`
     inner = inner if hasattr(inner, "__qualname__") else type(inner)
     name = base = f"{inner.__module__ or '__main__'}:{inner.__qualname__}"
-    module, count = sys.modules.get(inner.__module__), 1
+    module = sys.modules.get(inner.__module__)
+    count = 1
     if inner.__module__ != "__main__" and getattr(module, inner.__qualname__, None) is make:
         return name
     while _unnamed.setdefault(name, make) is not make:
@@ -40,11 +42,11 @@ def _name_of(make: Maker) -> str:
     return name
 
 
-def built_in_or_plugin(names: Any, aliases: Mapping[str, str]) -> BeforeValidator:
+def built_in_or_plugin(names: Iterable[str], aliases: Mapping[str, str]) -> BeforeValidator:
     """Accepts what `spelled` does, a plug-in's name, or the callable itself."""
-    choose: Any = spelled(names, aliases).func
+    choose = cast(Callable[[object], str], spelled(names, aliases).func)
 
-    def check(value: Any) -> Any:
+    def check(value: object) -> str:
         if callable(value):
             return _name_of(value)
         if not is_plugin(str(value)):
@@ -65,7 +67,7 @@ def theirs(name: str) -> Iterator[None]:
         raise PluginError(f"{name} raised {type(error).__name__}: {error}") from error
 
 
-def _import(name: str, folder: str | None) -> Any:
+def _import(name: str, folder: str | None) -> ModuleType:
     module = name.partition(":")[0]
     top = module.partition(".")[0]
     loaded = getattr(sys.modules.get(top), "__file__", None)
@@ -97,7 +99,7 @@ def find(name: str, folder: str | None = None) -> Maker:
     """
     if name in _unnamed:
         return _unnamed[name]
-    found = _import(name, folder)
+    found: object = _import(name, folder)
     for part in name.partition(":")[2].split("."):
         found = getattr(found, part, None)
     if not callable(found):

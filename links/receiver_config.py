@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, JsonValue, field_validator, model_validator
 
-from ..receivers.options import BACKENDS, FUSED, PRIORS, STARTS, Options, parse_options
+from ..receivers.options import BACKENDS, FUSED, PRIORS, STARTS, Keywords, Options, parse_options
 from .config import SCHEDULES, LinkConfig
 from .fields import Count, Number, Positive, Section, spelled
 from .plugins import built_in_or_plugin, is_plugin
@@ -21,7 +21,7 @@ _SCALES = ("rho_scale", "tau_scale")
 class Kind(NamedTuple):
     builder: str  # the function of `detectors` that builds it
     takes: tuple[str, ...] = ()  # its keys, besides the common ones
-    defaults: Mapping[str, Any] = {}  # of our solver's options
+    defaults: Mapping[str, object] = {}  # of our solver's options
 
 
 def _baseline(prior: str, max_iter: int, *takes: str) -> Kind:
@@ -76,7 +76,7 @@ class ReceiverConfig(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_name(cls, data: Any) -> Any:
+    def _from_name(cls, data: object) -> object:
         if isinstance(data, str) or callable(data):
             return {"name": data}
         if isinstance(data, Mapping):
@@ -91,7 +91,7 @@ class ReceiverConfig(Section):
 
     @field_validator("label", mode="before")
     @classmethod
-    def _text(cls, value: Any) -> Any:
+    def _text(cls, value: object) -> object:
         if isinstance(value, str | int | float):
             value = str(value).strip()
             if not value or any(ord(c) < 32 or ord(c) == 127 for c in value):
@@ -99,7 +99,7 @@ class ReceiverConfig(Section):
         return value
 
     @property
-    def given(self) -> dict[str, Any]:
+    def given(self) -> Keywords:
         given = self.model_dump(exclude={"name", *_COMMON}, exclude_none=True)
         return {key.removeprefix("plugin_"): value for key, value in given.items()}
 
@@ -126,7 +126,7 @@ class ReceiverConfig(Section):
             self.options(2)
         return self
 
-    def options(self, num_bits_per_symbol: Any) -> Options:
+    def options(self, num_bits_per_symbol: int | tuple[int, ...]) -> Options:
         """The solver's options, for a receiver of this package."""
         tuning = {key: value for key, value in self.given.items() if key in _TUNING}
         tuning = {**self.kind.defaults, **tuning}

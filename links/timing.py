@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
-from .framework import framework
+from .framework import Tensor, framework
 
 STAGES = ("estimation", "equalizer", "demapper", "decoder")
 
 
-def time_stages(receive: Callable[..., Any], device: str, *inputs: Any) -> np.ndarray:
+def time_stages(receive: Callable[..., object], device: str, *inputs: Tensor) -> np.ndarray:
     """Seconds of each of `STAGES` over the rounds of a call. A GPU is waited for after each."""
-    wait, marks = framework().wait, []
+    wait = framework().wait
+    marks = []
 
     def lap() -> None:
         wait(device)

@@ -1,26 +1,33 @@
 """A multi-user uplink in which one draw of bits, channel and noise serves every receiver."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 
+from ..receivers.interfaces import Lap, Observation
+from ..receivers.layout import Layout
 from ..receivers.stats import warn
 from .config import LinkConfig
-from .framework import Tensor, framework
+from .framework import Block, Tensor, framework
 from .receiver_config import ReceiverConfig
 
 framework()  # explains a wrong Sionna before the imports below fail
 
 from sionna.phy import mimo, utils  # noqa: E402
 
+from ..receivers.feedback.loop import Outcome  # noqa: E402
 from .channel import Channel  # noqa: E402
 from .covariance import lmmse_estimator, measure  # noqa: E402
-from .detectors import Ours, detector  # noqa: E402
-from .mixed import Mixed  # noqa: E402
-from .rounds import cancelling, sionnas_loop  # noqa: E402
-from .waveforms import Ofdm, Pusch  # noqa: E402
+from .detectors import Deployed, Detector, detector  # noqa: E402
+from .mixed import Mixed, joined  # noqa: E402
+from .mmse_pic_loop import MmsePicLoop  # noqa: E402
+from .rounds import cancelling  # noqa: E402
+from .waveforms import Decoder, Estimator, Ofdm, Pusch, Waveform  # noqa: E402
+
+Named = ReceiverConfig | Mapping[str, object] | str | Callable[..., object]  # a receiver
 
 
 class Draw(NamedTuple):
@@ -54,15 +61,53 @@ class IteratedReception(NamedTuple):
     rounds: np.ndarray  # [batch]
 
 
+_Stages = Callable[[Observation, Lap], Reception | IteratedReception]
+
+
+class Chain:
+    """Estimates the channel, detects, demaps and decodes.
+
+    Attributes:
+        block: our equalizer, if it has one.
+    """
+
+    def __init__(
+        self, estimator: Estimator | None, zero: Tensor, stages: _Stages, block: Block | None
+    ) -> None:
+        self.block = block
+        self._estimator = estimator
+        self._zero = zero
+        self._stages = stages
+
+    def __call__(
+        self,
+        y: Tensor,
+        h: Tensor,
+        no: Tensor,
+        lap: Lap = lambda: None,
+        *,
+        estimate: tuple[Tensor, Tensor] | None = None,
+    ) -> Reception | IteratedReception:
+        """`lap()` follows each stage of each round.
+
+        `estimate` takes a result of `Uplink.estimate`, so that chains can share one.
+        """
+        if estimate is None:
+            estimate = (h, self._zero) if self._estimator is None else self._estimator(y, no)
+        h_hat, err_var = estimate
+        lap()
+        return self._stages(Observation(y, h_hat, err_var, no), lap)
+
+
 _BUILT = (  # the attributes that `Uplink.__init__` sets
     *("link", "device", "waveform", "resource_grid", "stream_management", "_fw", "_channel"),
     *("_estimator", "_decoders", "_zero", "_no_at_0_db", "_default", "_receive"),
 )
 
 
-def _rebuilt(kind: type["Uplink"], *arguments: Any) -> "Uplink":
+def _rebuilt(kind: type["Uplink"], link: LinkConfig, receiver: Named, device: str) -> "Uplink":
     copy = kind.__new__(kind)
-    Uplink.__init__(copy, *arguments)
+    Uplink.__init__(copy, link, receiver, device)
     return copy
 
 
@@ -88,8 +133,8 @@ class Uplink:
 
     def __init__(
         self,
-        link: LinkConfig | dict[str, Any] | None = None,
-        receiver: ReceiverConfig | dict[str, Any] | str = "pjadmm",
+        link: LinkConfig | Mapping[str, object] | None = None,
+        receiver: Named = "pjadmm",
         device: str = "cpu",
     ) -> None:
         self.link = LinkConfig.model_validate(link or {})
@@ -97,33 +142,41 @@ class Uplink:
         self.device = self._fw.resolve(device)
         with self._settings():
             kind = Pusch if self.link.waveform == "pusch" else Ofdm
-            self.waveform: Any = Mixed(kind, self.link) if self.link.mixed else kind(self.link)
+            self.waveform: Waveform | Mixed = (
+                Mixed(kind, self.link) if self.link.mixed else kind(self.link)
+            )
             self.resource_grid = self.waveform.grid
             association = np.repeat(np.eye(self.link.num_cells, dtype=int), self.link.num_users, 1)
             self.stream_management = mimo.StreamManagement(association, self.link.streams_per_user)
             self._channel = Channel(self.link, self.resource_grid)
-            self._estimator = self.waveform.estimator() if self.link.csi == "ls" else None
-            if self.link.csi == "lmmse":
-                covariances = measure(self.link, self._channel, self.waveform)
-                self._estimator = lmmse_estimator(
-                    self.resource_grid, covariances, self.waveform.dmrs
-                )
+            self._estimator = self._new_estimator()
             self._decoders = {self.link.decoder: self._fw.as_deployed(self.waveform.decode)}
             self._zero = self._fw.tensor(np.zeros((), self.link.real_type), self.device)
-            bits = np.asarray(self.waveform.num_bits_per_symbol)  # Sionna wants one integer
-            rate = int(bits.max()), self.waveform.coderate * float(bits.mean() / bits.max())
-            self._no_at_0_db = float(utils.ebnodb2no(0.0, *rate, self.resource_grid))
+            self._no_at_0_db = self._noise_at_0_db()
         self._default = ReceiverConfig.model_validate(receiver)
         self._receive = self.receiver(self._default)
         self._check_prefix()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _new_estimator(self) -> Estimator | None:
+        if self.link.csi == "lmmse":
+            covariances = measure(self.link, self._channel, self.waveform)
+            return lmmse_estimator(self.resource_grid, covariances, self.waveform.dmrs)
+        return self.waveform.estimator() if self.link.csi == "ls" else None
+
+    def _noise_at_0_db(self) -> float:
+        # Sionna wants one number of bits per symbol, so the rate allows for the users with fewer.
+        bits = np.asarray(self.waveform.num_bits_per_symbol)
+        rate = self.waveform.coderate * float(bits.mean() / bits.max())
+        return float(utils.ebnodb2no(0.0, int(bits.max()), rate, self.resource_grid))
+
+    def __reduce__(self) -> tuple[object, ...]:
         """A copy is built anew, since its chains are closures. Attributes added later are kept."""
         added = {name: value for name, value in vars(self).items() if name not in _BUILT}
         return _rebuilt, (type(self), self.link, self._default, self.device), added
 
     def _check_prefix(self) -> None:
-        prefix, (first, last) = int(self.resource_grid.cyclic_prefix_length), self.link.lags
+        prefix = int(self.resource_grid.cyclic_prefix_length)
+        first, last = self.link.lags
         if self.link.domain == "time" and prefix < last - first:
             warn(
                 f"The cyclic prefix has {prefix} samples, but the channel spans {last - first}. "
@@ -131,10 +184,10 @@ class Uplink:
                 UserWarning,
             )
 
-    def _settings(self) -> Any:
+    def _settings(self) -> AbstractContextManager[None]:
         return self._fw.on(self.device, self.link.precision)
 
-    def noise_variance(self, ebno_db: Any) -> Any:
+    def noise_variance(self, ebno_db: float | Tensor) -> Tensor:
         """As Sionna's `ebnodb2no` gives it for this grid."""
         return self._no_at_0_db * 10.0 ** (-ebno_db / 10)
 
@@ -151,7 +204,7 @@ class Uplink:
             signal, h = self._channel(x)
             return Draw(bits, x, h, signal, utils.complex_normal(list(signal.shape)))
 
-    def observe(self, draw: Draw, ebno_db: Any) -> tuple[Tensor, Tensor]:
+    def observe(self, draw: Draw, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
         """The received grid y, and the noise variance."""
         no = self._zero + self.noise_variance(self._fw.moved(ebno_db, self.device))
         return draw.signal + self._fw.scale(draw.noise, no**0.5), no
@@ -160,68 +213,71 @@ class Uplink:
         """h_hat and err_var."""
         return (h, self._zero) if self._estimator is None else tuple(self._estimator(y, no))
 
-    def detector(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Any:
+    def detector(self, receiver: Named) -> Detector:
         """A new `Detector` for this link."""
         chosen = ReceiverConfig.model_validate(receiver)
         chosen.check_against(self.link)
         with self._settings():
             return detector(chosen, self.link, self.waveform, self.stream_management)
 
-    def _decoder(self, name: str) -> Any:
+    def _decoder(self, name: str) -> Decoder:
         if name not in self._decoders:
             with self._settings():
                 self._decoders[name] = self._fw.as_deployed(self.waveform.decoder(name))
         return self._decoders[name]
 
-    def receiver(self, receiver: ReceiverConfig | dict[str, Any] | str) -> Callable[..., Any]:
-        """A receive chain `(y, h, no)`. An optional `lap()` follows each stage of each round.
+    def _once(self, receiver: ReceiverConfig, deployed: Deployed) -> _Stages:
+        decode = self._decoder(receiver.decoder_on(self.link))
 
-        Its keyword `estimate` takes a result of `Uplink.estimate`, so that chains can share one.
-        Its attribute `block` is our equalizer, if it has one.
-        """
+        def stages(given: Observation, lap: Lap) -> Reception:
+            found = deployed.detect(given, keep=False)
+            lap()
+            llr = deployed.demap(found)
+            lap()
+            bits = decode(llr)
+            lap()
+            return Reception(bits, found.x_hat, found.no_eff, found.status)
+
+        return stages
+
+    def _in_rounds(self, receiver: ReceiverConfig, built: Detector, deployed: Deployed) -> _Stages:
+        loop: Callable[[Observation, Lap], Outcome]
+        with self._settings():
+            if receiver.is_sionnas_loop(self.link) and not isinstance(self.waveform, Mixed):
+                loop = MmsePicLoop(receiver, self.link, self.waveform, built, deployed)
+            else:
+                layout = Layout.of(self.resource_grid, self.stream_management)
+                loop = cancelling(receiver, self.link, self.waveform, layout, built, deployed)
+
+        def stages(given: Observation, lap: Lap) -> IteratedReception:
+            outcome = loop(given, lap)
+            return IteratedReception(
+                bits=joined([self._fw.constant(bits, given.no) for bits in outcome.bits]),
+                x_hat=outcome.first.x_hat,
+                no_eff=outcome.first.no_eff,
+                status=outcome.first.status,
+                valid=outcome.valid if outcome.valid.shape[1] else None,
+                rounds=outcome.rounds,
+            )
+
+        return stages
+
+    def receiver(self, receiver: Named) -> Chain:
+        """A receive chain `(y, h, no)`."""
         chosen = ReceiverConfig.model_validate(receiver)
-        equalize, demap = built = self.detector(chosen)
-        finish = None
+        built = self.detector(chosen)
+        deployed = Deployed(built, chosen.takes_tensor_path(self.device))
         if chosen.iterates:
-            with self._settings():
-                build = sionnas_loop if chosen.is_sionnas_loop(self.link) else cancelling
-                finish = build(chosen, self, built)
-            equalize = equalize.first if isinstance(equalize, Ours) else equalize
-        equalize = self._fw.as_deployed(equalize, chosen.takes_tensor_path(self.device))
-        demap = demap and self._fw.as_deployed(demap)
-        decode, estimator = self._decoder(chosen.decoder_on(self.link)), self._estimator
+            stages = self._in_rounds(chosen, built, deployed)
+        else:
+            stages = self._once(chosen, deployed)
+        estimator = self._estimator
         if self.link.csi == "ls" and chosen.is_stock(self.link):
             with self._settings():
                 estimator = self.waveform.estimator(stock=True)
+        return Chain(estimator, self._zero, stages, getattr(built.equalize, "block", None))
 
-        def receive(
-            y: Tensor,
-            h: Tensor,
-            no: Tensor,
-            lap: Callable[[], None] = lambda: None,
-            *,
-            estimate: tuple[Tensor, Tensor] | None = None,
-        ) -> Reception | IteratedReception:
-            if estimate is None:
-                estimate = (h, self._zero) if estimator is None else estimator(y, no)
-            h_hat, err_var = estimate
-            lap()
-            soft = equalize(y, h_hat, err_var, no)
-            lap()
-            llr = demap(*soft[:2]) if len(soft) > 1 else soft[0]
-            lap()
-            if finish:
-                bits, valid, rounds = finish((y, h_hat, err_var, no), llr, lap, *soft[3:])
-                first = Reception(bits, *soft[:3]) if len(soft) > 1 else Reception(bits)
-                return IteratedReception(*first, valid, rounds)
-            bits = decode(llr)
-            lap()
-            return Reception(bits, *soft) if len(soft) > 1 else Reception(bits)
-
-        receive.block = getattr(built.equalize, "block", None)  # type: ignore[attr-defined]
-        return receive
-
-    def __call__(self, batch_size: int, ebno_db: Any) -> tuple[Tensor, Tensor]:
+    def __call__(self, batch_size: int, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
         """Sent and decoded bits [batch_size, blocks, k] of a fresh draw."""
         draw = self.draw(batch_size)
         y, no = self.observe(draw, ebno_db)

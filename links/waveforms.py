@@ -1,8 +1,8 @@
 """The two waveforms, plain OFDM with 5G LDPC and 5G NR PUSCH: from bits to a grid, and back."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from sionna.phy import mapping, nr, ofdm
@@ -12,18 +12,22 @@ from sionna.phy.utils import hard_decisions
 from ..receivers.generation import part_name
 from ..receivers.ldpc.framings import set_schedule
 from .config import MODULATIONS, SCHEDULES, LinkConfig
-from .framework import Tensor, framework, reshape
+from .framework import Block, Tensor, framework, reshape
 
+Demapper = Callable[[Tensor, Tensor], Tensor]  # x_hat and no_eff to LLRs
+Estimator = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # y and no to h_hat and err_var
 Decoder = Callable[[Tensor], Tensor]  # LLRs [batch, num_tx, streams, n] to bits [batch, blocks, k]
 
 
-def _chosen(block: Any, stock: bool) -> Any:
+def _chosen(block: type, stock: bool) -> type:
     return block if stock else framework().fastest(block)
 
 
-def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> Any:
+def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> ofdm.PilotPattern | str:
     """Sionna's Kronecker pattern, but for any number of subcarriers: stream i has every K-th."""
-    streams, width, symbols = link.num_streams, link.num_subcarriers, list(link.pilots)
+    streams = link.num_streams
+    width = link.num_subcarriers
+    symbols = list(link.pilots)
     if not symbols:
         return "empty"
     mask = np.zeros((link.num_tx, link.streams_per_user, link.num_ofdm_symbols, width), bool)
@@ -35,24 +39,41 @@ def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> Any:
     return ofdm.PilotPattern(mask[list(users)], pilots.reshape(*mask.shape[:2], -1)[list(users)])
 
 
-class _Waveform:
+class Waveform(ABC):
     """Of the transmitters `users`, by default all. They share one constellation."""
 
     num_bits_per_symbol: int
-    coder: Any  # Sionna's `LDPC5GEncoder` or `PUSCHTransmitter`
+    coderate: float
+    bits_per_block: float
+    coder: ldpc.LDPC5GEncoder | nr.PUSCHTransmitter
+    grid: ofdm.ResourceGrid
+    decode: Decoder  # the link's own
     dmrs: tuple[int, ...] = ()  # what the estimators of PUSCH take
 
-    def demapper(self, method: str, stock: bool) -> Callable[[Tensor, Tensor], Tensor]:
+    @abstractmethod
+    def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
+        """The grid [batch, num_tx, streams, symbols, subcarriers], and bits [batch, blocks, k]."""
+
+    @abstractmethod
+    def estimator(self, stock: bool = False) -> Estimator:
+        """By least squares: Sionna's if `stock`, and else ours."""
+
+    @abstractmethod
+    def decoder(self, name: str) -> Decoder:
+        """For a value of the key `decoder`."""
+
+    def demapper(self, method: str, stock: bool) -> Demapper:
         if stock:
             return mapping.Demapper(method, "qam", self.num_bits_per_symbol)
         return framework().demapper(method, self.num_bits_per_symbol)
 
 
-class Ofdm(_Waveform):
+class Ofdm(Waveform):
     """Each stream carries its own codewords; a block is one codeword."""
 
     def __init__(self, link: LinkConfig, users: Sequence[int] | None = None) -> None:
-        self._link, users = link, users or range(link.num_tx)
+        self._link = link
+        users = users or range(link.num_tx)
         self._streams = len(users), link.streams_per_user
         self.num_bits_per_symbol = MODULATIONS[link.modulation]
         self.grid = ofdm.ResourceGrid(
@@ -65,7 +86,7 @@ class Ofdm(_Waveform):
         )
         self._k, self._n, self._count = link.code
         self._blocks = len(users) * link.streams_per_user * self._count
-        self.bits_per_block: float = self._k
+        self.bits_per_block = self._k
         self._capacity = int(self.grid.num_data_symbols) * self.num_bits_per_symbol
         self.coderate = self._k * self._count / self._capacity
         self._source = mapping.BinarySource()
@@ -76,7 +97,6 @@ class Ofdm(_Waveform):
         self.decode = self.decoder(link.decoder)
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
-        """The grid [batch, num_tx, streams, symbols, subcarriers], and bits [batch, blocks, k]."""
         link = self._link
         bits = self._source([batch, self._blocks, self._k])
         streams = batch, *self._streams
@@ -85,11 +105,12 @@ class Ofdm(_Waveform):
             coded = framework().concat([coded, self._source([*streams, spare])], -1)
         return self._to_grid(self._mapper(coded)), bits
 
-    def estimator(self, stock: bool = False) -> Any:
+    def estimator(self, stock: bool = False) -> Estimator:
         return _chosen(ofdm.LSChannelEstimator, stock)(self.grid, self._link.interpolation)
 
     def decoder(self, name: str) -> Decoder:
-        link, block = self._link, hard_decisions
+        link = self._link
+        block = hard_decisions
         if link.coded:
             block = _chosen(ldpc.LDPC5GDecoder, name == "sionna")(
                 self.coder, cn_schedule=SCHEDULES[name], num_iter=link.decoder_iterations
@@ -97,16 +118,17 @@ class Ofdm(_Waveform):
         return partial(_decode_streams, block, self._n, self._count, self._blocks)
 
 
-def _decode_streams(block: Any, n: int, count: int, blocks: int, llr: Tensor) -> Tensor:
+def _decode_streams(block: Block, n: int, count: int, blocks: int, llr: Tensor) -> Tensor:
     used = llr if llr.shape[-1] == n * count else llr[..., : n * count]
     return block(reshape(used, -1, blocks, n))
 
 
-def _decode_layers(block: Any, merge: Any, llr: Tensor) -> Tensor:
-    return block(llr[..., 0, :] if llr.shape[-2] == 1 else merge(llr))[0]
+def _decode_layers(block: Block, merge: nr.LayerDemapper, llr: Tensor) -> Tensor:
+    bits, _ = block(llr[..., 0, :] if llr.shape[-2] == 1 else merge(llr))
+    return bits
 
 
-class Pusch(_Waveform):
+class Pusch(Waveform):
     """Each user carries one transport block, which is a block."""
 
     def __init__(self, link: LinkConfig, users: Sequence[int] | None = None) -> None:
@@ -120,9 +142,10 @@ class Pusch(_Waveform):
                 "num_subcarriers or num_ofdm_symbols."
             ) from error
         self._first = configs[0]
-        self.bits_per_block: float = int(self._first.tb_size)
+        self.bits_per_block = int(self._first.tb_size)
         # A short slot has fewer DMRS positions than were asked for.
-        dmrs, symbols = self._first.dmrs, len(self._first.dmrs_symbol_indices)
+        dmrs = self._first.dmrs
+        symbols = len(self._first.dmrs_symbol_indices)
         self.dmrs = dmrs.length, symbols // dmrs.length - 1, dmrs.num_cdm_groups_without_data
         self.grid = self.coder.resource_grid
         self.num_bits_per_symbol = int(self._first.tb.num_bits_per_symbol)
@@ -130,11 +153,12 @@ class Pusch(_Waveform):
         self._merge = nr.LayerDemapper(self._part(nr.LayerMapper), self.num_bits_per_symbol)
         self.decode = self.decoder(link.decoder)
 
-    def _part(self, kind: type) -> Any:
+    def _part(self, kind: type) -> Block:
         return getattr(self.coder, part_name(self.coder, kind))
 
-    def _user(self, index: int) -> Any:
-        link, user = self._link, nr.PUSCHConfig()
+    def _user(self, index: int) -> nr.PUSCHConfig:
+        link = self._link
+        user = nr.PUSCHConfig()
         kind, length, ports = link.dmrs
         layers = link.streams_per_user
         user.carrier.subcarrier_spacing = int(link.subcarrier_spacing / 1e3)
@@ -143,24 +167,26 @@ class Pusch(_Waveform):
         user.symbol_allocation = [0, link.num_ofdm_symbols]
         user.num_layers = user.num_antenna_ports = layers
         user.n_rnti = index + 1
-        user.tb.mcs_table, user.tb.mcs_index = link.mcs_table, link.mcs_index
-        user.dmrs.config_type, user.dmrs.length = kind, length
+        user.tb.mcs_table = link.mcs_table
+        user.tb.mcs_index = link.mcs_index
+        user.dmrs.config_type = kind
+        user.dmrs.length = length
         user.dmrs.num_cdm_groups_without_data = kind + 1
         user.dmrs.additional_position = link.dmrs_additional_position
         user.dmrs.dmrs_port_set = [(index * layers + i) % ports for i in range(layers)]
         return user
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
-        """The grid [batch, num_tx, layers, symbols, subcarriers], and bits [batch, num_tx, k]."""
         grid, bits = self.coder(batch)
         return grid, bits
 
-    def estimator(self, stock: bool = False) -> Any:
+    def estimator(self, stock: bool = False) -> Estimator:
         block = _chosen(nr.PUSCHLSChannelEstimator, stock)
         return block(self.grid, *self.dmrs, self._link.interpolation)
 
     def decoder(self, name: str) -> Decoder:
-        encoder, iterations = self._part(nr.TBEncoder), self._link.decoder_iterations
+        encoder = self._part(nr.TBEncoder)
+        iterations = self._link.decoder_iterations
         kind = _chosen(nr.TBDecoder, name == "sionna")
         if kind is not nr.TBDecoder:
             return partial(_decode_layers, kind(encoder, iterations, cn_schedule=name), self._merge)
