@@ -6,12 +6,13 @@ import sys
 import warnings
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ..receivers.generation import sionna_version
 from .errors import ScenarioError
+from .rows import Row
 
 app = typer.Typer(
     help="Compare PJADMM with Sionna's receivers on coded 3GPP uplinks.",
@@ -49,7 +50,7 @@ def _options(
     pass
 
 
-def _overrides(settings: list[str]) -> dict[str, Any]:
+def _overrides(settings: list[str]) -> Row:
     from .files.text import parse_value
 
     pairs = [setting.partition("=") for setting in settings]

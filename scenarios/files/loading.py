@@ -3,28 +3,28 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from pydantic import ValidationError
 
 from ...links.channel_file import load_channels
+from ...links.fields import Value
 from ..errors import ScenarioError
 from ..packaged import find
 from .schema import DEFAULT_RECEIVERS, Scenario
 from .text import parse
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+Source = str | os.PathLike[str] | Mapping[str, object] | Scenario
 _AXES = ("ebno_db", "snr_db")
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: Value) -> Value:
     """Its tables and lists anew. A plug-in's callable stays the same object."""
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
     return [_copied(item) for item in value] if isinstance(value, list) else value
 
 
-def _assign(data: Any, key: str, value: Any) -> None:
+def _assign(data: Value, key: str, value: Value) -> None:
     *tables, last = key.strip().split(".")
     for part in tables:
         slot = _slot(data, part, key)
@@ -36,7 +36,7 @@ def _assign(data: Any, key: str, value: Any) -> None:
     data[_slot(data, last, key)] = value
 
 
-def _slot(data: Any, part: str, key: str) -> Any:
+def _slot(data: Value, part: str, key: str) -> Value:
     if isinstance(data, dict):
         return next((known for known in data if known.lower() == part.lower()), part)
     if isinstance(data, list) and part.isdecimal() and int(part) < len(data):
@@ -59,27 +59,30 @@ def _explain(error: ValidationError) -> str:
     return "\n  ".join(dict.fromkeys(lines))
 
 
-def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+def load(source: Source, overrides: Mapping[str, object] | None = None) -> Scenario:
     """Read and check a scenario.
 
     Args:
         source: a TOML file, a packaged name, a dict of the same form, or a `Scenario`.
         overrides: values by dotted key, such as `{"link.num_users": 8}`.
     """
-    name, beside = "scenario", None
+    name = "scenario"
+    beside = None
     if isinstance(source, Scenario):
         data = source.model_dump(mode="json")
     elif isinstance(source, Mapping):
         data = _copied(source)
     else:
-        name, path = str(source), Path(source).expanduser()
+        name = str(source)
+        path = Path(source).expanduser()
         if path.is_dir() or not path.exists():
             path = find(name)
         try:
             data = parse(path.read_bytes(), name)
         except OSError as error:
             raise ScenarioError(f"cannot read {name}: {error.strerror}") from None
-        link, beside = data.get("link"), path.parent
+        link = data.get("link")
+        beside = path.parent
         if isinstance(link, dict) and isinstance(link.get("channel_file"), str):
             link["channel_file"] = str(path.parent / Path(link["channel_file"]).expanduser())
     for key, value in (overrides or {}).items():

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from ...links.config import LinkConfig
-from ...links.fields import Count, Positive, Section, Whole, measured, number
+from ...links.fields import Count, Positive, Section, Value, Whole, measured, number
 from ...links.memory import slot_bytes
 from ...links.plugins import is_plugin
 from ...links.receiver_config import ReceiverConfig
@@ -31,7 +31,7 @@ def _expand(start: float, step: float, stop: float) -> list[float]:
     return [round(start + i * step, 9) for i in range(count)]
 
 
-def _points(value: Any) -> Any:
+def _points(value: Value) -> Value:
     """A list, a number, "start:step:stop", or a table with start, stop and step."""
     if isinstance(value, Mapping):
         if not {"start", "stop"} <= set(value) <= {"start", "stop", "step"}:
@@ -98,7 +98,7 @@ class Scenario(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _readable(cls, data: Any) -> Any:
+    def _readable(cls, data: Value) -> Value:
         version = data.get("format") if isinstance(data, Mapping) else None
         if isinstance(version, int) and version > FORMAT:
             raise ValueError(f"this file has format {version}; upgrade pjadmm to read it")
@@ -111,7 +111,7 @@ class Scenario(Section):
 
     @field_validator("ebno_db", "snr_db", mode="before")
     @classmethod
-    def _range(cls, value: Any) -> Any:
+    def _range(cls, value: Value) -> Value:
         return _points(value)
 
     @field_validator("ebno_db", "snr_db")
@@ -121,7 +121,7 @@ class Scenario(Section):
 
     @field_validator("receivers", mode="before")
     @classmethod
-    def _names(cls, value: Any) -> Any:
+    def _names(cls, value: Value) -> Value:
         if isinstance(value, str):
             return [name for name in value.strip("[] ").split(",") if name.strip()]
         return [value] if isinstance(value, Mapping) or callable(value) else value
@@ -175,7 +175,8 @@ class Scenario(Section):
     @property
     def slot_limits(self) -> list[int]:
         """The most slots that each receiver counts at a point."""
-        most, blocks = self.stop.max_blocks, self.link.blocks_per_slot
+        most = self.stop.max_blocks
+        blocks = self.link.blocks_per_slot
         return [math.ceil(min(r.max_blocks or most, most) / blocks) for r in self.receivers]
 
     @property

@@ -4,9 +4,9 @@ import codecs
 import re
 import tomllib
 import warnings
-from typing import Any
 
 from ..errors import ScenarioError
+from ..rows import Row
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,7 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u2013\u00a0", "\"\"''-- ")
-_RATIO, _UNIT = r"(?:\s*[/:]\s*[-+\d.]+)+", r"(?:e[-+]?\d+)? ?(?!e[-+]?\d)[^\W\d_][^\s\d#]*"
+_RATIO = r"(?:\s*[/:]\s*[-+\d.]+)+"
+_UNIT = r"(?:e[-+]?\d+)? ?(?!e[-+]?\d)[^\W\d_][^\s\d#]*"
 # A fraction, a range, or a number with its unit, whose quotes were left out
 _BARE = re.compile(rf"^(\s*[\w.]+\s*=\s*)([-+\d.]+(?:{_RATIO}|{_UNIT}))(?=\s*(#.*)?$)", re.M)
 
@@ -33,7 +34,7 @@ def _decode(raw: bytes, name: str) -> tuple[str, bool]:
         return raw.decode("cp1252", "replace"), True
 
 
-def parse(raw: bytes, name: str) -> dict[str, Any]:
+def parse(raw: bytes, name: str) -> Row:
     text, guessed = _decode(raw, name)
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     if not text.strip():
@@ -44,7 +45,8 @@ def parse(raw: bytes, name: str) -> dict[str, Any]:
         try:
             data = tomllib.loads(_BARE.sub(r'\1"\2"', text.translate(_TYPOGRAPHY)))
         except tomllib.TOMLDecodeError:
-            place, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
+            place = re.search(r"line (\d+)", str(error))
+            lines = text.split("\n")
             shown = f"\n  {lines[int(place[1]) - 1].strip()[:100]!r}" if place else ""
             hint = "\n  The file is not Unicode; saving it as UTF-8 may help." if guessed else ""
             raise ScenarioError(f"{name} is not valid TOML: {error}{shown}{hint}") from None
@@ -57,7 +59,7 @@ def parse(raw: bytes, name: str) -> dict[str, Any]:
     return data
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> object:
     """A TOML value, or else the text itself."""
     try:
         return tomllib.loads(f"value = {text}")["value"]

@@ -11,7 +11,8 @@ def packaged() -> dict[str, Path]:
 
 
 def find(source: str) -> Path:
-    known, name = packaged(), source.lower().removesuffix(".toml")
+    known = packaged()
+    name = source.lower().removesuffix(".toml")
     if name not in known:
         raise ScenarioError(
             f"{source} is neither a file nor a packaged scenario; the nearest packaged one is "

@@ -1,18 +1,27 @@
 """From a ledger's counts to the rows of the results."""
 
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...links.config import SCHEDULES
 from ..files.schema import Scenario
+from ..rows import Row
 from ..running.ledger import Ledger, Point
 from ..running.units import SUMS
-from .intervals import Binned, Bootstrap, interval_of_sums, paired_difference, summarise, widened
+from .intervals import (
+    Binned,
+    Bootstrap,
+    Estimate,
+    interval_of_sums,
+    paired_difference,
+    summarise,
+    widened,
+)
 
-Row = dict[str, Any]
 _REFERENCES = ("lmmse", "lmmse-fast")
+_NO_ESTIMATE = Estimate(None, None, None)
 
 
 def reference(scenario: Scenario, receiver: int = 0) -> int | None:
@@ -32,9 +41,10 @@ def reference(scenario: Scenario, receiver: int = 0) -> int | None:
 def _excess(ledger: Ledger, point: Point, receiver: int) -> Row:
     """BLER less that of the reference, on the slots that both saw, and its paired interval."""
     base = reference(ledger.scenario, receiver)
-    found: Any = None, None, None
+    found = _NO_ESTIMATE
     if base is not None and base != receiver:
-        own, theirs = point.tallies[receiver], point.tallies[base]
+        own = point.tallies[receiver]
+        theirs = point.tallies[base]
         sizes = np.diff(np.minimum(ledger.edges, min(own.slots, theirs.slots)))
         found = paired_difference(
             own.binned - theirs.binned, sizes, ledger.scenario.link.blocks_per_slot
@@ -43,7 +53,8 @@ def _excess(ledger: Ledger, point: Point, receiver: int) -> Row:
 
 
 def point_rows(ledger: Ledger) -> list[Row]:
-    scenario, rows = ledger.scenario, []
+    scenario = ledger.scenario
+    rows = []
     blocks = scenario.link.blocks_per_slot
     bits = round(blocks * ledger.bits_per_block)
     for i, label in enumerate(scenario.labels):
@@ -54,7 +65,8 @@ def point_rows(ledger: Ledger) -> list[Row]:
             row: Row = {"receiver": label, "ebno_db": ebno_db}
             row |= {"blocks": slots * blocks, "block_errors": tally.blocks}
             row |= {"bits": slots * bits, "bit_errors": tally.bits}
-            row["ber"], row["bler"] = tally.bits / row["bits"], tally.blocks / row["blocks"]
+            row["ber"] = tally.bits / row["bits"]
+            row["bler"] = tally.blocks / row["blocks"]
             for name, sums in (
                 ("ber", (tally.bits, tally.bit_squares, bits)),
                 ("bler", (tally.blocks, tally.block_squares, blocks)),
@@ -72,7 +84,8 @@ def point_rows(ledger: Ledger) -> list[Row]:
 
 def _side_by_side(ledger: Ledger, receiver: int, base: int) -> Row:
     """The block errors of two receivers of unequal depth, on all the slots that both saw."""
-    blocks, errors = 0, np.zeros(2, int)
+    blocks = 0
+    errors = np.zeros(2, int)
     for point in ledger.points:
         pair = point.tallies[receiver], point.tallies[base]
         slots = min(tally.slots for tally in pair)
@@ -82,26 +95,36 @@ def _side_by_side(ledger: Ledger, receiver: int, base: int) -> Row:
     return {"shared_blocks": blocks, "shared_errors": own, "shared_reference_errors": theirs}
 
 
+class _Crossings(NamedTuple):
+    ebno_db: np.ndarray  # of the counts themselves, and then of each replicate
+    slots: int  # of the point before the crossing, which has the fewer
+
+
 def summary_rows(ledger: Ledger) -> list[Row]:
     """Each receiver's Eb/N0 at the target BLER, and its gain over its reference."""
-    scenario, points, limits = ledger.scenario, ledger.points, ledger.scenario.slot_limits
+    scenario = ledger.scenario
+    points = ledger.points
+    limits = ledger.scenario.slot_limits
     if not all(tally.slots for point in points for tally in point.tallies):
         return []
     bootstrap = Bootstrap(max(point.slots for point in points), ledger.cuts)
     ebno_db = ledger.ebno_db
-    blocks, target = scenario.link.blocks_per_slot, scenario.target_bler
+    blocks = scenario.link.blocks_per_slot
+    target = scenario.target_bler
 
     @cache
-    def crossing(receiver: int, limit: int) -> tuple[np.ndarray, int]:
-        """On at most `limit` slots; and the slots of the point before it, which has the fewer."""
+    def crossing(receiver: int, limit: int) -> _Crossings:
+        """On at most `limit` slots."""
         tallies = [point.tallies[receiver] for point in points]
         errors = [Binned(tally.binned, min(tally.slots, limit)) for tally in tallies]
         found = bootstrap.crossings(ebno_db, errors, blocks, target)
-        return found, errors[max(int(np.searchsorted(ebno_db, found[0])) - 1, 0)].slots
+        before = max(int(np.searchsorted(ebno_db, found[0])) - 1, 0)
+        return _Crossings(found, errors[before].slots)
 
     rows = []
     for i, label in enumerate(scenario.labels):
-        own, base = crossing(i, limits[i]), reference(scenario, i)
+        own = crossing(i, limits[i])
+        base = reference(scenario, i)
         row: Row = {"receiver": label}
         tallies = (point.tallies[i] for point in points)
         sums = [(t.slots, t.blocks, t.block_squares, blocks) for t in tallies]
@@ -109,12 +132,12 @@ def summary_rows(ledger: Ledger) -> list[Row]:
         row |= zip(("ebno_db", "ebno_low", "ebno_high"), level, strict=True)
         in_snr = (None if x is None else x + ledger.snr_offset_db for x in level)
         row |= zip(("snr_db", "snr_low", "snr_high"), in_snr, strict=True)
-        row["off_grid"] = {np.inf: "above", -np.inf: "below"}.get(own[0][0])
-        gain: Any = None, None, None
+        row["off_grid"] = {np.inf: "above", -np.inf: "below"}.get(own.ebno_db[0])
+        gain = _NO_ESTIMATE
         if base is not None and i != base:  # on the slots that both saw, so that it is paired
             ours, theirs = (crossing(r, min(limits[i], limits[base])) for r in (i, base))
             with np.errstate(invalid="ignore"):
-                gain = summarise(theirs[0] - ours[0], min(ours[1], theirs[1]))
+                gain = summarise(theirs.ebno_db - ours.ebno_db, min(ours.slots, theirs.slots))
         row |= zip(("gain_db", "gain_low", "gain_high"), gain, strict=True)
         row["reference"] = None if base is None else scenario.labels[base]
         if base is not None and limits[i] != limits[base]:

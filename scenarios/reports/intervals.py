@@ -9,7 +9,8 @@ from scipy import special
 
 _TAIL = 0.025
 _REPLICATES = 2000
-_SINGLE, _PER_OCTAVE = 512, 64  # slots that have a bin each; bins for each doubling after them
+_SINGLE = 512  # slots that have a bin each
+_PER_OCTAVE = 64  # bins for each doubling after them
 
 
 class Estimate(NamedTuple):
@@ -55,7 +56,8 @@ def interval_of_sums(
         variance = max(scatter, rate * (1 - rate) / trials_per_slot) / slots
         few_slots = (special.ndtri(_TAIL) / special.stdtrit(slots - 1, _TAIL)) ** 2
         size = max(rate * (1 - rate) / variance * few_slots, size)
-    hits, misses = rate * size, (1 - rate) * size
+    hits = rate * size
+    misses = (1 - rate) * size
     low = special.betaincinv(hits, misses + 1, _TAIL) if hits else 0.0
     high = special.betaincinv(hits + 1, misses, 1 - _TAIL) if misses else 1.0
     return float(low), float(high)
@@ -66,8 +68,10 @@ def paired_difference(errors: np.ndarray, sizes: np.ndarray, trials_per_slot: in
 
     Student's interval, with one more discordant block so that it never has no width.
     """
-    errors, sizes = errors[sizes > 0], sizes[sizes > 0]
-    bins, trials = len(sizes), sizes.sum() * trials_per_slot
+    errors = errors[sizes > 0]
+    sizes = sizes[sizes > 0]
+    bins = len(sizes)
+    trials = sizes.sum() * trials_per_slot
     value = float(errors.sum() / trials) if bins else None
     if bins < 2 or value is None:
         return Estimate(value, None, None)
@@ -80,8 +84,10 @@ def _crossing(ebno_db: np.ndarray, rates: np.ndarray, target: float) -> np.ndarr
     """Where each row of rates [R, points] first falls to the target, linearly in log BLER."""
     below = rates <= target
     after = below.argmax(1)
-    before, rows = np.maximum(after - 1, 0), np.arange(len(rates))
-    upper, lower = np.log(rates[rows, before]), np.log(rates[rows, after])
+    before = np.maximum(after - 1, 0)
+    rows = np.arange(len(rates))
+    upper = np.log(rates[rows, before])
+    lower = np.log(rates[rows, after])
     with np.errstate(all="ignore"):
         share = (upper - np.log(target)) / (upper - lower)
         crossing = ebno_db[before] + share * (ebno_db[after] - ebno_db[before])
@@ -124,7 +130,8 @@ class Bootstrap:
 
 def summarise(samples: np.ndarray, slots: int) -> Estimate:
     """A percentile interval from `Bootstrap.crossings` or a difference, widened for few slots."""
-    value, replicates = samples[0], samples[1:]
+    value = samples[0]
+    replicates = samples[1:]
     if not np.isfinite(value):
         return Estimate(None, None, None)
     if slots < 2:

@@ -9,15 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...links.timing import STAGES
+from ..rows import Row
 from ..running.contention import note
 from ..running.store import write_whole
-from .results import Results, Row
+from .results import Results
 from .tables import AXES, axis_of
 
-_MARKERS, _LINES = "os^Dp*Xh<>", ("-", "--", ":", "-.")
+_MARKERS = "os^Dp*Xh<>"
+_LINES = ("-", "--", ":", "-.")
 
 
 def literal(text: str) -> str:
@@ -26,7 +29,7 @@ def literal(text: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def style(index: int, line: int = 0) -> dict[str, Any]:
+def style(index: int, line: int = 0) -> Row:
     return {
         "color": f"C{index % 10}",
         "marker": _MARKERS[index % 10],
@@ -52,7 +55,7 @@ def picture(stem: Path, rows: int = 1, columns: int = 1, height: float = 4.2) ->
 
 
 def draw_rates(
-    axes: Any, x: Sequence[float], rows: list[Row], name: str, label: str, look: dict[str, Any]
+    axes: Axes, x: Sequence[float], rows: list[Row], name: str, label: str, look: Row
 ) -> None:
     """A curve with its interval. A point without errors is a hollow triangle at its bound."""
     value, low, high = (
@@ -65,7 +68,7 @@ def draw_rates(
     axes.semilogy(np.array(x)[~seen], high[~seen], "v", color=look["color"], markerfacecolor="none")
 
 
-def _series(runs: Mapping[str, Results]) -> Iterator[tuple[Results, str, str, dict[str, Any]]]:
+def _series(runs: Mapping[str, Results]) -> Iterator[tuple[Results, str, str, Row]]:
     """Each receiver of each run: its label there, its name in the plot, and its look."""
     order = list(dict.fromkeys(label for run in runs.values() for label in run.labels))
     for line, (name, run) in enumerate(runs.items()):
@@ -90,7 +93,7 @@ def _title(runs: Mapping[str, Results]) -> str:
     return f"{channel.get(link['channel'], link['channel'].upper())} {size}, {coding}, {csi} CSI"
 
 
-def _rates(axes: Any, runs: Mapping[str, Results], name: str) -> None:
+def _rates(axes: Axes, runs: Mapping[str, Results], name: str) -> None:
     axis = axis_of(next(iter(runs.values())).scenario)
     for run, label, shown, look in _series(runs):
         rows = run.curve(label)
@@ -112,7 +115,7 @@ def _row(rows: list[Row], label: str) -> Row | None:
     return next((row for row in rows if row["receiver"] == label), None)
 
 
-def _latency(axes: Any, timed: list[tuple[str, Row]]) -> None:
+def _latency(axes: Axes, timed: list[tuple[str, Row]]) -> None:
     for i, stage in enumerate((*STAGES, "total")):
         p50, p99 = (np.array([row[f"{stage}_p{p}_ms"] for _, row in timed]) for p in (50, 99))
         places = np.arange(len(timed)) + 0.17 * (i - 2)
@@ -130,11 +133,12 @@ def _latency(axes: Any, timed: list[tuple[str, Row]]) -> None:
     axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _gain(axes: Any, runs: Mapping[str, Results]) -> None:
+def _gain(axes: Axes, runs: Mapping[str, Results]) -> None:
     """Each gain is over an LMMSE with the same decoding schedule, which a mixed legend names."""
     mixed = any(len({row["reference"] for row in run.summary}) > 1 for run in runs.values())
     for run, label, shown, look in _series(runs):
-        row, timing = _row(run.summary, label), _row(run.latency, label)
+        row = _row(run.summary, label)
+        timing = _row(run.latency, label)
         gain = row and (0.0 if row["reference"] == label else row["gain_db"])
         if row and timing and isinstance(gain, float):
             ends = [
@@ -159,7 +163,8 @@ def _gain(axes: Any, runs: Mapping[str, Results]) -> None:
 
 def plot(runs: Results | Mapping[str, Results], out: str | os.PathLike[str]) -> None:
     """Draw ber, bler and, if timed, latency and gain into `out`. Named runs are overlaid."""
-    named, folder = {"": runs} if isinstance(runs, Results) else runs, Path(out)
+    named = {"": runs} if isinstance(runs, Results) else runs
+    folder = Path(out)
     folder.mkdir(parents=True, exist_ok=True)
     for name in ("ber", "bler"):
         with picture(folder / name) as axes:

@@ -6,13 +6,12 @@ import json
 import os
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
 
 from ..errors import ScenarioError
+from ..rows import Row
 from ..running.store import write_whole
 
 FORMAT = 1
-Row = dict[str, Any]
 
 
 def as_csv(rows: list[Row]) -> str:
@@ -34,9 +33,9 @@ class Results:
 
     complete: bool
     framework: str
-    scenario: dict[str, Any]
-    versions: dict[str, Any]
-    hardware: dict[str, Any]
+    scenario: Row
+    versions: Row
+    hardware: Row
     points: list[Row]
     summary: list[Row]
     latency: list[Row]

@@ -1,7 +1,9 @@
 """Results as tables for a terminal."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -10,9 +12,12 @@ from rich.text import Text
 
 from ...links.timing import STAGES
 from ...receivers.stats import MANY
+from ..rows import Row
 from ..running.contention import ADVICE, note
 
-Row = dict[str, Any]
+if TYPE_CHECKING:
+    from .results import Results
+
 AXES = {"ebno_db": "Eb/N0", "snr_db": "SNR"}
 
 
@@ -24,7 +29,7 @@ def console() -> Console:
     return made
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
     made = Table(
         title=Text(title, "bold"), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False
     )
@@ -36,14 +41,15 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> T
     return made
 
 
-def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
 def rate(row: Row, name: str, interval: bool = True) -> str:
     """No errors is a bound, never 0."""
-    low, high = row[f"{name}_low"], row[f"{name}_high"]
+    low = row[f"{name}_low"]
+    high = row[f"{name}_high"]
     if row["bound_only"]:
         return f"< {high:.1e}"
     return f"{row[name]:.2e}" + (f" [{low:.1e}, {high:.1e}]" if interval else "")
@@ -145,7 +151,7 @@ def latencies(rows: list[Row]) -> Table:
     )
 
 
-def show(results: Any, out: Console) -> None:
+def show(results: Results, out: Console) -> None:
     """Print all of a run's results."""
     axis = axis_of(results.scenario)
     if results.points:

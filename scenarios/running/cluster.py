@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any
 
 from ...links.framework import framework
 from ...links.plugins import unnamed
@@ -44,11 +43,14 @@ class _Nanny(distributed.Nanny):
     started CUDA. So such workers start one by one, and inherit it from this process.
     """
 
-    def __init__(self, *args: Any, turn: asyncio.Lock, env: dict[str, str], **kwargs: Any) -> None:
+    def __init__(
+        self, *args: object, turn: asyncio.Lock, env: dict[str, str], **kwargs: object
+    ) -> None:
         super().__init__(*args, env=env, **kwargs)
-        self._turn, self._inherited = turn, env
+        self._turn = turn
+        self._inherited = env
 
-    async def instantiate(self) -> Any:
+    async def instantiate(self) -> distributed.Status:
         async with self._turn if self._inherited else nullcontext():
             before = {name: os.environ.get(name) for name in self._inherited}
             os.environ.update(self._inherited)
@@ -62,7 +64,7 @@ class _Nanny(distributed.Nanny):
                         os.environ[name] = value
 
 
-def _local_cluster(environments: list[dict[str, str]]) -> Any:
+def _local_cluster(environments: list[dict[str, str]]) -> distributed.SpecCluster:
     shared = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     each = {"host": "127.0.0.1", "nthreads": 1, "memory_limit": 0, "dashboard": False}
     each |= {
@@ -81,9 +83,11 @@ def _local_cluster(environments: list[dict[str, str]]) -> Any:
 
 
 @contextmanager
-def connected(workers: int | None, scheduler: str | None, device: str) -> Iterator[Any]:
+def connected(
+    workers: int | None, scheduler: str | None, device: str
+) -> Iterator[distributed.Client]:
     with ExitStack() as stack:
-        target: Any = scheduler
+        target: distributed.SpecCluster | str | None = scheduler
         if workers:
             gpus = 0 if device == "cpu" else framework().num_gpus()
             environments = worker_environments(workers, gpus, int(device[5:] or 0))
@@ -99,7 +103,7 @@ def connected(workers: int | None, scheduler: str | None, device: str) -> Iterat
 
 
 def run_units(
-    client: Any,
+    client: distributed.Client,
     scenario: Scenario,
     device: str,
     next_task: Callable[[], Task | None],
@@ -110,12 +114,12 @@ def run_units(
     Dask reruns the unit of a worker that dies.
     """
     shared = scenario.model_dump_json(), device, identity(), unnamed(scenario.plugins)
-    running: set[Any] = set()
+    running: set[distributed.Future] = set()
     try:
         while True:
             capacity = max(len(client.nthreads()), 1)
             while len(running) < capacity and (task := next_task()) is not None:
-                running.add(client.submit(run_unit, *shared, *task, pure=False))
+                running.add(client.submit(run_unit, *shared, task, pure=False))
             if not running or time.monotonic() > deadline + 60:
                 return
             try:

@@ -1,11 +1,12 @@
 """Notices when other work loads the machine while something is being timed."""
 
 import time
-from typing import Any, Self
+from typing import Self
 
 import psutil
 
 from ...links.framework import framework
+from ..rows import Row
 from .environment import usable_cores
 
 NOTE = "busy machine"
@@ -40,11 +41,11 @@ class Watch:
         seconds, others = (now - then for now, then in zip(_clocks(), self._start, strict=True))
         self._load = max(self._load, others / seconds)
 
-    def fields(self, threads: int | None = None) -> dict[str, Any]:
+    def fields(self, threads: int | None = None) -> Row:
         """`other_load`, in cores, and whether it is more than the spare cores absorb."""
         spare = max(len(usable_cores()) - (threads or framework().threads()), 0)
         return {"other_load": round(self._load, 2), "disturbed": self._load > spare / 2 + 0.2}
 
 
-def note(row: dict[str, Any]) -> str:
+def note(row: Row) -> str:
     return NOTE if row.get("disturbed") else ""

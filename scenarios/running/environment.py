@@ -6,12 +6,12 @@ import platform
 from contextlib import suppress
 from importlib import import_module, metadata
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from ...links.framework import framework
 from ...receivers.generation import sionna_version
+from ..rows import Row
 
 
 def _tr38901() -> str:
@@ -47,7 +47,8 @@ def usable_cores() -> list[int]:
 
 def free_memory() -> int:
     """Bytes, within the limits of a container or a batch job on Linux."""
-    free, root = int(psutil.virtual_memory().available), Path("/sys/fs/cgroup")
+    free = int(psutil.virtual_memory().available)
+    root = Path("/sys/fs/cgroup")
     with suppress(OSError):
         own = root / Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
         for group in (own, *own.parents):
@@ -56,7 +57,7 @@ def free_memory() -> int:
     return free
 
 
-def hardware(device: str) -> dict[str, Any]:
+def hardware(device: str) -> Row:
     return {
         "device": device,
         "gpu": None if device == "cpu" else framework().device_name(device),

@@ -1,8 +1,7 @@
 """Whether a scenario can carry on from the counts of another."""
 
-from typing import Any
-
 from ..files.schema import Scenario
+from ..rows import Row
 
 _FREE = (
     "format",
@@ -16,8 +15,8 @@ _FREE = (
 _GROWING = ("ebno_db", "snr_db", "receivers", "stop.", "memory_gib")
 
 
-def _facts(scenario: Scenario, ignored: tuple[str, ...]) -> dict[str, Any]:
-    facts: dict[str, Any] = {}
+def _facts(scenario: Scenario, ignored: tuple[str, ...]) -> Row:
+    facts: Row = {}
     for key, value in scenario.model_dump(mode="json").items():
         inner = isinstance(value, dict)
         facts |= {f"{key}.{k}": v for k, v in value.items()} if inner else {key: value}

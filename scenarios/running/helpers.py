@@ -14,7 +14,7 @@ import sys
 import threading
 from collections.abc import Callable, Generator
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO
 
 from ...links.framework import framework
 from ...links.plugins import unnamed
@@ -35,7 +35,7 @@ def count_helpers(scenario: Scenario, device: str) -> int:
     return min(most - 1, fitting)
 
 
-def _send(pipe: IO[str], message: Any) -> None:
+def _send(pipe: IO[str], message: object) -> None:
     pipe.write(json.dumps(message) + "\n")
     pipe.flush()
 
@@ -46,7 +46,8 @@ class _Crew:
     def __init__(self, next_task: Callable[[], Task | None]) -> None:
         self.done = queue.SimpleQueue[Unit | Task]()  # a task comes back if its helper died
         self.pending = 0  # tasks given out, and not yet collected from `done`
-        self._next_task, self._lock = next_task, threading.Lock()
+        self._next_task = next_task
+        self._lock = threading.Lock()
         self._members: list[tuple[subprocess.Popen[str], threading.Thread]] = []
 
     def take(self, for_helper: bool = False) -> Task | None:
@@ -83,7 +84,8 @@ class _Crew:
         self._members.append((process, thread))
         thread.start()
 
-    def _feed(self, process: Any, scenario: Scenario) -> None:
+    def _feed(self, process: subprocess.Popen[str], scenario: Scenario) -> None:
+        assert process.stdin and process.stdout
         task = None
         try:
             _send(process.stdin, scenario.model_dump(mode="json"))

@@ -1,28 +1,38 @@
 """Times each receiver on one slot at a time, and on a full batch."""
 
+from __future__ import annotations
+
 import itertools
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...links.framework import framework
 from ...links.timing import STAGES, time_stages
+from ..rows import Row
 from .contention import Watch
 from .units import Worker, backend_of, quietly
 
+if TYPE_CHECKING:
+    from ...links.uplink import Draw
 
-def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
+
+def measure(worker: Worker, ebno_db: float) -> list[Row]:
     """A row per receiver. They take turns on the same slots, after a warm-up call each."""
-    scenario, uplink = worker.scenario, worker.uplink
-    link, settings, watch = scenario.link, scenario.latency, Watch()
+    scenario = worker.scenario
+    uplink = worker.uplink
+    link = scenario.link
+    settings = scenario.latency
+    watch = Watch()
 
-    def turn(draw: Any) -> np.ndarray:
+    def turn(draw: Draw) -> np.ndarray:
         y, no = uplink.observe(draw, ebno_db)
         return np.array([time_stages(r, uplink.device, y, draw.h, no) for r in worker.receivers])
 
-    def turns(draws: list[Any], most: int, seconds: float, fewest: int) -> np.ndarray:
-        deadline, done = time.monotonic() + seconds, list[np.ndarray]()
+    def turns(draws: list[Draw], most: int, seconds: float, fewest: int) -> np.ndarray:
+        deadline = time.monotonic() + seconds
+        done = list[np.ndarray]()
         with watch:
             for draw in itertools.islice(itertools.cycle(draws), most):
                 if len(done) >= fewest and time.monotonic() > deadline:
@@ -43,7 +53,7 @@ def measure(worker: Worker, ebno_db: float) -> list[dict[str, Any]]:
     rows = []
     for i, label in enumerate(scenario.labels):
         seconds = single[:, i]
-        row: dict[str, Any] = {"receiver": label, "ebno_db": ebno_db, "samples": len(single)}
+        row: Row = {"receiver": label, "ebno_db": ebno_db, "samples": len(single)}
         for name, column in zip((*STAGES, "total"), (*seconds.T, seconds.sum(1)), strict=True):
             row |= {f"{name}_p{p}_ms": 1e3 * float(np.percentile(column, p)) for p in (50, 99)}
         row["backend"] = backend_of(worker.receivers[i].block)

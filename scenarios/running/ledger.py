@@ -5,12 +5,12 @@ It keeps sums, and block errors in bins that widen, so its size grows with the l
 
 import math
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from ..files.schema import Scenario
 from ..reports.intervals import bin_edges
+from ..rows import Row
 from .units import Cell, Task, Unit
 
 _SCALARS = ("counted", "bits_per_block", "snr_offset_db", "stages", "cuts")
@@ -29,11 +29,14 @@ class Tally:
     sums: dict[str, list[float]] = field(default_factory=dict)  # each mean's total and weight
 
     def count(self, cell: Cell, edges: np.ndarray) -> None:
-        blocks, bits, size = cell["blocks"], cell["bits"], len(cell["blocks"])
+        blocks = cell["blocks"]
+        bits = cell["bits"]
+        size = len(blocks)
         if any(blocks):
             bins = np.searchsorted(edges, self.slots + np.arange(size), "right") - 1
             np.add.at(self.binned, bins, blocks)
-            self.blocks, self.bits = self.blocks + sum(blocks), self.bits + sum(bits)
+            self.blocks += sum(blocks)
+            self.bits += sum(bits)
             self.block_squares += sum(count * count for count in blocks)
             self.bit_squares += sum(count * count for count in bits)
         self.slots += size
@@ -68,11 +71,14 @@ class Ledger:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self._limits = scenario, scenario.slot_limits
-        self.stages, self.cuts = [[0, 0, scenario.slots_per_unit]], sorted(set(self._limits))
+        self.scenario = scenario
+        self._limits = scenario.slot_limits
+        self.stages = [[0, 0, scenario.slots_per_unit]]
+        self.cuts = sorted(set(self._limits))
         self.edges = bin_edges(scenario.max_slots, self.cuts)
         self.points = [Point([self._tally() for _ in scenario.receivers]) for _ in scenario.points]
-        self.bits_per_block, self.snr_offset_db = 0.0, 0.0
+        self.bits_per_block = 0.0
+        self.snr_offset_db = 0.0
         self.counted = 0  # the first units, which are in the points
         self.waiting: dict[int, Unit] = {}  # later ones, until their turn
 
@@ -90,19 +96,22 @@ class Ledger:
 
     def task(self, index: int) -> Task:
         """The slots of a unit that the open points lack."""
-        start, end, spans = self.first_slot(index), self.first_slot(index + 1), {}
+        start = self.first_slot(index)
+        end = self.first_slot(index + 1)
+        spans = {}
         for i in self.open_points:
             pairs = zip(self.points[i].tallies, self._limits, strict=True)
             wanted = [[max(t.slots, start) - start, min(limit, end) - start] for t, limit in pairs]
             if any(first < last for first, last in wanted):
                 spans[str(i)] = wanted
-        return index, end - start, spans
+        return Task(index, end - start, spans)
 
     def add(self, unit: Unit) -> None:
         if unit["index"] < self.counted:
             return
         self.waiting.setdefault(unit["index"], unit)
-        self.bits_per_block, self.snr_offset_db = unit["bits_per_block"], unit["snr_offset_db"]
+        self.bits_per_block = unit["bits_per_block"]
+        self.snr_offset_db = unit["snr_offset_db"]
         while (ready := self.waiting.pop(self.counted, None)) is not None:
             self.counted += 1
             for index in self.open_points:
@@ -120,7 +129,8 @@ class Ledger:
 
     def extend(self, old: "Ledger") -> None:
         """Take over the counts of a scenario that has fewer points, receivers or blocks."""
-        self.bits_per_block, self.snr_offset_db = old.bits_per_block, old.snr_offset_db
+        self.bits_per_block = old.bits_per_block
+        self.snr_offset_db = old.snr_offset_db
         units = max(point.units for point in old.points)
         self.stages = [stage for stage in old.stages if stage[0] < units]
         self.stages.append([units, old.first_slot(units), self.scenario.slots_per_unit])
@@ -139,12 +149,14 @@ class Ledger:
             before = kept.get(value, Point([]))
             tallies = dict(zip(old.scenario.labels, map(rebinned, before.tallies), strict=False))
             point.tallies = [tallies.get(label) or self._tally() for label in self.scenario.labels]
-            point.units, point.finished = before.units, self._is_finished(point)
-        self.counted = next((i for i in range(units) if self.task(i)[2]), units)
+            point.units = before.units
+            point.finished = self._is_finished(point)
+        self.counted = next((i for i in range(units) if self.task(i).spans), units)
 
     def _slots_needed(self, point: Point) -> float:
         """In all, at the error rates so far. A point that has this many is finished."""
-        stop, needed = self.scenario.stop, 0.0
+        stop = self.scenario.stop
+        needed = 0.0
         for tally, limit in zip(point.tallies, self._limits, strict=True):
             slots = tally.slots * stop.block_errors / tally.blocks if tally.blocks else math.inf
             needed = max(needed, min(max(slots, stop.min_slots), limit))
@@ -164,23 +176,23 @@ class Ledger:
                 left += max(math.ceil(min(needed, limit)) - tally.slots, 0)
         return done, left
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Row:
         """All that the counted units gave, ready for JSON."""
         points = [asdict(point) for point in self.points]
         for tally in (tally for point in points for tally in point["tallies"]):
             tally["binned"] = np.trim_zeros(tally["binned"], "b").tolist()
         return {**{name: getattr(self, name) for name in _SCALARS}, "points": points}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: Row) -> None:
         for name in _SCALARS:
             setattr(self, name, state.get(name, getattr(self, name)))
         self.edges = bin_edges(self.scenario.max_slots, self.cuts)
 
-        def tally(binned: list[int], **sums: Any) -> Tally:
-            spare = [0] * (len(self.edges) - 1 - len(binned))
-            return Tally(np.array(binned + spare, np.int64), **sums)
+        def tally(stored: Row) -> Tally:
+            spare = [0] * (len(self.edges) - 1 - len(stored["binned"]))
+            return replace(Tally(**stored), binned=np.array(stored["binned"] + spare, np.int64))
 
         self.points = [
-            Point(**{**point, "tallies": [tally(**each) for each in point["tallies"]]})
+            Point(**{**point, "tallies": [tally(each) for each in point["tallies"]]})
             for point in state["points"]
         ]

@@ -12,14 +12,17 @@ from ..reports.analysis import point_rows
 from ..reports.tables import error_rates
 from .ledger import Ledger
 
-_LINE_EVERY, _TABLE_EVERY = 10.0, 0.5  # seconds
+_LINE_EVERY = 10.0  # seconds
+_TABLE_EVERY = 0.5  # seconds
 
 
 class Progress:
     """Shows nothing if `console` is None."""
 
     def __init__(self, ledger: Ledger, console: Console | None, deadline: float) -> None:
-        self._ledger, self._console, self._deadline = ledger, console, deadline
+        self._ledger = ledger
+        self._console = console
+        self._deadline = deadline
         self._live = (
             Live(console=console, transient=True) if console and console.is_terminal else None
         )

@@ -5,15 +5,15 @@ import inspect
 import json
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from ... import links, receivers
 from ...links import plugins
 from ..errors import ScenarioError
 from ..files.schema import Scenario
+from ..rows import Row
 from . import environment
 
-Code = dict[str, dict[str, Any]]  # "source": a digest by file; "versions": by library
+Code = dict[str, Row]  # "source": a digest by file; "versions": by library
 _SHOWN = 4
 
 

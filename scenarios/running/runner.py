@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 
@@ -140,7 +139,7 @@ def _announce(ledger: Ledger, store: Store, console: Console | None) -> None:
 def run(
     scenario: Source,
     out: str | os.PathLike[str],
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     *,
     device: str | None = None,
     workers: int | None = None,
@@ -160,7 +159,8 @@ def run(
         plots: draw the plots.
         fresh: move the folder's results into a folder inside it, and count from the start.
     """
-    chosen, folder = load(scenario, overrides), Path(out).expanduser()
+    chosen = load(scenario, overrides)
+    folder = Path(out).expanduser()
     if workers is not None and (workers < 1 or scheduler):
         raise ScenarioError(
             f"give --workers of at least 1, or --scheduler, not both; got {workers}"
@@ -177,7 +177,8 @@ def run(
             console.print(f"The earlier results are now in {aside}.")
         chosen = sized_for(chosen, here, folder / OWNER)
         store = Store(folder, chosen, framework().name, place)
-        ledger, worker = store.replay(), cache(lambda: Worker(chosen, here))
+        ledger = store.replay()
+        worker = cache(lambda: Worker(chosen, here))
         _announce(ledger, store, console)
 
         earlier = None if ledger.open_points else _timed_before(folder, chosen)
@@ -195,7 +196,8 @@ def run(
         if not results.points:
             raise ScenarioError("no unit finished within stop.max_seconds; is a worker running?")
         if earlier:
-            results.latency, results.hardware = earlier.latency, earlier.hardware
+            results.latency = earlier.latency
+            results.hardware = earlier.hardware
         elif chosen.latency.repeats and results.summary and not remote_gpu:
             results.save(folder)
             if console:

@@ -7,23 +7,24 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from ..errors import ScenarioError
 from ..files.schema import FORMAT, Scenario
+from ..rows import Row
 from . import provenance
 from .extension import conflict, counts_alike
 from .ledger import Ledger
 from .units import Unit
 
-OWNER, _JOURNAL = "scenario.json", "units.jsonl"
+OWNER = "scenario.json"
+_JOURNAL = "units.jsonl"
 _OURS = ("results.*", _JOURNAL, "ber.p*", "bler.p*", "latency.p*", "gain.p*")
 _LONG_JOURNAL = 2**20  # bytes
 
 
-def _line(record: Any) -> bytes:
+def _line(record: object) -> bytes:
     return json.dumps(record, separators=(",", ":")).encode() + b"\n"
 
 
@@ -99,12 +100,15 @@ class Store:
     """
 
     def __init__(self, folder: Path, scenario: Scenario, framework: str, device: str) -> None:
-        self.folder, self._journal, self._scenario = folder, folder / _JOURNAL, scenario
-        self._longest, digest = _LONG_JOURNAL, None
+        self.folder = folder
+        self._journal = folder / _JOURNAL
+        self._scenario = scenario
+        self._longest = _LONG_JOURNAL
+        digest = None
         if scenario.link.channel_file:
             with open(scenario.link.channel_file, "rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()
-        self._owner: dict[str, Any] = {
+        self._owner: Row = {
             "format": FORMAT,
             "framework": framework,
             "device": device.partition(":")[0],
@@ -112,7 +116,8 @@ class Store:
             "scenario": scenario.model_dump(mode="json"),
         }
         self.claimed = self._extended = False
-        self._stored, earlier = scenario, list[Any]()
+        self._stored = scenario
+        earlier = list[provenance.Code | None]()
         if (folder / OWNER).exists():
             self._stored, earlier = self._read_owner()
         elif found := [path.name for pattern in _OURS for path in folder.glob(pattern)]:
@@ -129,7 +134,7 @@ class Store:
             "--fresh to set its results aside"
         )
 
-    def _read_owner(self) -> tuple[Scenario, list[Any]]:
+    def _read_owner(self) -> tuple[Scenario, list[provenance.Code | None]]:
         try:
             theirs = json.loads((self.folder / OWNER).read_bytes())
             for key in ("framework", "device", "channel_sha256"):
@@ -160,7 +165,8 @@ class Store:
 
     def replay(self) -> Ledger:
         """The counts so far, which may be those of a smaller scenario."""
-        old, ledger = self._read_journal(), Ledger(self._scenario)
+        old = self._read_journal()
+        ledger = Ledger(self._scenario)
         if difference := conflict(old.scenario, self._scenario):
             self._refuse(difference)
         self._extended = not counts_alike(old.scenario, self._scenario)

@@ -1,12 +1,14 @@
 """A unit of work: one seeded draw of slots, received by every receiver at the points asked for."""
 
+from __future__ import annotations
+
 import math
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -14,11 +16,15 @@ from ...links import plugins
 from ...links.framework import framework
 from ...receivers import PJADMMWarning
 from ...receivers.generation import sionna_version
+from ...receivers.interfaces import Observation
 from ...receivers.options import BackendError
 from ...receivers.stats import BackendWarning, Stats
 from ..errors import ScenarioError
 from ..files.schema import Scenario
 from . import provenance
+
+if TYPE_CHECKING:
+    from ...links.uplink import Draw
 
 SUMS = (
     "iterations",
@@ -31,8 +37,14 @@ SUMS = (
     "wrongly_cancelled",
     "on_kernel",
 )
-# A unit's index and size, and by point each receiver's first and last slot but one in it
-Task = tuple[int, int, dict[str, list[list[int]]]]
+# By the index of a point, each receiver's first slot in a unit and the one past its last
+Spans = dict[str, list[list[int]]]
+
+
+class Task(NamedTuple):
+    unit: int  # its index
+    size: int  # its slots
+    spans: Spans
 
 
 class Cell(TypedDict):
@@ -59,7 +71,7 @@ def quietly(hidden: type[Warning] = PJADMMWarning) -> Iterator[None]:
         yield
 
 
-def backend_of(block: Any) -> str | None:
+def backend_of(block: object) -> str | None:
     """The one that last ran in a block, if that is ours."""
     return getattr(getattr(block, "stats", None), "backend", None)
 
@@ -75,21 +87,25 @@ class Worker:
             for name in scenario.plugins:
                 plugins.find(name, scenario.plugin_path)
             self.uplink = Uplink(scenario.link, scenario.receivers[0], device)
-            self.receivers: list[Any] = [self.uplink.receiver(r) for r in scenario.receivers]
+            self.receivers = [self.uplink.receiver(r) for r in scenario.receivers]
         except (ValueError, AssertionError) as error:
             raise ScenarioError(str(error)) from error
         self._data = framework().numpy(self.uplink.resource_grid.pilot_pattern.mask) == 0
         self._ebno_db = scenario.as_ebno_db(self.uplink.snr_db(0.0))
 
-    def draw(self, index: int, size: int) -> Any:
+    def draw(self, index: int, size: int) -> Draw:
         seed = np.random.SeedSequence([self.scenario.seed, index]).generate_state(1)[0]
         return self.uplink.draw(size, int(seed))
 
-    def _cell(self, receiver: int, inputs: list[Any], bits: np.ndarray, sent: np.ndarray) -> Cell:
-        """Receive y, h_hat, err_var and no, given the bits and the data symbols that were sent."""
-        to_numpy, (y, h_hat, err_var, no) = framework().numpy, inputs
+    def _cell(self, receiver: int, given: Observation, bits: np.ndarray, sent: np.ndarray) -> Cell:
+        """Receive, given the bits and the data symbols that were sent."""
+        from ...links.uplink import IteratedReception
+
+        to_numpy = framework().numpy
         try:
-            got = self.receivers[receiver](y, h_hat, no, estimate=(h_hat, err_var))
+            got = self.receivers[receiver](
+                given.y, given.h_hat, given.no, estimate=(given.h_hat, given.err_var)
+            )
         except BackendError as error:
             raise ScenarioError(f"{self.scenario.labels[receiver]}: {error}") from None
         wrong = (to_numpy(got.bits) != bits).sum(-1, np.int32)
@@ -104,8 +120,9 @@ class Worker:
             means["iterations"] = stats.iterations.mean()
             means["unconverged"] = (~stats.converged).mean()
             means["backed_off"] = stats.backed_off.mean()
-            means["fallback"], means["erased"] = stats.fallback.mean(), stats.erased.mean()
-        if self.scenario.receivers[receiver].iterates:
+            means["fallback"] = stats.fallback.mean()
+            means["erased"] = stats.erased.mean()
+        if isinstance(got, IteratedReception):
             means["rounds"] = got.rounds.mean()
             if got.valid is not None:
                 means["wrongly_cancelled"] = (got.valid & (wrong > 0)).sum(1).mean()
@@ -115,16 +132,20 @@ class Worker:
             means={key: float(value) for key, value in means.items() if math.isfinite(value)},
         )
 
-    def _cells(self, draw: Any, spans: dict[str, list[list[int]]]) -> Iterator[list[Cell]]:
+    def _cells(self, draw: Draw, spans: Spans) -> Iterator[list[Cell]]:
         """Each point's cells. Its receivers share one estimate."""
-        fw, link, size = framework(), self.scenario.link, len(draw.bits)
-        bits, h = fw.numpy(draw.bits), draw.h
+        fw = framework()
+        link = self.scenario.link
+        size = len(draw.bits)
+        bits = fw.numpy(draw.bits)
+        h = draw.h
         sent = fw.numpy(draw.x)[:, self._data].reshape(size, *self._data.shape[:2], -1)
         if fw.name == "torch" and link.stands_still:  # so that a kernel reads one symbol's channel
             h = fw.broadcast_to(h[..., :1, :], h.shape)
         for point, wanted in spans.items():
             y, no = self.uplink.observe(draw, self._ebno_db[int(point)])
-            inputs, cells = [y, *self.uplink.estimate(y, h, no), no], []
+            inputs = [y, *self.uplink.estimate(y, h, no), no]
+            cells = []
             for receiver, (first, end) in enumerate(wanted):
                 if end <= first:
                     cells.append(Cell(blocks=[], bits=[], means={}))
@@ -133,10 +154,10 @@ class Worker:
                 own = [
                     x[part] if end - first < size and x.ndim and len(x) > 1 else x for x in inputs
                 ]
-                cells.append(self._cell(receiver, own, bits[part], sent[part]))
+                cells.append(self._cell(receiver, Observation(*own), bits[part], sent[part]))
             yield cells
 
-    def run(self, index: int, size: int, spans: dict[str, list[list[int]]]) -> Unit:
+    def run(self, index: int, size: int, spans: Spans) -> Unit:
         """All is computed on one thread, so that counts do not depend on the cores."""
         fw = framework()
         place = fw.on(self.uplink.device, self.scenario.link.precision)
@@ -163,7 +184,9 @@ def identity() -> str:
     return f"pjadmm {provenance.fingerprint()} with Sionna {sionna_version()} on {framework().name}"
 
 
-def run_unit(scenario: str, device: str, expected: str, makers: dict[str, Any], *task: Any) -> Unit:
+def run_unit(
+    scenario: str, device: str, expected: str, makers: dict[str, plugins.Maker], task: Task
+) -> Unit:
     """Run a unit on a cluster's worker, given the scenario as JSON and the caller's `identity`.
 
     `makers` are the plug-ins that the worker cannot import.

@@ -4,22 +4,26 @@ import json
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ...links.framework import Block, Tensor
 from ...receivers.generation import sionna_version
 from ..reports import tables
+from ..rows import Row
 from ..running.contention import Watch, note
 from ..running.store import write_whole
 from .stopwatch import medians
 from .workloads import CASES
 
 
-def _inputs(slots: int, width: int) -> tuple[Any, Any, list[Any]]:
+def _inputs(slots: int, width: int) -> tuple[Block, Block, list[Tensor]]:
     """The link of `Workload`, from this generation's blocks."""
-    sionna, tf, case = import_module("sionna"), import_module("tensorflow"), CASES["64x16"]
-    sionna.config.seed, tr38901 = 1, import_module("sionna.channel.tr38901")
+    sionna = import_module("sionna")
+    tf = import_module("tensorflow")
+    case = CASES["64x16"]
+    sionna.config.seed = 1
+    tr38901 = import_module("sionna.channel.tr38901")
     grid = sionna.ofdm.ResourceGrid(12, width, 30e3, case.users)
     user = tr38901.AntennaArray(1, 1, "single", "V", "omni", 3.5e9)
     panel = tr38901.AntennaArray(4, 8, "dual", "cross", "38.901", 3.5e9)
@@ -34,13 +38,14 @@ def _inputs(slots: int, width: int) -> tuple[Any, Any, list[Any]]:
     return grid, streams, [y, h, tf.zeros(()), no]
 
 
-def main(folder: Path, quick: bool) -> dict[str, Any]:
+def main(folder: Path, quick: bool) -> Row:
     from ...receivers.keras import PJADMMEqualizer
-    from ...receivers.keras.hybrid import threads
+    from ...receivers.keras.hybrid import machine
 
     slots, width = (1, 12) if quick else (CASES["64x16"].slots, 48)
     grid, streams, inputs = _inputs(slots, width)
-    graph, watch = import_module("tensorflow").function, Watch()
+    graph = import_module("tensorflow").function
+    watch = Watch()
     ours = PJADMMEqualizer(grid, streams, num_bits_per_symbol=4)
     theirs = import_module("sionna").ofdm.LMMSEEqualizer(grid, streams)
     named = {
@@ -50,13 +55,13 @@ def main(folder: Path, quick: bool) -> dict[str, Any]:
     }
     calls = {name: partial(f, inputs) for name, f in named.items()}
     took = medians(calls, None, 1 if quick else 5, 0.01 if quick else 0.4, watch)
-    rows: list[dict[str, Any]] = [
+    rows: list[Row] = [
         {
             "size": "64x16",
             "name": name,
             "us_per_re": 1e6 * seconds / slots / int(grid.num_data_symbols),
         }
-        | {"ratio": seconds / took["pjadmm, graph"], **watch.fields(threads())}
+        | {"ratio": seconds / took["pjadmm, graph"], **watch.fields(machine().threads)}
         for name, seconds in took.items()
     ]
     report = {"format": 1, "versions": {"sionna": sionna_version()}, "calls": rows}

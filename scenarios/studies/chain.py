@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,33 +11,34 @@ from sionna.phy import ofdm
 from ...links import Uplink
 from ...links.framework import Tensor, framework
 from ...links.timing import time_stages
+from ...links.waveforms import Waveform
 from ...receivers import PJADMMDetector, PJADMMReceiver
 from ...receivers.layout import Layout
 from ..files.loading import load
+from ..rows import Row
 from ..running.contention import Watch
 from ..running.ledger import Ledger
 from ..running.units import Worker
 from .stopwatch import in_turns, medians
 
-Row = dict[str, Any]
 STOCK = "sionna"
 
 _PUSCH = {"waveform": "pusch", "num_users": 8, "num_subcarriers": 288, "csi": "ls"}
 # UMi with 64 antennas and walking users, at an Eb/N0 where PJADMM has about 10 % BLER
-LINKS: dict[str, tuple[dict[str, Any], float]] = {
+LINKS: dict[str, tuple[Row, float]] = {
     "64x16, perfect CSI": ({}, -7.7),
     "64x16, LS": ({"modulation": "qpsk", "csi": "ls", "interpolation": "lin"}, -3.0),
     "PUSCH 64x8, LS": (_PUSCH, -2.0),
 }
 # The first has no pilots, which Sionna's detector would solve and ours skip.
-_ITERATED: dict[str, tuple[dict[str, Any], float]] = {
+_ITERATED: dict[str, tuple[Row, float]] = {
     "64x16, perfect CSI": ({"num_ofdm_symbols": 12, "pilot_symbols": ()}, -11.8),
     "64x16, LS": (LINKS["64x16, LS"][0], -7.5),
 }
 _SMALL = {"num_bs_antennas": 8, "num_users": 2, "num_subcarriers": 12}
 
 
-def _uplink(link: dict[str, Any], quick: bool, device: str) -> Uplink:
+def _uplink(link: Row, quick: bool, device: str) -> Uplink:
     return Uplink({**link, "speed": 1.0, **(_SMALL if quick else {})}, device=device)
 
 
@@ -47,8 +48,11 @@ def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
     Sionna's detector would also solve the symbols that hold only pilots, which ours skips. So that
     both do the same work it gets a grid without them, and the trimming is not counted.
     """
-    waveform, grid, streams = uplink.waveform, uplink.resource_grid, uplink.stream_management
-    bits, stock = waveform.num_bits_per_symbol, name == STOCK
+    waveform = uplink.waveform
+    grid = uplink.resource_grid
+    streams = uplink.stream_management
+    bits = cast(int, waveform.num_bits_per_symbol)
+    stock = name == STOCK
     estimate = waveform.estimator(stock) if uplink.link.csi == "ls" else None
     decode = waveform.decoder("sionna" if stock else "flooding")
     data = torch.as_tensor(Layout.of(grid, streams).symbols, device=uplink.device)
@@ -58,7 +62,7 @@ def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
         trimmed = ofdm.ResourceGrid(len(data), *sizes)
         detect = ofdm.LinearDetector("lmmse", "bit", "app", trimmed, streams, "qam", bits)
     else:
-        options: Any = {"prior": "gaussian", "fallback": "always"} if name == "lmmse-fast" else {}
+        options: Row = {"prior": "gaussian", "fallback": "always"} if name == "lmmse-fast" else {}
         detect = PJADMMDetector("bit", "app", grid, streams, "qam", bits, **options)
 
     def receive(y: Tensor, h: Tensor, no: Tensor, lap: Callable[[], None] = lambda: None) -> Tensor:
@@ -79,7 +83,8 @@ def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
 def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
     """A row for each chain. They take turns, and each turn goes through the same slots."""
     link, ebno_db = LINKS[title]
-    uplink, watch = _uplink(link, quick, device), Watch()
+    uplink = _uplink(link, quick, device)
+    watch = Watch()
     draws = [uplink.draw(1, seed) for seed in range(1 if quick else 4)]
     observed = [uplink.observe(draw, ebno_db) for draw in draws]
     slots = [(y, draw.h, no) for draw, (y, no) in zip(draws, observed, strict=True)]
@@ -100,7 +105,8 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
         row |= {"total_ms": total, "total_p99_ms": worst, "air_ms": air, "over_air": total / air}
         row["speedup"] = (rows[0] if rows else row)["total_ms"] / total
         wrong = torch.cat([chain(*slot) != d.bits for slot, d in zip(slots, draws, strict=True)])
-        row["block_errors"], row["blocks"] = int(wrong.any(-1).sum()), wrong[..., 0].numel()
+        row["block_errors"] = int(wrong.any(-1).sum())
+        row["blocks"] = wrong[..., 0].numel()
         rows.append(row | watch.fields())
     return rows
 
@@ -109,7 +115,8 @@ def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row
     """The mean time of a slot where four rounds reach 10 % BLER, since slots differ in rounds."""
     rows = list[Row]()
     for title, (link, ebno_db) in _ITERATED.items():
-        uplink, watch = _uplink(link, quick, device), Watch()
+        uplink = _uplink(link, quick, device)
+        watch = Watch()
         draw = uplink.draw(2 if quick else 16, seed=1)
         y, no = uplink.observe(draw, ebno_db)
         slots = [
@@ -120,9 +127,15 @@ def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row
         choices["lmmse-fast, 4 rounds"] = {"prior": "gaussian", "fallback": "always"}
         if uplink.link.csi == "ls":
             choices["pjadmm, no data pilots"] = {"data_pilots": False}
-        arguments = uplink.waveform.coder, uplink.resource_grid, uplink.stream_management
+        arguments = (
+            cast(Waveform, uplink.waveform).coder,
+            uplink.resource_grid,
+            uplink.stream_management,
+        )
         blocks = {name: PJADMMReceiver(*arguments, **options) for name, options in choices.items()}
-        calls = {name: partial(_each, block, slots) for name, block in blocks.items()}
+        calls: dict[str, Callable[[], object]] = {
+            name: partial(_each, block, slots) for name, block in blocks.items()
+        }
         if uplink.link.csi == "perfect":  # its time does not depend on the slot
             loop = uplink.receiver({"name": "mmse-pic", "rounds": 4, "decoder": "sionna"})
             calls["sionna mmse-pic, 4 rounds"] = partial(loop, *slots[0][:2], no)
@@ -140,7 +153,7 @@ def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row
     return rows
 
 
-def _each(block: Callable[..., Any], slots: list[Any]) -> None:
+def _each(block: Callable[..., object], slots: list[tuple[Tensor, ...]]) -> None:
     for slot in slots:
         block(*slot)
 
@@ -150,7 +163,8 @@ def estimation(quick: bool, device: str, rounds: int, seconds: float) -> list[Ro
     rows = []
     for title, link in (("64x16", {"csi": "ls"}), ("PUSCH 64x8", _PUSCH)):
         for kind in ("nn", "lin"):
-            uplink, watch = _uplink({**link, "interpolation": kind}, quick, device), Watch()
+            uplink = _uplink({**link, "interpolation": kind}, quick, device)
+            watch = Watch()
             inputs = uplink.observe(uplink.draw(1, seed=1), 0.0)
             calls = {s: partial(uplink.waveform.estimator(s), *inputs) for s in (False, True)}
             ours, theirs = medians(calls, device, 3 * rounds, seconds / 3, watch).values()
@@ -163,9 +177,13 @@ def scenario_cost(quick: bool, device: str, rounds: int) -> Row:
     """Units of PJADMM and `lmmse-fast` at 8 points, and their draws alone, on one core."""
     changes = {"ebno_db": "-10:1:-3", "receivers": ["pjadmm", "lmmse-fast"], "batch_size": 3}
     scenario = load("demo", changes | {f"link.{k}": v for k, v in _SMALL.items() if quick})
-    worker, watch = Worker(scenario, device), Watch()
+    worker = Worker(scenario, device)
+    watch = Watch()
     task = Ledger(scenario).task(0)
-    calls = {"draw": partial(worker.draw, *task[:2]), "run": partial(worker.run, *task)}
+    calls: dict[str, Callable[[], object]] = {
+        "draw": partial(worker.draw, task.unit, task.size),
+        "run": partial(worker.run, *task),
+    }
     with framework().one_thread():
         draw, run = medians(calls, device, 3 * rounds, 0.0, watch).values()
     each = 1e3 / scenario.slots_per_unit

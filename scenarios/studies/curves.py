@@ -1,9 +1,8 @@
 """What a study keeps of a run."""
 
-from typing import Any
-
 from ..files.schema import Scenario
-from ..reports.results import Results, Row
+from ..reports.results import Results
+from ..rows import Row
 
 _KEPT = ("ebno_db", "slots", "blocks", "block_errors", "variance_ratio", "backed_off", "excess_low")
 
@@ -11,7 +10,7 @@ _KEPT = ("ebno_db", "slots", "blocks", "block_errors", "variance_ratio", "backed
 def curves_of(results: Results, *more: str) -> Row:
     """A run's scenario and counts: enough for the tables, and to simulate any point again."""
 
-    def column(label: str, key: str) -> list[Any]:
+    def column(label: str, key: str) -> list[object]:
         values = [row.get(key) for row in results.curve(label)]
         return [float(f"{x:.4g}") if isinstance(x, float) else x for x in values]
 

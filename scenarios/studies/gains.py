@@ -2,13 +2,15 @@
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...links.config import LinkConfig
 from ..errors import ScenarioError
 from ..reports import tables
-from ..reports.results import Results, Row
+from ..reports.results import Results
+from ..rows import Row
 from ..running.runner import run, writing_to
 from ..running.store import set_aside, write_whole
 from . import rounds
@@ -56,9 +58,9 @@ class Case(NamedTuple):
     def ebno_db(self) -> dict[str, float]:
         return dict(zip(("start", "step", "stop"), self.span, strict=True))
 
-    def link(self) -> dict[str, Any]:
+    def link(self) -> Row:
         """Three data symbols of 48 subcarriers, and one of pilots for LS."""
-        grid: dict[str, Any] = {"num_ofdm_symbols": 3, "pilot_symbols": []}
+        grid: Row = {"num_ofdm_symbols": 3, "pilot_symbols": []}
         if self.csi == "ls":
             grid = {"num_ofdm_symbols": 4, "subcarrier_spacing": 15e3, "interpolation": "lin"}
         named = {key: getattr(self, key) for key in ("channel", "modulation", "coderate", "csi")}
@@ -111,10 +113,10 @@ CASES = (
 )
 
 
-def _measure(number: int, folder: Path, depth: float, where: dict[str, Any]) -> Row:
+def _measure(number: int, folder: Path, depth: float, where: Row) -> Row:
     case = CASES[number - 1]
 
-    def sweep(name: str, ebno_db: Any, others: list[Any], stop: Row) -> Results:
+    def sweep(name: str, ebno_db: object, others: Sequence[object], stop: Row) -> Results:
         scenario = {
             "seed": number,
             "ebno_db": ebno_db,
@@ -159,7 +161,7 @@ def _span(rows: list[Row], label: str) -> str:
     return f"{min(ratios):.2f} to {max(ratios):.2f}"
 
 
-def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[Any]]]]:
+def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[object]]]]:
     """Each table's header and rows, by its title."""
     labels = list(rows[0]["deep"]["curves"])
     perfect = [row for row in rows if " perfect" in row["link"]]
@@ -196,19 +198,21 @@ def as_json(parts: dict[str, list[Row]]) -> str:
     return text + "}\n"
 
 
-def main(folder: Path, numbers: list[int] | None, depth: float, **where: Any) -> list[Row]:
-    total = len(CASES) + len(rounds.CASES)
+def main(folder: Path, numbers: list[int] | None, depth: float, **where: object) -> list[Row]:
+    everything: list[Case | rounds.Case] = [*CASES, *rounds.CASES]
+    total = len(everything)
     for number in numbers or ():
         if not 1 <= number <= total:
             raise ScenarioError(f"--case must be from 1 to {total}, got {number}")
-    console, parts = tables.console(), {"rows": list[Row](), "rounds": list[Row]()}
+    console = tables.console()
+    parts = {"rows": list[Row](), "rounds": list[Row]()}
     with writing_to(folder):
         if where.get("fresh"):
             set_aside(folder, ["gains.*"])
         for number in numbers or range(1, total + 1):
-            case: Any = (*CASES, *rounds.CASES)[number - 1]
+            case = everything[number - 1]
             console.print(f"Case {number}: {case.name}")
-            if case in CASES:
+            if isinstance(case, Case):
                 parts["rows"].append(_measure(number, folder, depth, where))
             else:
                 parts["rounds"].append(rounds.measure(number, case, folder, depth, where))

@@ -2,12 +2,14 @@
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..reports import tables
 from ..reports.plots import draw_rates, picture, style
-from ..reports.results import Results, Row, as_csv
+from ..reports.results import Results, as_csv
+from ..rows import Row
 from ..running.contention import note
 from ..running.runner import run, writing_to
 from ..running.store import set_aside, write_whole
@@ -47,7 +49,7 @@ def ebno_db(snr_db: float) -> float:
     return snr_db - 10 * math.log10(2 * ANTENNAS)
 
 
-def _receivers(size: Size, count: int) -> list[dict[str, Any]]:
+def _receivers(size: Size, count: int) -> list[Row]:
     options = (
         {"name": "pjadmm", "literal": True, "rho": size.rho, "tau": size.tau, "tol": 0},
         {"name": "pjadmm", "tol": 0},
@@ -65,8 +67,12 @@ def _counts(size: Size) -> list[int]:
 
 
 def _scenario(
-    size: Size, snr_db: Any, receivers: list[Any], vectors: float, width: int = _PER_CHANNEL
-) -> dict[str, Any]:
+    size: Size,
+    snr_db: Sequence[float],
+    receivers: Sequence[object],
+    vectors: float,
+    width: int = _PER_CHANNEL,
+) -> Row:
     """A slot is one channel and `width` received vectors; a block is one user's part of it."""
     slots = max(round(vectors / width), 2)
     return {
@@ -94,8 +100,9 @@ class Runs(NamedTuple):
     timed: Results
 
 
-def _measure(size: Size, folder: Path, depth: float, where: dict[str, Any]) -> Runs:
-    vectors, final = size.vectors * depth, _receivers(size, size.iterations)
+def _measure(size: Size, folder: Path, depth: float, where: Row) -> Runs:
+    vectors = size.vectors * depth
+    final = _receivers(size, size.iterations)
     every = [receiver for count in _counts(size) for receiver in _receivers(size, count)]
     by_snr = _scenario(size, SWEEP_DB, final, vectors)
     by_snr["stop"]["block_errors"] = math.ceil(1000 * depth)
@@ -203,8 +210,9 @@ def _plot(folder: Path, measured: dict[Size, Runs]) -> None:
         grid.flat[0].legend(fontsize="small")
 
 
-def main(folder: Path, depth: float, **where: Any) -> list[Row]:
-    console, measured = tables.console(), {}
+def main(folder: Path, depth: float, **where: object) -> list[Row]:
+    console = tables.console()
+    measured = {}
     with writing_to(folder):
         if where.get("fresh"):
             set_aside(folder, ["table.*", "ber_*.p*"])

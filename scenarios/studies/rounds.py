@@ -2,16 +2,18 @@
 
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...links.config import LinkConfig
 from ..reports import tables
-from ..reports.results import Results, Row
+from ..reports.results import Results
+from ..rows import Row
 from ..running.runner import run
 from .curves import curves_of
 
 TARGETS = (0.1, 0.01)
-_OURS, _LOOP = "pjadmm", "Sionna's MMSE-PIC loop"
+_OURS = "pjadmm"
+_LOOP = "Sionna's MMSE-PIC loop"
 
 
 class Case(NamedTuple):
@@ -64,8 +66,10 @@ def _receivers(case: Case) -> list[Row]:
     ]
 
 
-def measure(number: int, case: Case, folder: Path, depth: float, where: dict[str, Any]) -> Row:
-    def sweep(name: str, ebno_db: Any, receivers: list[Row], slots: int, target: float) -> Results:
+def measure(number: int, case: Case, folder: Path, depth: float, where: Row) -> Row:
+    def sweep(
+        name: str, ebno_db: tuple[float, ...], receivers: list[Row], slots: int, target: float
+    ) -> Results:
         slots = math.ceil(slots * depth)
         scenario = {"seed": number, "ebno_db": ebno_db, "receivers": receivers, "link": case.link}
         scenario |= {"target_bler": target, "batch_size": 2, "latency": {"repeats": 0}}
@@ -98,7 +102,7 @@ def _gain(summary: Row | None) -> str:
     return tables.decibels(summary, "gain")
 
 
-def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[Any]]]]:
+def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[object]]]]:
     """As `gains.summaries`."""
     if not rows:
         return {}
@@ -113,7 +117,7 @@ def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[Any]]]]:
     labels = dict.fromkeys(label for row in rows for label in row["rival"]["curves"])
     points = [(row, i) for row in rows for i in range(len(row["rival"]["scenario"]["ebno_db"]))]
 
-    def line(row: Row, i: int) -> list[Any]:
+    def line(row: Row, i: int) -> list[object]:
         curves = row["rival"]["curves"]
         errors = [curves[x]["block_errors"][i] if x in curves else "" for x in labels]
         return [

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import psutil
@@ -15,7 +15,7 @@ import psutil
 from ...links.framework import framework
 from ..running.contention import Watch
 
-Call = Callable[[], Any]
+Call = Callable[[], object]
 Key = TypeVar("Key")
 
 
@@ -27,7 +27,9 @@ def in_turns(
     watch: Watch | None = None,
 ) -> dict[Key, np.ndarray]:
     """Seconds of each call, after a warm-up. In a round, each is repeated for about `seconds`."""
-    wait: Any = framework().wait if device else lambda _: None  # without links, on a CPU
+    wait: Callable[..., None] = (
+        framework().wait if device else lambda _: None
+    )  # without links, on a CPU
     samples: dict[Key, list[float]] = {name: [] for name in calls}
     for call in calls.values():
         call()
@@ -58,7 +60,8 @@ def medians(
 
 def _resident_peak(call: Call) -> int:
     """Growth of the process: by Linux's high-water mark where there is one, else by sampling."""
-    process, done = psutil.Process(), threading.Event()
+    process = psutil.Process()
+    done = threading.Event()
     gc.collect()
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed pages unseen
@@ -96,7 +99,8 @@ def peak_bytes(call: Call, device: str) -> int:
         before = fw.lib.cuda.memory_allocated(device)
         call()
         return int(fw.lib.cuda.max_memory_allocated(device) - before)
-    name, config = f"GPU:{device[5:]}", fw.lib.config.experimental
+    name = f"GPU:{device[5:]}"
+    config = fw.lib.config.experimental
     config.reset_memory_stats(name)
     before = config.get_memory_info(name)["current"]
     call()
