@@ -38,13 +38,14 @@ test-sionna1 test-sionna0: test-%: .venv-%/installed kernels
 	TF_ENABLE_ONEDNN_OPTS=1 $(PYTEST)
 	TF_ENABLE_ONEDNN_OPTS=0 $(PYTEST) tests/keras/test_kernels.py
 
-# mypy sees the three folders under the name that they install as.
+# mypy and import-linter see the three folders under the name that they install as.
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	mkdir -p build/mypy/pjadmm
 	for part in receivers links scenarios; do ln -sfn ../../../$$part build/mypy/pjadmm/$$part; done
 	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/*.py
+	cd build/mypy && ../../.venv/bin/lint-imports --no-cache ../../pyproject.toml
 
 # uv unpacks several times faster, but only pip knows the user's own index and build of Torch.
 FILL = .venv/bin/uv pip install --quiet --python $(@D)/bin/python -r $< -e . \

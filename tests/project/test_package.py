@@ -1,4 +1,3 @@
-import ast
 import os
 import shutil
 import subprocess
@@ -9,16 +8,6 @@ from importlib import import_module
 from manual import ROOT
 
 FOLDERS = ("receivers", "links", "scenarios")
-
-
-def test_imports_run_one_way():
-    for depth, folder in enumerate(FOLDERS):
-        for path in (ROOT / folder).rglob("*.py"):
-            nodes = [
-                n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)
-            ]
-            parts = {part for node in nodes for part in (node.module or "").split(".")}
-            assert not parts & set(FOLDERS[depth + 1 :]), path
 
 
 def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
