@@ -4,11 +4,18 @@ import gc
 import os
 
 import pytest
+from llvmlite import binding
 
 from pjadmm.receivers.generation import sionna_major
 
 gc.set_threshold(100_000)  # tracing and compiling make many objects, and little garbage
 PRETENDING = os.environ.get("PJADMM_PRETEND_GPUS") == "1"
+
+# PJADMM_VECTOR_BYTES compiles the CPU kernels for a narrower instruction set than the host's.
+WIDTH = os.environ.get("PJADMM_VECTOR_BYTES")
+_TARGETS = {"32": ("haswell", "+sse2,+sse4.2,+avx,+avx2,+fma"), "16": ("generic", "")}
+if WIDTH:
+    os.environ["NUMBA_CPU_NAME"], os.environ["NUMBA_CPU_FEATURES"] = _TARGETS[WIDTH]
 
 if sionna_major() == 2:
     import torch
@@ -22,9 +29,9 @@ if sionna_major() == 2:
         import pretend
 
         pretend.install()
-    collect_ignore = ["keras"] + ["devices"] * (not PRETENDING)
+    collect_ignore = ["keras"] + ["devices"] * (not PRETENDING) + ["widths"] * (not WIDTH)
 else:
-    collect_ignore = ["receivers", "links", "scenarios", "project", "devices"]
+    collect_ignore = ["receivers", "links", "scenarios", "project", "devices", "widths"]
 
 
 def pytest_collection_finish():
@@ -38,3 +45,5 @@ def pytest_sessionfinish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and (PRETENDING or not torch.cuda.is_available()):
         pytest.skip("needs a CUDA device")
+    if WIDTH == "32" and not binding.get_host_cpu_features().get("avx2"):
+        pytest.skip("needs AVX2")
