@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 import typer
 from manual import PAGES, ROOT, WITH_PYTHON, examples, run_examples
+from tiny import SCENARIO
 
 from pjadmm import links, receivers
 from pjadmm.links import LinkConfig, ReceiverConfig
 from pjadmm.receivers.options import Options
-from pjadmm.scenarios import Results, Scenario, cli, load
+from pjadmm.scenarios import Scenario, cli, load, run
 from pjadmm.scenarios.files.schema import Latency, Stop
 
 
@@ -38,7 +39,7 @@ def test_scenarios_commands_and_links_are_valid(page):
         assert ((ROOT / page).parent / target).exists(), target
 
 
-def test_every_key_and_column_is_documented():
+def test_every_key_and_column_is_documented(tmp_path):
     text = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
     keys = {
         key.replace("plugin_options", "options")
@@ -47,12 +48,12 @@ def test_every_key_and_column_is_documented():
     }
     assert not {key for key in keys if f"`{key}`" not in text and f"`[{key}]`" not in text}
     text = (ROOT / "docs" / "results.md").read_text("utf-8")
-    stored = Results.load(ROOT / "tests" / "data" / "format-1" / "run")
-    assert not {
-        key
-        for key in (*vars(stored), *stored.points[0], *stored.summary[0])
-        if f"`{key}`" not in text
-    }
+    receivers = ["lmmse-fast", {"name": "pjadmm", "rounds": 2, "max_blocks": 8}]
+    results = run(SCENARIO, tmp_path, {"receivers": receivers, "latency.repeats": 1}, plots=False)
+    rows = vars(results), *results.points, *results.summary, *results.latency
+    # The page gives the times of the stages by one pattern.
+    keys = {re.sub(r"^\w+_p\d+_ms$", "_ms", key) for row in rows for key in row}
+    assert not {key for key in keys if f"{key}`" not in text}
 
 
 def test_the_training_example_learns(capsys):

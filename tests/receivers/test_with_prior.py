@@ -11,6 +11,7 @@ from sionna.phy import mapping, mimo, ofdm
 
 from pjadmm.links import Uplink
 from pjadmm.receivers import LDPC5GDecoder, PJADMMDetector, PJADMMDetectorWithPrior, PJADMMEqualizer
+from pjadmm.receivers.interfaces import Observation
 from pjadmm.receivers.reference import real_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
@@ -27,7 +28,9 @@ def setup(name="guards", each=4, antennas=12):
 
 
 def close(got, wanted, share):
-    assert got.shape == wanted.shape and (got - wanted).std() < share * wanted.std()
+    """By the root mean square, which a constant bias raises too."""
+    assert got.shape == wanted.shape
+    assert (got - wanted).square().mean().sqrt() < share * wanted.std()
 
 
 @on_both
@@ -58,11 +61,10 @@ def test_symbols_and_decisions(output, hard):
     got = PJADMMDetectorWithPrior(*arguments, prior="gaussian")(*inputs)
     wanted = ofdm.MMSEPICDetector(*arguments)(*inputs)
     assert (got.dtype, got.shape) == (wanted.dtype, wanted.shape)
-    assert (
-        (got == wanted).double().mean() > 0.98
-        if hard
-        else (got - wanted).std() < 0.02 * wanted.std()
-    )
+    if hard:
+        assert (got == wanted).double().mean() > 0.98
+    else:
+        close(got, wanted, 0.02)
 
 
 @on_both
@@ -87,7 +89,7 @@ def test_the_iteration_ends_at_bounded_least_squares_with_the_prior(backend):
     )._options
     block = PJADMMEqualizer.from_options(rg, sm, replace(options, informed=True, raw=True))
     moments = torch.from_numpy(np.random.default_rng(0).uniform(0.05, 0.7, (3, 2, 3, 48))).float()
-    got = block._equalize(3 * y, h, 0.0, 2.0, moments.flatten(2))[0]
+    got = block._equalize(Observation(3 * y, h, 0.0, 2.0), moments.flatten(2)).x_hat
     for slot, re in ((0, 0), (1, 7)):
         seen, columns = real_model(3 * y[slot, 0, :, 0, re], h[slot, 0, :, :, 0, 0, re])
         mean = moments[:2, slot, :, re].flatten().numpy()

@@ -114,6 +114,19 @@ def test_a_stored_point_comes_out_again(tmp_path, case, point):
         )
 
 
+def test_a_stored_point_of_the_rounds_comes_out_again(tmp_path):
+    """With LS estimates, so that feedback and the data as pilots both show."""
+    stored = json.loads((DOCS / "gains.json").read_text())["rounds"][2]["rival"]
+    receivers = [r for r in stored["scenario"]["receivers"] if r["name"] != "mmse-pic"]
+    again = {"receivers": receivers, "ebno_db": stored["scenario"]["ebno_db"][0]}
+    rows = run(stored["scenario"] | again, tmp_path, plots=False).points
+    assert len(rows) == 4
+    for row in rows:
+        # Another CPU's rounding tips a few blocks, and a tipped block takes others with it.
+        wanted = stored["curves"][row["receiver"]]["block_errors"][0]
+        assert row["block_errors"] == pytest.approx(wanted, abs=3, rel=0.05)
+
+
 def test_the_benchmarks_lmmse_rivals_all_compute_lmmse():
     work = Workload(CASES["16x4"]._replace(slots=2), "cpu")
     named = contenders(work, False)
@@ -133,14 +146,30 @@ def test_the_bench_command_writes_its_report(tmp_path):
     assert 0 < report["mini_slot"][0]["outside_share"] < 1 and (tmp_path / "bench.png").exists()
     chains = {(row["link"], row["name"]): row for row in report["chains"]}
     assert len(chains) == 9 and {row["air_ms"] for row in chains.values()} == {0.5}
-    for link in chain.LINKS:
-        stock, fast = chains[link, "sionna"], chains[link, "lmmse-fast"]
-        assert fast["speedup"] == stock["total_ms"] / fast["total_ms"]
     assert [row["over_four_rounds"] == 1 for row in report["rounds"]] == [0, 1, 0, 0] * 2
     counted = {row["name"]: row for row in report["launches"]}
     assert counted["pjadmm, triton"]["launches"] < counted["sionna lmmse"]["launches"]
     ep = next(row for row in report["calls"] if row["name"] == "sionna ep")
     assert ep["ratio_to"].endswith("LLRs") and len(report["estimation"]) == 4
+
+
+def test_the_chains_times_and_speed_ups_follow_from_the_clock(monkeypatch):
+    """The second stage only trims the grid for Sionna, and must not be counted."""
+    built, make = {}, chain._chain
+
+    def named(uplink, name):
+        built[receive := make(uplink, name)] = name
+        return receive
+
+    def clock(receive, *_):
+        return 1e-3 * np.array([2, 100, 30, 8] if built[receive] == "sionna" else [1, 100, 2, 1])
+
+    monkeypatch.setattr(chain, "_chain", named)
+    monkeypatch.setattr(chain, "time_stages", clock)
+    stock, _, ours = chain.whole("64x16, perfect CSI", True, "cpu", 1, 0.0)
+    keys = "estimation_ms", "detector_ms", "decoder_ms", "total_ms", "speedup", "over_air"
+    assert [stock[key] for key in keys] == pytest.approx([2, 30, 8, 40, 1, 80])
+    assert [ours[key] for key in keys] == pytest.approx([1, 2, 1, 4, 10, 8])
 
 
 @pytest.mark.parametrize("title", chain.LINKS)
