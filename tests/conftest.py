@@ -13,9 +13,12 @@ PRETENDING = os.environ.get("PJADMM_PRETEND_GPUS") == "1"
 
 # PJADMM_VECTOR_BYTES compiles the CPU kernels for a narrower instruction set than the host's.
 WIDTH = os.environ.get("PJADMM_VECTOR_BYTES")
-_TARGETS = {"32": ("haswell", "+sse2,+sse4.2,+avx,+avx2,+fma"), "16": ("generic", "")}
+_TARGETS = {
+    "32": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse2,+sse4.2,+avx,+avx2,+fma"},
+    "16": {"NUMBA_ENABLE_AVX": "0"},
+}
 if WIDTH:
-    os.environ["NUMBA_CPU_NAME"], os.environ["NUMBA_CPU_FEATURES"] = _TARGETS[WIDTH]
+    os.environ.update(_TARGETS[WIDTH])
 
 if sionna_major() == 2:
     import torch

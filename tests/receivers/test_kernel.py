@@ -16,6 +16,7 @@ from running import module, solve
 from pjadmm.receivers.detection.cpu.kernel import compiled
 from pjadmm.receivers.simd import elementary
 from pjadmm.receivers.simd.memory import lane, vectors
+from pjadmm.receivers.simd.target import vector_bytes
 from pjadmm.receivers.simd.vector import full
 from pjadmm.receivers.torch import memory
 
@@ -120,3 +121,18 @@ def test_a_full_disk_another_cpu_and_torn_files_leave_the_cache_harmless(tmp_pat
     for file in tmp_path.rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:1000])
     assert [hits(0, "float32"), hits(0, "float32")] == [[0], [1]]
+
+
+@pytest.mark.parametrize(
+    "features, width",
+    [
+        ("", 16),
+        ("+neon", 16),
+        ("+avx,+avx2,-avx512f,+fma", 32),
+        ("+avx,+avx2,+avx512f,-avx512fp16,-fma4", 64),
+        ("+avx512f,-avx2", 32),
+        ("-avx,-avx2,-avx512f,+avxvnni", 16),
+    ],
+)
+def test_the_width_of_a_vector_follows_the_features(features, width):
+    assert vector_bytes(features) == width
