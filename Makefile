@@ -8,7 +8,7 @@ KEEP_MEMORY = MALLOC_MMAP_THRESHOLD_=1073741824 MALLOC_TRIM_THRESHOLD_=107374182
 COMPILE_LESS = TRITON_DISABLE_LINE_INFO=1 TORCHINDUCTOR_VEC_ISA_OK=0
 PYTEST = $(KEEP_MEMORY) $(COMPILE_LESS) OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
 
-.PHONY: demo install test test-sionna2 test-sionna1 test-sionna0 kernels lint
+.PHONY: demo install test test-quick test-widths test-sionna2 test-sionna1 test-sionna0 kernels lint
 
 # A results/demo that names no decoder is a run of umi-64x16, and is kept beside the new one.
 demo: .venv/installed
@@ -20,7 +20,7 @@ install: .venv/installed .venv-sionna1/installed .venv-sionna0/installed
 
 test:
 	$(MAKE) -j3 --output-sync install
-	$(MAKE) -j2 --output-sync --keep-going test-sionna2 test-sionna1 test-sionna0
+	$(MAKE) -j2 --output-sync --keep-going test-sionna2 test-sionna1 test-sionna0 test-widths
 
 # The large kernels are compiled first, or each test process would compile its own.
 kernels: .venv/installed
@@ -31,6 +31,18 @@ kernels: .venv/installed
 test-sionna2: .venv/installed kernels
 	$(PYTEST) -n 2 --dist worksteal
 	PJADMM_PRETEND_GPUS=1 $(PYTEST) -n 2 --dist worksteal tests/devices
+
+test-widths: .venv/installed
+	PJADMM_VECTOR_BYTES=32 $(PYTEST) tests/widths
+	PJADMM_VECTOR_BYTES=16 $(PYTEST) tests/widths
+
+# What needs no Triton, no compiler of graphs, no second process and no long simulation
+QUICK = $(addprefix tests/receivers/test_,$(addsuffix .py, reference backends singular ofdm demapper \
+	estimator interfaces later_rounds receiver valid)) tests/scenarios/test_loading.py \
+	tests/links/test_channel_file.py tests/links/test_bad_channel_files.py
+
+test-quick: .venv/installed kernels
+	$(PYTEST) -n 2 --dist worksteal -k 'not (triton or compile or cuda)' $(QUICK)
 
 # These also run the Torch module, to compare with it. Whether TensorFlow uses oneDNN depends on
 # the CPU, so both settings are tested.
