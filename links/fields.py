@@ -43,6 +43,9 @@ def spelled(names: Iterable[str], aliases: Mapping[str, str] | None = None) -> B
     return BeforeValidator(choose)
 
 
+_LONGEST = 200  # characters of a number with its unit
+
+
 def number(value: Value) -> Value:
     """Turn text such as "1/2" or "10 %" into a number; leave the rest to pydantic."""
     if isinstance(value, bool):
@@ -68,6 +71,8 @@ def measured(
         given = value
         bare = True
         text = unicodedata.normalize("NFKC", value) if isinstance(value, str) else ""
+        if len(text) > _LONGEST:
+            raise ValueError(f"must be a number, or one with a unit; got {len(text)} characters")
         if match := re.fullmatch(r"(.*[\d.])\s*([^\W\d][^\d\s]*)\s*", text):
             unit = match[2].lower().replace("\N{GREEK SMALL LETTER MU}", "u")
             if unit not in sizes:

@@ -11,7 +11,7 @@ from ...links.fields import Value
 from ..errors import ScenarioError
 from ..packaged import find
 from .schema import DEFAULT_RECEIVERS, Scenario
-from .text import parse
+from .text import LARGEST_FILE, parse
 
 Source = str | os.PathLike[str] | Mapping[str, object] | Scenario
 _AXES = ("ebno_db", "snr_db")
@@ -78,7 +78,8 @@ def load(source: Source, overrides: Mapping[str, object] | None = None) -> Scena
         if path.is_dir() or not path.exists():
             path = find(name)
         try:
-            data = parse(path.read_bytes(), name)
+            with path.open("rb") as opened:
+                data = parse(opened.read(LARGEST_FILE + 1), name)
         except OSError as error:
             raise ScenarioError(f"cannot read {name}: {error.strerror}") from None
         link = data.get("link")

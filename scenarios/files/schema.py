@@ -25,10 +25,11 @@ Decibels = Annotated[float, measured({"dB": 1.0}, -300, 300)]
 def _expand(start: float, step: float, stop: float) -> list[float]:
     if not all(map(math.isfinite, (start, step, stop))) or step == 0 or (stop - start) / step < 0:
         raise ValueError(f"steps of {step:g} do not lead from {start:g} to {stop:g}")
-    count = math.floor((stop - start) / step + 1e-9) + 1
-    if count > _MAX_POINTS:
-        raise ValueError(f"takes at most {_MAX_POINTS} points, got {count}")
-    return [round(start + i * step, 9) for i in range(count)]
+    steps = (stop - start) / step + 1e-9  # it may be infinite
+    if steps >= _MAX_POINTS:
+        count = f"{steps // 1 + 1:.0f}" if steps < 1e9 else "over a billion"
+        raise ValueError(f"takes at most {_MAX_POINTS} points, got {count} in steps of {step:g}")
+    return [round(start + i * step, 9) for i in range(math.floor(steps) + 1)]
 
 
 def _points(value: Value) -> Value:

@@ -15,10 +15,22 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u2013\u00a0", "\"\"''-- ")
-_RATIO = r"(?:\s*[/:]\s*[-+\d.]+)+"
+_RATIO = r"(?:[ \t]*[/:][ \t]*[-+\d.]+)+"
 _UNIT = r"(?:e[-+]?\d+)? ?(?!e[-+]?\d)[^\W\d_][^\s\d#]*"
 # A fraction, a range, or a number with its unit, whose quotes were left out
-_BARE = re.compile(rf"^(\s*[\w.]+\s*=\s*)([-+\d.]+(?:{_RATIO}|{_UNIT}))(?=\s*(#.*)?$)", re.M)
+_BARE = re.compile(
+    rf"^([ \t]*[\w.]+[ \t]*=[ \t]*)([-+\d.]+(?:{_RATIO}|{_UNIT}))(?=[ \t]*(#.*)?$)", re.M
+)
+
+LARGEST_FILE = 2**20  # bytes
+_DEEPEST = 32  # brackets within each other, or parts of a dotted key
+_LONGEST_WORD = 200  # characters of a number or a bare key; a float holds any such integer
+# A string, also one that is not closed, or a comment
+_QUOTED = re.compile(
+    r'"""(?:[^\\]|\\.?)*?(?:"{3,5}|\Z)|"(?:[^"\\\n]|\\.?)*"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*",
+    re.S,
+)
 
 
 def _decode(raw: bytes, name: str) -> tuple[str, bool]:
@@ -34,16 +46,38 @@ def _decode(raw: bytes, name: str) -> tuple[str, bool]:
         return raw.decode("cp1252", "replace"), True
 
 
+def _check_limits(text: str, name: str) -> None:
+    """Refuse what would overflow the stack or a float, or take the parser very long."""
+    bare = _QUOTED.sub("", text)
+    depth = 0
+    for bracket in re.findall(r"[][{}]", bare):
+        depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
+        if depth > _DEEPEST:
+            raise ScenarioError(f"{name} has brackets nested more than {_DEEPEST} deep")
+    for key in re.findall(r"(?:^|[{,])([^][{},=\n]*)=|^[ \t]*\[+([^][,\n]*)", bare, re.M):
+        if "".join(key).count(".") >= _DEEPEST:
+            raise ScenarioError(f"{name} has a key nested more than {_DEEPEST} deep")
+    if any(len(word) > _LONGEST_WORD for word in re.findall(r"[\w.]+", bare)):
+        raise ScenarioError(f"{name} has a number or a key of over {_LONGEST_WORD} characters")
+
+
+def _loads(text: str, name: str) -> Row:
+    _check_limits(text, name)
+    return tomllib.loads(text)
+
+
 def parse(raw: bytes, name: str) -> Row:
+    if len(raw) > LARGEST_FILE:
+        raise ScenarioError(f"{name} is over {LARGEST_FILE // 2**20} MiB, which no scenario is")
     text, guessed = _decode(raw, name)
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     if not text.strip():
         raise ScenarioError(f"{name} is empty; `pjadmm list NAME` prints a scenario to start from")
     try:
-        data = tomllib.loads(text)
+        data = _loads(text, name)
     except tomllib.TOMLDecodeError as error:
         try:
-            data = tomllib.loads(_BARE.sub(r'\1"\2"', text.translate(_TYPOGRAPHY)))
+            data = _loads(_BARE.sub(r'\1"\2"', text.translate(_TYPOGRAPHY)), name)
         except tomllib.TOMLDecodeError:
             place = re.search(r"line (\d+)", str(error))
             lines = text.split("\n")
@@ -62,6 +96,6 @@ def parse(raw: bytes, name: str) -> Row:
 def parse_value(text: str) -> object:
     """A TOML value, or else the text itself."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return _loads(f"value = {text}", "a value of --set")["value"]
     except tomllib.TOMLDecodeError:
         return text.strip()

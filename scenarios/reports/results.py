@@ -78,5 +78,5 @@ class Results:
             return cls(**{field.name: data[field.name] for field in fields(cls)})
         except OSError as error:
             raise ScenarioError(f"cannot read {file}: {error.strerror}") from None
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, RecursionError):
             raise ScenarioError(f"{file} is not a results.json of `pjadmm run`") from None

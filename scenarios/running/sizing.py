@@ -28,7 +28,8 @@ def sized_for(scenario: Scenario, device: str, owner: Path) -> Scenario:
         return scenario
     size = slots_on(device, scenario.slot_bytes)
     size = size and min(size, math.ceil(scenario.max_slots / _FEWEST_UNITS))
-    with suppress(OSError, ValueError, KeyError, TypeError):  # the store explains a damaged file
+    # The store explains a damaged file.
+    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
         size = json.loads(owner.read_bytes())["scenario"]["batch_size"]
     if not size:
         return scenario

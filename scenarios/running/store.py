@@ -143,7 +143,7 @@ class Store:
             return Scenario.model_validate(theirs["scenario"]), theirs.get("code", [None])
         except ScenarioError:
             raise
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             raise ScenarioError(
                 f"{self.folder / OWNER} is damaged, or from a newer pjadmm; choose another --out"
             ) from None
@@ -154,7 +154,7 @@ class Store:
         for line in self._journal.read_bytes().splitlines() if self._journal.exists() else ():
             try:
                 record = json.loads(line)
-            except ValueError:
+            except (ValueError, RecursionError):
                 continue
             if isinstance(record, dict) and "ledger" in record:
                 ledger = Ledger(Scenario.model_validate(record.get("scenario", self._stored)))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from tiny import LINK, SCENARIO, TOML, pjadmm
 
+from pjadmm import scenarios
 from pjadmm.scenarios import ScenarioError, load
 from pjadmm.scenarios.packaged import packaged
 
@@ -183,8 +184,9 @@ def test_quick_answers_import_no_framework_and_show_no_traceback(tmp_path, argum
     assert not imported & {"torch", "sionna", "numba", "matplotlib", "scipy", "distributed"}
 
 
-def test_plot_refuses_what_is_no_result(tmp_path):
-    (tmp_path / "results.json").write_text("[]")
+@pytest.mark.parametrize("depth", [1, 100_000])
+def test_plot_refuses_what_is_no_result(tmp_path, depth):
+    (tmp_path / "results.json").write_text("[" * depth + "]" * depth)
     done = pjadmm("plot", tmp_path)
     assert done.returncode == 2 and "is not a results.json" in done.stderr
 
@@ -224,3 +226,36 @@ def test_a_range_that_reads_two_ways_is_warned_of():
         warnings.simplefilter("error")
         assert load({"ebno_db": "-10:0:5"}).ebno_db == load({"ebno_db": "-10:5:0"}).ebno_db
         assert all(load(name) for name in packaged())
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("ebno_db = " + "[" * 3000 + "]" * 3000, "brackets nested more than 32 deep"),
+        ("link = " + "{a = " * 3000, "brackets nested more than 32 deep"),
+        ("a . " * 50_000 + "a = 1", "key nested more than 32 deep"),
+        ("[" + '"a".' * 50_000 + "a]", "key nested more than 32 deep"),
+        ('ebno_db = "0:1e-320:300"', "at most .* points, got over a billion"),
+        ("snr_db = { start = -1e308, stop = 1e308 }", "at most .* points"),
+        ("\n" * 200_000 + "= 1", "line 200001"),
+        (" " * 200_000 + "= 1", "not valid TOML"),
+        ('description = "' + '\\"' * 200_000, "not valid TOML"),
+        ("seed = " + "9" * 5000, "over 200 characters"),
+        ('link.subcarrier_spacing = "' + "a." * 100_000 + ' a a"', "characters"),
+        ("#" * 2**21, "over 1 MiB"),
+    ],
+    ids=lambda text: repr(text[:12]),
+)
+def test_files_beyond_the_limits_are_refused_by_name_and_leave_no_folder(tmp_path, text, cause):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(ScenarioError, match=f"s.toml.*{cause}"):
+        scenarios.run(tmp_path / "s.toml", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_limits_leave_strings_comments_and_long_lists_alone(tmp_path):
+    text = "[{a." * 100
+    points = ", ".join(f"{i}.5" for i in range(40))
+    content = f"description = '''{text}\n''' # {text}\nebno_db = [{points}]".encode()
+    scenario = loaded(tmp_path, content)
+    assert scenario.description == text + "\n" and len(scenario.ebno_db) == 40
