@@ -11,6 +11,7 @@ from ...links.framework import framework
 from ...links.plugins import unnamed
 from ..errors import ScenarioError
 from ..files.schema import Scenario
+from .interrupts import uninterrupted
 from .units import Task, Unit, identity, run_unit
 
 try:
@@ -99,7 +100,11 @@ def connected(
         except (OSError, ValueError) as error:
             raise ScenarioError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
         stack.callback(client.close)
-        yield client
+        try:
+            yield client
+        finally:
+            with uninterrupted():
+                stack.close()
 
 
 def run_units(

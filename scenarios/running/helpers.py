@@ -20,6 +20,7 @@ from ...links.framework import framework
 from ...links.plugins import unnamed
 from ..files.schema import Scenario
 from . import environment
+from .interrupts import uninterrupted
 from .units import Task, Unit, Worker
 
 _PATIENCE = 2.0  # seconds of counting before helpers start; they take several to import Sionna
@@ -121,9 +122,10 @@ def run_units(
             result = result or crew.collect(1)
             yield worker.run(*result) if isinstance(result, tuple) else result
     finally:
-        hiring.cancel()
-        hiring.join()
-        crew.dismiss()
+        with uninterrupted():
+            hiring.cancel()
+            hiring.join()
+            crew.dismiss()
 
 
 def _serve() -> None:

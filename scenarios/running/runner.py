@@ -22,6 +22,7 @@ from ..reports.plots import plot
 from ..reports.results import Results
 from . import environment, helpers, latency, provenance
 from .extension import counts_alike
+from .interrupts import interrupted_once
 from .ledger import Ledger
 from .progress import Progress
 from .sizing import sized_for
@@ -166,7 +167,7 @@ def run(
             f"give --workers of at least 1, or --scheduler, not both; got {workers}"
         )
     console = tables.console() if verbose else None
-    with writing_to(folder):
+    with interrupted_once(), writing_to(folder):
         # A scheduler's workers may have a GPU that this machine lacks; then nothing is timed.
         remote_gpu = (
             scheduler and str(device).startswith("cuda") and pick_device(None, True) == "cpu"
