@@ -216,3 +216,13 @@ def test_on_cuda_there_is_no_synchronisation_without_tol(backend):
         torch.cuda.set_sync_debug_mode("default")
     wanted = module(max_iter=20, tol=0)(y.cpu(), h.cpu(), no=0.1)[0]
     torch.testing.assert_close(x_hat.cpu(), wanted, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["iterate", "equalize"])
+def test_inductor_leaves_the_operators_that_keep_tables_out_of_cuda_graphs(name):
+    from torch._inductor.utils import is_cudagraph_unsafe_fx_node
+
+    import pjadmm.receivers.torch.backends.triton_operators  # noqa: F401
+
+    node = torch.fx.Graph().call_function(getattr(torch.ops.pjadmm, name).default)
+    assert is_cudagraph_unsafe_fx_node(node)

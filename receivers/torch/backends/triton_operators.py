@@ -17,6 +17,10 @@ _SOFT = 9
 _NEWS = 5
 _COUNTS = 4
 
+# A CUDA graph owns what is allocated while it is recorded, but `gpu.tables` keeps its tensors for
+# later calls. With this tag, `torch.compile` leaves an operator out of its CUDA graphs.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
+
 
 def _new_iterated(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: list[float]
@@ -25,7 +29,7 @@ def _new_iterated(
     return rows.new_empty((*batch, _SOFT, streams)), rows.new_empty((*batch, 1, _NEWS))
 
 
-@torch.library.custom_op("pjadmm::iterate", mutates_args=())
+@torch.library.custom_op("pjadmm::iterate", mutates_args=(), tags=_TAGS)
 def iterate(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: list[float]
 ) -> tuple[Tensor, Tensor]:
@@ -113,5 +117,7 @@ def equalize(
     return [counts, status, *outputs]
 
 
-equalize_in_a_graph = torch.library.custom_op("pjadmm::equalize", equalize, mutates_args=())
+equalize_in_a_graph = torch.library.custom_op(
+    "pjadmm::equalize", equalize, mutates_args=(), tags=_TAGS
+)
 equalize_in_a_graph.register_fake(_new_outputs)
