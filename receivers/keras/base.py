@@ -89,7 +89,7 @@ class _Record:
         self.options = options
         self.reporter = Reporter()
         self.status: Tensor = None
-        self.backend: str | None = None
+        self.path: hybrid.Path | None = None
 
 
 class Base(keras.layers.Layer):
@@ -140,10 +140,10 @@ class Base(keras.layers.Layer):
         solution = solve(OPS, plan, schedule, system, self._record.options.method)
         return finish(OPS, plan, system, solution, known)
 
-    def _keep(self, status: Tensor, on_kernel: bool) -> None:
+    def _keep(self, status: Tensor, path: hybrid.Path) -> None:
         record = self._record
         record.status = status
-        record.backend = "numba" if on_kernel else "tensor"
+        record.path = path
         if tf.executing_eagerly():
             record.reporter.tell(Troubles.among(status.numpy()), record.options.should_converge)
 
@@ -154,7 +154,12 @@ class Base(keras.layers.Layer):
     def stats(self) -> Stats | None:
         """Per-RE statistics of the last call. In a `tf.function`, read them inside it."""
         record = self._record
-        return None if record.status is None else Stats(record.status, record.backend)
+        return None if record.path is None else Stats(record.status, record.path.backend)
+
+    @property
+    def on_kernel(self) -> Tensor:
+        """Whether the last call ran the kernel. In a `tf.function`, return it from there."""
+        return self._record.path and self._record.path.on_kernel
 
     def get_config(self) -> Keywords:
         options = self._record.options

@@ -15,7 +15,7 @@ from ..ldpc.cpu.table import tabulate
 from ..ldpc.framings import SCHEDULES, SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
 from ..ldpc.saving import RebuiltDecoder
 from ..options import one_of
-from .hybrid import hybrid, machine, obstacle
+from .hybrid import Path, hybrid, machine, obstacle
 
 if sionna_major() != 1:
     raise ImportError(f"The Keras decoders need Sionna 1.2; this is Sionna {sionna_version()}")
@@ -38,7 +38,7 @@ class _Fused:
         self._width = width
 
     def __call__(
-        self, llr: Tensor, settings: Settings, sionna: Callable[[Tensor], Tensor]
+        self, llr: Tensor, settings: Settings, sionna: Callable[[Tensor], Tensor], path: Path
     ) -> list[Tensor]:
         """Bits or LLRs [..., width], and with a CRC its status [...], as `sionna` gives them."""
 
@@ -53,10 +53,20 @@ class _Fused:
             specs.append(tf.TensorSpec(batch, tf.bool))
         llr = tf.cast(llr, self._dtype)
         inputs = [tf.stop_gradient(llr) if settings.hard_out else llr]
-        return hybrid(kernel, lambda x: tf.nest.flatten(sionna(x)), inputs, specs)
+        return hybrid(kernel, lambda x: tf.nest.flatten(sionna(x)), inputs, specs, path)
 
 
-class LDPC5GDecoder(RebuiltDecoder, ldpc.LDPC5GDecoder):
+class _Decoder(RebuiltDecoder):
+    _tables = ("_fused", "_path")
+    _path: Path | None = None
+
+    @property
+    def on_kernel(self) -> Tensor:
+        """Whether the last call ran the kernel. In a `tf.function`, return it from there."""
+        return self._path and self._path.on_kernel
+
+
+class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
     On a CPU and outside XLA, the sum-product rules run in a fused kernel. With `hard_out`, each
@@ -111,6 +121,7 @@ class LDPC5GDecoder(RebuiltDecoder, ldpc.LDPC5GDecoder):
             width = encoder.k if self._return_infobits else encoder.n
             self._fused = _Fused(encoder, framing, self.rdtype, width)
 
+    @tf.autograph.experimental.do_not_convert
     def call(
         self, llr_ch: Tensor, /, *, num_iter: int | Tensor = None, msg_v2c: Tensor = None
     ) -> Tensor:
@@ -119,6 +130,7 @@ class LDPC5GDecoder(RebuiltDecoder, ldpc.LDPC5GDecoder):
         count = tf.get_static_value(self.num_iter if num_iter is None else num_iter)
         limit = tf.get_static_value(self.llr_max)
         theirs = super().call
+        self._path = Path()
         if (
             self._fused is None
             or not count
@@ -130,11 +142,13 @@ class LDPC5GDecoder(RebuiltDecoder, ldpc.LDPC5GDecoder):
             return theirs(llr_ch, num_iter=num_iter, msg_v2c=msg_v2c)
         layered = self._kernel_schedule == "layered"
         settings = Settings(int(count), layered, self._decides, min(float(limit), LARGEST_LLR))
-        (output,) = self._fused(llr_ch, settings, lambda x: theirs(x, num_iter=num_iter))
+        (output,) = self._fused(
+            llr_ch, settings, lambda x: theirs(x, num_iter=num_iter), self._path
+        )
         return output
 
 
-class TBDecoder(RebuiltDecoder, nr.TBDecoder):
+class TBDecoder(_Decoder, nr.TBDecoder):
     """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
     One kernel descrambles, decodes and checks the CRC, wherever `LDPC5GDecoder` would use it.
@@ -177,10 +191,12 @@ class TBDecoder(RebuiltDecoder, nr.TBDecoder):
             width = self.tb_size - max(encoder.k_padding, 0)
             self._fused = _Fused(encoder.ldpc_encoder, framing, self.rdtype, width)
 
+    @tf.autograph.experimental.do_not_convert
     def call(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Decode LLRs [..., num_tx, n] to bits [..., num_tx, k] and CRC status [..., num_tx]."""
         check_length(inputs.shape, self.n)
         theirs = super().call
+        self._path = Path()
         if not tf.executing_eagerly():
             # Sionna shares these with the encoder, and would rebuild them inside this graph.
             with tf.init_scope():
@@ -191,5 +207,5 @@ class TBDecoder(RebuiltDecoder, nr.TBDecoder):
             return tuple(theirs(inputs))
         layered = self._kernel_schedule == "layered"
         settings = Settings(self._iterations, layered, hard_out=True, llr_max=SIONNAS_LLR_MAX)
-        bits, valid = self._fused(inputs, settings, theirs)
+        bits, valid = self._fused(inputs, settings, theirs, self._path)
         return bits, valid

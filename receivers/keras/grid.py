@@ -15,7 +15,7 @@ from ..layout import Layout
 from ..options import Keywords, Options
 from ..plan import Demapping, Plan
 from .base import COMPLEX, Base, as_tensor, checked_variance
-from .hybrid import hybrid, kernel_schedule, machine
+from .hybrid import Path, hybrid, kernel_schedule, machine
 from .ops import OPS
 
 if TYPE_CHECKING:
@@ -111,10 +111,10 @@ class GridLayer(Base):
             checked_variance("err_var", given.err_var, dtype),
             checked_variance("no", given.no, dtype),
         )
-        on_kernel = self._takes_kernel(given.y)
-        solve = self._by_kernel if on_kernel else self._by_tensors
+        path = Path()
+        solve = partial(self._by_kernel, path) if self._takes_kernel(given.y) else self._by_tensors
         found = solve(self._record.plan, schedule, given, self._known(moments))
-        self._keep(found.status, on_kernel)
+        self._keep(found.status, path)
         return found
 
     def detect_later(self, remainder: Remainder) -> Detected:
@@ -167,7 +167,7 @@ class GridLayer(Base):
         return [*outputs, tf.TensorSpec(status, tf.int32)]
 
     def _by_kernel(
-        self, plan: Plan, schedule: Tensor, given: Observation, known: Tensor
+        self, path: Path, plan: Plan, schedule: Tensor, given: Observation, known: Tensor
     ) -> Detected:
         from ..detection.cpu.grids import GridKernel, Task
 
@@ -201,7 +201,7 @@ class GridLayer(Base):
             return [*([self._demap(found)] if task.demapping else found.outputs), found.status]
 
         inputs = [schedule, *given, *([] if known is None else [known])]
-        *outputs, status = hybrid(kernel, reference, inputs, self._specs(given.y))
+        *outputs, status = hybrid(kernel, reference, inputs, self._specs(given.y), path)
         return Detected.of(outputs, status)
 
     def _by_tensors(

@@ -14,12 +14,34 @@ from ..simd.threads import Machine
 Function = Callable[..., Sequence[Tensor]]
 
 
+class Path:
+    """Which way one call went. In a graph, that is only settled when the graph runs.
+
+    Attributes:
+        on_kernel: a boolean tensor of the call's graph.
+    """
+
+    def __init__(self) -> None:
+        self.on_kernel: Tensor = tf.constant(False)
+        self.offered = False  # whether the call holds the kernel
+        self.taken = False  # whether the kernel has run since
+
+    @property
+    def backend(self) -> str:
+        """What ran, or during a trace what is meant to."""
+        fused = self.taken if tf.executing_eagerly() else self.offered
+        return "numba" if fused else "tensor"
+
+
 def obstacle(like: Tensor) -> str | None:
     """Why a kernel cannot serve this call, if it cannot. It is Python to TensorFlow."""
     if tf.executing_eagerly():
         return None if "CPU" in like.device else f"it needs tensors on the CPU, got {like.device}"
     if tf.config.get_visible_devices("GPU"):
         return "a graph may be placed on a GPU"
+    options = tf.config.optimizer.get_experimental_options()
+    if options.get("disable_meta_optimizer") or not options.get("implementation_selector", True):
+        return "TensorFlow's implementation selector is turned off"
     try:
         saving = import_module("tensorflow.python.saved_model.save_context").in_save_context()
         compiling = tf.__internal__.get_enclosing_xla_context() is not None
@@ -59,38 +81,46 @@ def hybrid(
     reference: Function,
     inputs: Sequence[Tensor],
     specs: Sequence[tf.TensorSpec],
+    path: Path,
 ) -> list[Tensor]:
     """`kernel` on views of the inputs' memory. `reference` does the same in tensor code.
 
-    It gives the gradient, if one is asked for.
+    It gives the gradient, if one is asked for. `path` is told which of them runs.
     """
 
     def on_arrays(*tensors: Tensor) -> list[Tensor]:
+        path.taken = True
         return [tf.convert_to_tensor(x) for x in kernel(*map(np.asarray, tensors))]
 
     def shaped(outputs: Sequence[Tensor]) -> list[Tensor]:
         return [tf.ensure_shape(x, spec.shape) for x, spec in zip(outputs, specs, strict=True)]
 
     def in_python(*tensors: Tensor) -> list[Tensor]:
-        return shaped(tf.py_function(on_arrays, list(tensors), [spec.dtype for spec in specs]))
+        outputs = tf.py_function(on_arrays, list(tensors), [spec.dtype for spec in specs])
+        return [*shaped(outputs), tf.constant(True)]
+
+    def in_tensors(*tensors: Tensor) -> list[Tensor]:
+        return [*shaped(reference(*tensors)), tf.constant(False)]
 
     @tf.custom_gradient
     def run(*tensors: Tensor) -> tuple[Sequence[Tensor], Function]:
         outputs: Sequence[Tensor]
         if tf.executing_eagerly():
-            outputs = on_arrays(*tensors)
+            outputs = [*on_arrays(*tensors), tf.constant(True)]
         else:
-            outputs = _either(in_python, lambda *x: shaped(reference(*x)), tensors)
+            outputs = _either(in_python, in_tensors, tensors)
 
         def gradient(*upstream: Tensor) -> Sequence[Tensor]:
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(tensors)
                 found = reference(*tensors)
-            both = zip(found, upstream, strict=True)
+            both = zip(found, upstream[: len(specs)], strict=True)
             pairs = [(x, g) for x, g in both if x.dtype.is_floating or x.dtype.is_complex]
             targets, weights = zip(*pairs, strict=True)
             return tape.gradient(targets, tensors, weights, tf.UnconnectedGradients.ZERO)
 
         return outputs, gradient
 
-    return list(run(*inputs))
+    *outputs, path.on_kernel = run(*inputs)
+    path.offered = True
+    return outputs

@@ -1,7 +1,7 @@
 """PJADMM for batches of MIMO systems, as a Keras layer."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options
 from ..shapes import Shape, check_system, noise_padding, one_noise
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
-from .hybrid import hybrid, kernel_schedule, machine
+from .hybrid import Path, hybrid, kernel_schedule, machine
 from .ops import OPS
 
 # The solver adds three axes, and TensorFlow slices eight at most: beyond, it fails or gives
@@ -183,11 +183,11 @@ class PJADMM(Base):
         h = tf.cast(h, dtype)
         noise = tf.cast(noise, dtype) if is_covariance else _padded_variance(noise, dtype, full)
         self._record.options.check_streams(streams)
-        on_kernel = self._takes_kernel(y)
+        path = Path()
+        solver = partial(self._by_kernel, path) if self._takes_kernel(y) else self._by_tensors
 
         def solve(y: Tensor, h: Tensor, noise: Tensor) -> Sequence[Tensor]:
             y, h, no = _whiten(y, h, noise) if is_covariance else (y, h, noise)
-            solver = self._by_kernel if on_kernel else self._by_tensors
             return solver(self._schedule(no.dtype), y, h, no)
 
         if len(full) - 1 <= _MOST_BATCH_AXES:
@@ -196,7 +196,7 @@ class PJADMM(Base):
             batch, merged = _merge_batch((y, 1), (h, 2), (noise, 2 if is_covariance else 1))
             shape = tf.concat([batch, [streams]], 0)
             x_hat, no_eff, status = map(tf.reshape, solve(*merged), (shape, shape, batch))
-        self._keep(status, on_kernel)
+        self._keep(status, path)
         return x_hat, no_eff
 
     def _by_tensors(self, schedule: Tensor, y: Tensor, h: Tensor, no: Tensor) -> list[Tensor]:
@@ -204,7 +204,9 @@ class PJADMM(Base):
         found = self._solve(self._record.options.plan(), schedule, y, h, no)
         return [found.x_hat, found.no_eff, found.status]
 
-    def _by_kernel(self, schedule: Tensor, y: Tensor, h: Tensor, no: Tensor) -> list[Tensor]:
+    def _by_kernel(
+        self, path: Path, schedule: Tensor, y: Tensor, h: Tensor, no: Tensor
+    ) -> list[Tensor]:
         from ..detection.cpu.systems import solve_systems
 
         plan = self._record.options.plan()
@@ -219,4 +221,4 @@ class PJADMM(Base):
         batch = reduce(tf.broadcast_static_shape, (y.shape[:-1], h.shape[:-2], no.shape[:-1]))
         specs = [tf.TensorSpec([*batch, h.shape[-1]], x.dtype) for x in (y, no)]
         specs.append(tf.TensorSpec(batch, tf.int32))
-        return hybrid(kernel, self._by_tensors, [schedule, y, h, no], specs)
+        return hybrid(kernel, self._by_tensors, [schedule, y, h, no], specs, path)

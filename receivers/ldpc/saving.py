@@ -6,7 +6,7 @@ from ..saving import Rebuilt, State
 class RebuiltDecoder(Rebuilt):
     """Its table, in `_fused`, holds for one vector width only."""
 
-    _tables = ("_fused",)
+    _tables: tuple[str, ...] = ("_fused",)
     _kernel_schedule: str | None  # None if the options are beyond the kernel
 
     def _from_format_1(self, state: State) -> None:
