@@ -28,7 +28,8 @@ MARGIN = 1.5  # on the error that the distance to the constellation shows
 OWN_LEFT = 3.0
 OTHERS_LEFT = 0.5
 OVERSHOOT = 2.0  # standard deviations by which an estimate may leave the box
-ERASED = 1e12  # no_eff of an erasure
+UNFINISHED_OVERSHOOT = 0.45  # the same in spacings of the levels, if the RE has not converged
+ERASED = 1e12  # no_eff of a stream whose result is useless; that of a silent one is infinite
 SILENT = 2 / ERASED  # whitened column energy below which a stream is erased
 
 # Test of fit

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...constants import LOST
+from ...constants import LOST, UNFINISHED_OVERSHOOT
+from ...simd.elementary import clip
 from ...simd.memory import at, numbers, pointer
 from ...simd.vector import Mask, Pointer, full, inline, jit, minimum, where
 from .job import Job
@@ -11,15 +12,19 @@ from .workspace import (
     BACKED,
     BASE,
     ESTIMATE,
+    LIMIT,
     LINEAR,
     MISFIT,
     NOISE,
     RES,
     SHORTFALL,
+    SPACING,
     START,
     TRUST,
     VARIANCE,
     A,
+    alphabet,
+    coordinate,
     own_gram,
     stream,
 )
@@ -35,8 +40,17 @@ def take_linear(job: Job, s: Pointer, chosen: Mask) -> None:
 
 
 @jit
+def hold_near_the_box(job: Job, w: Pointer, converged: Mask) -> None:
+    """See `tensor.solver._tested`."""
+    for i in range(2 * job.streams):
+        c = coordinate(w, i)
+        reach = c[LIMIT] + UNFINISHED_OVERSHOOT * alphabet(job, i)[SPACING]
+        c[ESTIMATE] = where(converged, c[ESTIMATE], clip(c[ESTIMATE], -reach, reach))
+
+
+@jit
 def allow_for_straying(job: Job, w: Pointer, converged: Mask) -> None:
-    """See `tensor.solver.judge`."""
+    """See `tensor.solver._tested`."""
     for i in range(2 * job.streams):
         s = stream(w, i >> 1)
         c = at(s, i & 1)

@@ -2,7 +2,7 @@
 
 from ...constants import BACKED_OFF, CONVERGED, FELL_BACK, ITERATION, MAX_EXCESS
 from ...simd.vector import Mask, Pointer, Vec, any_lane, full, inline, jit, where
-from .fit import allow_for_straying, check, take_linear
+from .fit import allow_for_straying, check, hold_near_the_box, take_linear
 from .iteration import iterate
 from .job import Job
 from .lmmse import by_cholesky
@@ -23,6 +23,8 @@ def _by_iteration(job: Job, w: Pointer, hard: Mask) -> tuple[Mask, Mask]:
 
     converged = iterate(job, w, hard)
     if job.series and job.tested:
+        if job.boxed and any_lane(~converged):
+            hold_near_the_box(job, w, converged)
         if job.discrete:
             allow_for_straying(job, w, converged)
         check(job, w, RESULT, job.freedom, job.limit, ~hard)

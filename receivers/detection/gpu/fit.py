@@ -5,10 +5,11 @@ import triton.language as tl
 
 from ... import constants
 from . import tables as at
-from .linalg import product, total
-from .records import Pair, Soft, Spectrum, System
+from .linalg import clip, product, total
+from .records import Pair, Part, Soft, Spectrum, System
 
 SILENT = tl.constexpr(constants.SILENT)
+UNFINISHED_OVERSHOOT = tl.constexpr(constants.UNFINISHED_OVERSHOOT)
 
 
 @triton.jit
@@ -34,6 +35,20 @@ def measure(
     shortfall = tl.where(shortfall > -20, shortfall, -20.0)
     lost = total(tl.where(system.energy < SILENT, 0.0, 1.0), live) == 0
     return tl.where(lost, 0.0, misfit), tl.where(lost, 0.0, shortfall)
+
+
+@triton.jit
+def _held(estimate: tl.tensor, part: Part, converged: tl.tensor) -> tl.tensor:
+    reach = part.limit + UNFINISHED_OVERSHOOT * part.spacing
+    return tl.where(converged, estimate, clip(estimate, reach))
+
+
+@triton.jit
+def hold_near_the_box(estimate: Pair, alphabet: Pair, converged: tl.tensor) -> Pair:
+    """See `tensor.solver._tested`."""
+    real = _held(estimate.real, alphabet.real, converged)
+    imag = _held(estimate.imag, alphabet.imag, converged)
+    return Pair(real, imag)
 
 
 @triton.jit

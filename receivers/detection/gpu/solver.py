@@ -5,7 +5,7 @@ import triton.language as tl
 
 from ... import constants
 from . import tables as at
-from .fit import allow_for_straying, contradicted, measure
+from .fit import allow_for_straying, contradicted, hold_near_the_box, measure
 from .iteration import iterate
 from .linalg import how_many, load_pair, residual_of, store_pair
 from .records import Pair, Part, Soft, System
@@ -134,17 +134,20 @@ def solve(
     converged = found.done | (output.left / n < tl.where(tol > 0, tol, TOL))
 
     # The test of fit
+    estimate = output.estimate
     variance = output.variance
     misfit = zero
     shortfall = zero
     if FUSED and SERIES and not LINEAR:
         misfit, shortfall = measure(system, spectrum, found.x, live, numbers)
+        if BOXED:
+            estimate = hold_near_the_box(estimate, alphabet, converged)
         if DISCRETE:
             variance = allow_for_straying(system, spectrum, output, converged)
 
     soft += re * at.SOFT * streams + k
     store_pair(soft + at.X * streams, streams, found.x, live)
-    store_pair(soft + at.ESTIMATE * streams, streams, output.estimate, live)
+    store_pair(soft + at.ESTIMATE * streams, streams, estimate, live)
     store_pair(soft + at.VARIANCE * streams, streams, variance, live)
     store_pair(soft + at.START * streams, streams, spectrum.start, live)
     tl.store(soft + at.PRECISION * streams, spectrum.precision, live)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...constants import MAX_EXCESS, MAX_HORIZON, TOL
+from ...constants import MAX_EXCESS, MAX_HORIZON, TOL, UNFINISHED_OVERSHOOT
 from ...plan import Plan
 from . import baselines
 from .ep import propagate
@@ -12,7 +12,7 @@ from .iteration import iterate
 from .levels import levels_of
 from .lmmse import lmmse
 from .ops import Ops, Tensor
-from .planes import zero_per_re
+from .planes import clip, zero_per_re
 from .soft import Problem, first_belief, soft_output
 from .spectrum import analyse
 
@@ -80,6 +80,13 @@ def _tested(ops: Ops, plan: Plan, system: System, found: Iterated) -> Checked:
     ours = linear if plan.linear else Candidate(found.x, found.estimate, found.variance)
     if not (plan.series and plan.tested):
         return unchecked(ops, ours.x if plan.raw else ours.estimate, ours.variance)
+
+    # The Newton step from an unfinished iterate can throw an estimate far out of the box.
+    if plan.boxed:
+        levels = levels_of(ops, plan, system.z)
+        reach = levels.limit + UNFINISHED_OVERSHOOT * levels.spacing
+        held = clip(ops, ours.estimate, -reach, reach)
+        ours = ours._replace(estimate=ops.where(found.converged, ours.estimate, held))
 
     # An unfinished estimate that has left LMMSE's, and claims no gain, has only strayed.
     if plan.discrete:
