@@ -143,10 +143,10 @@ def test_erasures_and_degenerate_inputs():
         x_hat, no_eff = (a.numpy() for a in layer(p.y, p.h, no=[0.1, 0.1, 0, 1e-30]))
     assert (
         (x_hat == 0).tolist()
-        == (no_eff > 1e9).tolist()
+        == (no_eff == np.inf).tolist()
         == [[False, True], [True, True], [False, False], [False, False]]
     )
-    assert np.isfinite(x_hat).all() and np.all(np.isfinite(no_eff) & (no_eff > 0))
+    assert np.isfinite(x_hat).all() and np.all(no_eff > 0)
     assert layer(p.y[:0], p.h[:0], no=1)[0].shape == (0, 2)
 
 

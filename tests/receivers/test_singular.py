@@ -5,10 +5,13 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from problems import rayleigh, symbol_error_rate
+from problems import lmmse, rayleigh, symbol_error_rate
 from running import device, module, on_every_backend, solve
+from sionna.phy import mapping
+from sionna.sys import EESM
 
 from pjadmm.receivers import PJADMMWarning
+from pjadmm.receivers.torch.demapper import Demapper
 
 pytestmark = on_every_backend
 
@@ -28,7 +31,8 @@ def test_faults_are_erased_where_they_are_and_nowhere_else(backend, fallback):
     x_hat, no_eff, stats = solve(backend, p._replace(no=no), fallback=fallback)
     erased = np.zeros((20, 3), bool)
     erased[2, 1] = erased[5:11] = True
-    assert np.all(x_hat[erased] == 0) and np.all(no_eff[erased] > 1e9) and np.isfinite(no_eff).all()
+    assert np.all(x_hat[erased] == 0) and np.array_equal(no_eff == np.inf, erased)
+    assert np.isfinite(no_eff[~erased]).all()
     assert np.all(no_eff[~erased] < 1)
     np.testing.assert_array_equal(stats.erased, erased.any(1))
     np.testing.assert_allclose(x_hat[~stats.erased], clean[0][~stats.erased], rtol=1e-4)
@@ -98,3 +102,32 @@ def test_views_are_read_as_they_mean_and_left_alone(backend):
     views = y.conj().resolve_conj().conj(), padded[1:4, 1:13:2, 1:39:2].permute(2, 1, 0).conj()
     torch.testing.assert_close(block(*views, no=(1j * -no).conj().imag), wanted)
     torch.testing.assert_close(padded, before, equal_nan=True, rtol=0, atol=0)
+
+
+def test_an_unconverged_system_is_no_farther_off_than_lmmse(backend):
+    """The last Newton step would throw outer symbols more than a level's distance outwards."""
+    p = rayleigh(4000, 16, 16, 3e-4, dtype=np.complex64)
+    hardest = np.argsort(np.linalg.svd(p.h, compute_uv=False)[:, -1])[:64]
+    p = p._replace(y=p.y[hardest], h=p.h[hardest], x=p.x[hardest])
+    x_hat, _, stats = solve(backend, p)
+    unconverged = ~stats.converged & ~stats.backed_off
+    assert unconverged.sum() > 20
+
+    def errors(x):
+        return (abs((x - p.x).view(float)) > 0.1**0.5).any(-1)[unconverged].sum()
+
+    assert errors(x_hat.astype(complex)) < errors(lmmse(p.y, p.h, p.no)[0].astype(complex))
+
+
+def test_an_unscheduled_re_counts_for_nothing_in_sionnas_eesm_and_demapper(backend):
+    p = rayleigh(48, 8, 2, 0.5, dtype=np.complex64)
+    p.h[24:, :, 1] = 0
+    with pytest.warns(PJADMMWarning):
+        x_hat, no_eff = module(backend, bits=None)(*tensors(backend, p), no=p.no)
+    sinr = (1 / no_eff.cpu()).reshape(2, 24, 2, 1)
+    whole, scheduled = (EESM()(x, torch.tensor([10, 10]))[1] for x in (sinr, sinr[:1]))
+    torch.testing.assert_close(whole, scheduled)
+    for demapper in (mapping.Demapper, Demapper):
+        for method in ("app", "maxlog"):
+            llr = demapper(method, "qam", 4)(x_hat.cpu(), no_eff.cpu())
+            assert llr.isfinite().all() and not llr[24:, 4:].any()

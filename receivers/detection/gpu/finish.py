@@ -177,6 +177,7 @@ def finish(
     good = (d >= SILENT) & finite & (power < ERASED)
     estimate = Pair(tl.where(good, estimate.real, 0.0), tl.where(good, estimate.imag, 0.0))
     power = tl.where(good, power, tl.full([], ERASED, power.dtype))
+    power = tl.where(d >= SILENT, power, float("inf"))
 
     place = (re // pool * streams + k) * pool + re % pool
     if BITS > 0:

@@ -1,5 +1,7 @@
 """From a solution to x_hat, no_eff and a status word per RE."""
 
+import math
+
 from ...constants import BACKED_OFF, CONVERGED, ERASED, FELL_BACK, HAS_ERASURE, ITERATION, LIMITS
 from ...plan import Plan
 from .fit import Checked, Outputs
@@ -63,9 +65,10 @@ def finish(
     whole = good if known is None else good | (known[..., 2:, -system.streams :] == 0)
     status = status + HAS_ERASURE * ops.cast(~ops.all(whole, [-1]), status)
     estimate = ops.where(good, soft.estimate, 0.0)
+    no_eff = ops.where(system.erased, math.inf, ops.where(good, no_eff, ERASED))
     return Outputs(
         x_hat=ops.complex(estimate[..., 0, :], estimate[..., 1, :]),
-        no_eff=ops.where(good, no_eff, ERASED)[..., 0, :],
+        no_eff=no_eff[..., 0, :],
         status=ops.to_int(status[..., 0, 0]),
         fit=ops.where(lost, 0.0, soft.fit)[..., 0, :],
     )
