@@ -85,7 +85,10 @@ class Detector(Protocol):
         """Detect every stream. `keep` says whether later rounds may follow."""
 
     def detect_later(self, remainder: Remainder) -> Detected:
-        """Detect its slots again. The outputs for known symbols are not read."""
+        """Detect its slots again. The outputs for known symbols are not read.
+
+        If it gives x_hat and no_eff, the rounds can demap them with the decoder's beliefs.
+        """
 
     def demap(self, detected: Detected) -> Sequence[Array]:
         """LLRs [batch, users, num_streams_per_tx, bits] for each group of users with one code."""
@@ -95,14 +98,18 @@ class Decoding(Protocol):
     """What a decoder believes of the blocks of one call. They take the users in turn."""
 
     bits: Array  # [blocks, k or more]
-    valid: np.ndarray  # [blocks], whether each is taken as right, and so is final
+    valid: np.ndarray  # [blocks], whether each passes its CRC, or without one its parity checks
     moments: Array  # [3, blocks, symbols of a block]
+    signs: Array  # [blocks, n], each coded bit's mean of 1 - 2 b; read only where not valid
 
-    def decode(self, llr: Array, blocks: np.ndarray, last: bool) -> None:
+    def decode(self, llr: Array, blocks: np.ndarray) -> None:
         """Take LLRs [len(blocks), n]: first of all blocks, then of some that are not valid.
 
-        It carries on from its last messages. The `last` call may leave out the moments.
+        It carries on from its last messages.
         """
+
+    def forget(self, blocks: np.ndarray) -> None:
+        """Make these not valid, and reset their messages and beliefs to know nothing."""
 
 
 class Decoder(Protocol):

@@ -47,6 +47,7 @@ class Share:
 
     Attributes:
         own, places: [blocks, symbols of a block], among the group's symbols and among all.
+        receivers: [blocks], the receiver of each block's first symbol.
         blocks: its blocks among those of all groups.
         in_order: whether its blocks, end to end, are all symbols of the slot.
     """
@@ -57,6 +58,8 @@ class Share:
         self.count = len(self.own)
         everyone = _all_places(layout.num_tx, layout)
         self.places = everyone[group.users].ravel()[self.own]
+        streams = self.places[:, 0] // layout.num_data_symbols
+        self.receivers = layout.association.reshape(layout.num_rx, -1).argmax(0)[streams]
         self.blocks = slice(first_block, first_block + self.count)
         self.in_order = np.array_equal(self.places.ravel(), everyone.ravel())
 
@@ -71,6 +74,7 @@ class Blocks:
     """All blocks of a slot, group after group."""
 
     def __init__(self, groups: Sequence[Group], layout: Layout) -> None:
+        self.layout = layout
         self.shares: list[Share] = []
         self.count = 0
         for group in groups:

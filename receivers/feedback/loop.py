@@ -1,6 +1,5 @@
 """Detect, decode, cancel what is valid, and go on with the rest."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from ..arrays import Array, beside, light, writable
 from ..interfaces import VARIANCE, Detected, Detector, Estimator, Lap, Observation, Remainder
 from ..saving import Retired
 from .blocks import Blocks
+from .progress import Found, Progress
 
 _Part = Retired  # as blocks saved in format 1 name it
 
@@ -18,39 +18,6 @@ class Outcome(NamedTuple):
     valid: np.ndarray  # [batch, blocks of all groups]
     rounds: np.ndarray  # [batch]
     first: Detected  # what the first round detected
-
-
-class _Progress:
-    """What the decoders believe of one call's blocks."""
-
-    def __init__(self, blocks: Blocks, like: Array) -> None:
-        self._blocks = blocks
-        self._batch = len(like)
-        self._decodings = [
-            share.decoder.start(like, self._batch * share.count) for share in blocks.shares
-        ]
-        self.valid = np.zeros((self._batch, blocks.count), bool)
-
-    def decode(self, llrs: Sequence[Array], slots: np.ndarray, last: bool) -> None:
-        """Those blocks of these slots that are not yet valid, given each group's LLRs."""
-        for share, decoding, llr in zip(self._blocks.shares, self._decodings, llrs, strict=True):
-            row, block = np.nonzero(~self.valid[slots, share.blocks])
-            if not len(row):
-                continue
-            words = share.by_block(light(llr))  # [slots, blocks, n]
-            everything = len(row) == len(slots) * share.count
-            words = words.reshape(len(row), -1) if everything else words[row, block]
-            decoding.decode(words, slots[row] * share.count + block, last)
-            self.valid[:, share.blocks] = decoding.valid.reshape(self._batch, -1)
-
-    def moments(self, slots: np.ndarray) -> Array:
-        return self._blocks.moments(self._decodings, slots, self._batch)
-
-    def bits(self) -> list[Array]:
-        return [
-            decoding.bits[:, : share.decoder.k].reshape(self._batch, -1, share.decoder.k)
-            for share, decoding in zip(self._blocks.shares, self._decodings, strict=True)
-        ]
 
 
 def _only_known(moments: Array, hard: np.ndarray) -> Array:
@@ -70,7 +37,8 @@ class Rounds:
         estimator: None to keep the first estimate.
         most: rounds.
         soft: whether the decoder's beliefs about a failed block go back to the detector. None
-            means unless a new channel estimate has used them, since they would count twice.
+            means unless a new channel estimate has used them, since they would count twice. A slot
+            with no valid block has nothing else to cancel, and so gets them even then.
     """
 
     def __init__(
@@ -90,38 +58,48 @@ class Rounds:
     def __call__(self, given: Observation, lap: Lap = lambda: None) -> Outcome:
         """`lap` is called after each stage: estimating again, detecting, demapping and decoding."""
         first = self._detector.detect_first(given, keep=self._most > 1)
-        llrs = self._demapped(first, lap)
+        found = self._demapped(first, np.zeros(len(given.y), bool), lap)
         given = Observation(*map(writable, given))
-        progress = _Progress(self._blocks, light(llrs[0]))
+        progress = Progress(self._blocks, given, light(found.llrs[0]))
         slots = np.arange(len(progress.valid))  # those that go on
         rounds = np.ones(len(slots), int)
         poor = None  # [batch], the slots to estimate again
         for count in range(1, self._most + 1):
-            before = progress.valid[slots].sum(1)
-            progress.decode(llrs, slots, last=count == self._most)
+            progress.decode(found, slots)
             lap()
-
-            # A slot goes on if it has a new valid block, and one that is not valid.
-            after = progress.valid[slots].sum(1)
-            slots = slots[(after > before) & (after < self._blocks.count)]
+            slots = slots[~progress.valid[slots].all(1)]
             if count == self._most or not len(slots):
                 break
-            rounds[slots] += 1
 
+            # A slot goes on while its beliefs improve. A poor estimate improves at least once.
+            going = progress.improving(slots, count)
             if poor is None:
                 given = given.with_all_axes()
                 poor = self._poorly_estimated(given)
-            remainder = self._remainder(given, first, progress, slots, poor[slots])
+                going |= poor[slots]
+            slots = slots[going]
+            if not len(slots):
+                break
+            rounds[slots] += 1
+
+            soft = self._are_soft(poor[slots], progress.valid[slots])
+            remainder = self._remainder(given, first, progress, slots, poor[slots], soft)
             lap()
-            llrs = self._demapped(self._detector.detect_later(remainder), lap)
+            found = self._demapped(self._detector.detect_later(remainder), soft, lap)
         bits = [beside(x, given.y) for x in progress.bits()]
         return Outcome(bits, progress.valid, rounds, first)
 
-    def _demapped(self, detected: Detected, lap: Lap) -> Sequence[Array]:
+    def _demapped(self, detected: Detected, soft: np.ndarray, lap: Lap) -> Found:
         lap()
         llrs = self._detector.demap(detected)
         lap()
-        return llrs
+        return Found(detected, llrs, soft)
+
+    def _are_soft(self, again: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """[slots], given which are estimated `again`, and their valid [slots, blocks]."""
+        if self._soft is None:
+            return ~(again & valid.any(1))
+        return np.full_like(again, self._soft)
 
     def _poorly_estimated(self, given: Observation) -> np.ndarray:
         poor = self._estimator is not None and self._estimator.would_gain(given)
@@ -131,9 +109,10 @@ class Rounds:
         self,
         given: Observation,
         first: Detected,
-        progress: _Progress,
+        progress: Progress,
         slots: np.ndarray,
         again: np.ndarray,
+        soft: np.ndarray,
     ) -> Remainder:
         """What is left of these slots, with a new estimate where `again` [slots] is true."""
         moments = progress.moments(slots)
@@ -141,12 +120,11 @@ class Rounds:
         if self._estimator and again.any():
             given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
             entries = np.arange(len(slots))
-        hard = again if self._soft is None else np.full_like(again, not self._soft)
         return Remainder(
             given=given,
             slots=entries,
             streams=self._blocks.streams_left(progress.valid[slots]),
-            moments=_only_known(moments, hard),
+            moments=_only_known(moments, ~soft),
             informed=self._soft is not False,
             systems=first.systems,
             origins=np.where(again, -1, slots),

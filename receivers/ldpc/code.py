@@ -6,13 +6,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, zeros
+from ..arrays import Array, empty, zeros
+from ..interfaces import VARIANCE
 from . import framings
-from .framings import Framing
+from .framings import SIONNAS_LLR_MAX, Framing
 
 if TYPE_CHECKING:
     from sionna.phy.fec.ldpc import LDPC5GEncoder
     from sionna.phy.nr import TBEncoder
+
+# A check's message is at most 16.6, and a parity bit beyond the code's core has one check only.
+# Its LLR is clipped well below that, or it could never be overturned when it is sure and wrong.
+_SUREST_PARITY = 12.0
+_CORE_ROWS = 4  # of the base graph; their parity bits come first
+_PUNCTURED = 2  # columns of information bits that are never sent
 
 
 class Code(NamedTuple):
@@ -40,6 +47,11 @@ class Code(NamedTuple):
         """Of a block."""
         return len(self.framing.lengths)
 
+    def llr_limits(self) -> np.ndarray:
+        """[n], the largest |LLR| with which each coded bit enters the rounds' decoders."""
+        first_single = self.encoder.k + (_CORE_ROWS - _PUNCTURED) * self.encoder.z
+        return np.where(self.framing.places < first_single, SIONNAS_LLR_MAX, _SUREST_PARITY)
+
 
 class Iterations(NamedTuple):
     """Of belief propagation, in each round."""
@@ -49,15 +61,16 @@ class Iterations(NamedTuple):
 
 
 class Beliefs:
-    """The attributes of `interfaces.Decoding`.
-
-    A block is valid if it passes its CRC, or without one all of its parity checks. A drowned stream
-    can decode to its stronger neighbour's codeword, and an erased one to equal bits. So its LLRs
-    must also be able to hold half of its information, and else nothing is kept of what the decoder
-    believed.
-    """
+    """The attributes of `interfaces.Decoding`."""
 
     def __init__(self, code: Code, like: Array, blocks: int) -> None:
         self.bits = zeros(like, blocks, code.codewords * (code.framing.outputs or 0))
         self.moments = zeros(like, 3, blocks, code.n // code.bits_per_symbol)
+        self.signs = empty(like, (blocks, code.n))
         self.valid = np.zeros(blocks, bool)
+
+    def forget(self, blocks: np.ndarray) -> None:
+        self.valid[blocks] = False
+        self.signs[blocks] = 0
+        self.moments[:, blocks] = 0
+        self.moments[VARIANCE, blocks] = 1

@@ -6,14 +6,13 @@ import numpy as np
 from sionna.phy.fec import ldpc
 
 from ..arrays import Array, beside, library, zeros
-from ..constants import LEAST_DOUBT, PLAUSIBLE
+from ..constants import LEAST_DOUBT
 from ..generation import sionna_major
 from ..host import host
 from ..interfaces import Decoding
 from .code import Beliefs, Code, Iterations
 
 _CRC_BITS = 24  # of the longest
-_LARGEST_LLR = 1e4  # Sionna clips far lower, but not before it multiplies
 
 
 def _pam_moments(signs: Array, part: int) -> tuple[Array, Array]:
@@ -96,10 +95,19 @@ class _Decoding(Beliefs):
         super().__init__(code, like, blocks)
         self._code = code
         self._sionnas = sionnas
+        self._limits = beside(code.llr_limits(), like)
         self._messages: Array = None  # [codewords, edges]
         # Each LLR's place among its block's codewords, laid end to end
         codeword = np.repeat(np.arange(code.codewords), code.framing.lengths)
         self._places = code.framing.places + code.encoder.n * codeword
+
+    def _rows(self, blocks: np.ndarray) -> np.ndarray:
+        """Their codewords."""
+        return (blocks[:, None] * self._code.codewords + np.arange(self._code.codewords)).ravel()
+
+    def forget(self, blocks: np.ndarray) -> None:
+        super().forget(blocks)
+        self._messages[self._rows(blocks)] = 0
 
     def _propagate(self, llr: Array, rows: np.ndarray) -> tuple[Array, Array]:
         """From LLRs [len(rows), n] to those of all bits, and of the sent ones."""
@@ -122,32 +130,28 @@ class _Decoding(Beliefs):
             wrong = bits @ beside(matrix, bits) % 2 > 0
         return ~wrong.any(-1)
 
-    def decode(self, llr: Array, blocks: np.ndarray, last: bool) -> None:
+    def decode(self, llr: Array, blocks: np.ndarray) -> None:
         code = self._code
         xp = library(llr)
 
         # Undo the scrambling and the interleaver: [blocks * codewords, n].
         signs = code.framing.signs
         flips = 1 if signs is None else beside(signs[blocks % len(signs)], llr)
-        llr = xp.nan_to_num(llr).clip(-_LARGEST_LLR, _LARGEST_LLR) * flips
+        llr = xp.nan_to_num(llr).clip(-self._limits, self._limits) * flips
         words = zeros(llr, len(llr), code.codewords * code.encoder.n)
         words[:, self._places] = llr
-        rows = (blocks[:, None] * code.codewords + np.arange(code.codewords)).ravel()
-        every, sent = self._propagate(words.reshape(-1, code.encoder.n), rows)
+        every, sent = self._propagate(words.reshape(-1, code.encoder.n), self._rows(blocks))
 
         # Decide, and judge each block.
         bits = (every[:, : code.framing.outputs] > 0).reshape(len(llr), -1) + zeros(llr)
-        plausible = (llr * llr).sum(-1) > PLAUSIBLE * code.k
-        valid = self._passes(bits, sent) & plausible
-        self._messages[rows[~host(plausible).repeat(code.codewords)]] = 0
+        valid = self._passes(bits, sent)
         self.bits[blocks] = bits
         self.valid[blocks] = host(valid)
-        if last:
-            return
 
         # The mean of 1 - 2 b [blocks, n] for each bit as it was sent, and from those the moments
         means = xp.tanh(sent.reshape(len(llr), -1)[:, self._places] / -2) * flips
-        means = xp.where(valid[:, None], xp.sign(means), means * plausible[:, None])
+        means = xp.where(valid[:, None], xp.sign(means), means)
+        self.signs[blocks] = means
         real, imag, variance = qam_moments(means.reshape(len(llr), -1, code.bits_per_symbol))
         variance = variance.clip(LEAST_DOUBT) * ~valid[:, None]
         self.moments[:, blocks] = xp.stack([real, imag, variance])

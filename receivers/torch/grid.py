@@ -114,7 +114,9 @@ class GridBlock(Movable, Tunable, Block):
         if remainder.informed not in self._later_backends:
             setup = self._backends.setup
             plan = setup.plan._replace(informed=remainder.informed)
-            self._later_backends[remainder.informed] = backends_for(setup._replace(plan=plan))
+            demapping = None if remainder.informed else setup.demapping  # the rounds have priors
+            later = setup._replace(plan=plan, demapping=demapping)
+            self._later_backends[remainder.informed] = backends_for(later)
         backends = self._later_backends[remainder.informed]
 
         options = self._options

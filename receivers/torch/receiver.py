@@ -54,9 +54,10 @@ class _Given:
 class PJADMMReceiver(Rebuilt, Movable, Block):
     """Detects and decodes a resource grid, and cancels the blocks that have decoded.
 
-    A block is valid if it passes its CRC, or without one all of its parity checks. Its symbols
-    are then subtracted, the error of its channel estimate stays in the noise, and the streams that
-    are left are detected again. A slot ends when all of its blocks are valid, or no new one is.
+    A block is valid if it passes its CRC, or without one all of its parity checks, and is not a
+    neighbour's. Its symbols are then subtracted, the error of its channel estimate stays in the
+    noise, and the streams that are left are detected again. A slot ends when all of its blocks are
+    valid, or when a round has improved nothing.
 
     Args:
         encoder: Sionna's `LDPC5GEncoder` or `PUSCHTransmitter`. Codewords fill each stream from
@@ -65,8 +66,8 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         num_bits_per_symbol: of the square QAM; by default the encoder's.
         rounds: most passes of detection and decoding.
         feedback: "soft" also gives the detector the decoder's beliefs about the failed blocks, as
-            priors; "hard" only cancels the valid ones. "auto" is soft, except where the channel
-            is estimated again.
+            priors; "hard" only cancels the valid ones. "auto" is soft, except in a slot that is
+            estimated again and has a valid block.
         data_pilots: whether later rounds estimate the channel again, with the data as pilots. It
             has no effect on a slot whose err_var, summed over the streams, is under 5 % of no.
         demapping_method: "app" or "maxlog".

@@ -10,7 +10,7 @@ from pjadmm.receivers.feedback.loop import Rounds
 from pjadmm.receivers.interfaces import VARIANCE, Detected, Observation
 from pjadmm.receivers.layout import Layout
 
-SYMBOLS = 8
+SYMBOLS = 64
 LAYOUT = Layout.of(ofdm.ResourceGrid(1, SYMBOLS, 30e3, 3), mimo.StreamManagement([[1, 1, 1]], 1))
 
 
@@ -18,7 +18,7 @@ class MatchedFilter:
     """BPSK on one antenna."""
 
     def _filtered(self, y, h):
-        return Detected(llr=-(h.conj() * y[:, :, :, None, None]).real[:, 0, 0, :, :, 0])
+        return Detected(llr=-100 * (h.conj() * y[:, :, :, None, None]).real[:, 0, 0, :, :, 0])
 
     def detect_first(self, given, keep):
         return self._filtered(given.y, given.h_hat)
@@ -42,13 +42,17 @@ class Genie:
         self.sent = sent.reshape(-1, SYMBOLS)
 
     def start(self, like, blocks):
-        def decode(llr, chosen, last):
+        def decode(llr, chosen):
             state.bits[chosen] = llr > 0
             state.valid = (state.bits == self.sent).all(1)
             state.moments[0] = (1 - 2 * state.bits) * state.valid[:, None]
             state.moments[VARIANCE] = ~state.valid[:, None]
 
-        state = SimpleNamespace(bits=np.zeros((blocks, SYMBOLS)), decode=decode)
+        def forget(chosen):
+            state.valid[chosen] = False
+            state.moments[:, chosen] = np.array([0, 0, 1])[:, None, None]
+
+        state = SimpleNamespace(bits=np.zeros((blocks, SYMBOLS)), decode=decode, forget=forget)
         state.moments = np.zeros((3, blocks, SYMBOLS))
         return state
 

@@ -46,15 +46,14 @@ def test_it_fails_the_blocks_that_a_loop_of_sionnas_blocks_fails(csi, ebno_db):
     detect = ofdm.LinearDetector("lmmse", "bit", "app", rg, sm, "qam", 4)
     decode = LDPC5GDecoder(encoder, return_state=True)
     x = ofdm.ResourceGridMapper(rg)(mapping.Mapper("qam", 4)(encoder(bits)))
-    done, going, state = torch.zeros(bits.shape[:-1], dtype=bool), True, None
+    done, state = torch.zeros(bits.shape[:-1], dtype=bool), None
     for _ in range(3):
         gone = done[:, None, None, :, :, None, None]
         left = y - (h * gone * x[:, None, None]).sum((3, 4))
         found, state = decode(
             detect(left, h * torch.where(gone, 1e-6, 1), err_var, no), msg_v2c=state
         )
-        fresh = (found == bits).all(-1) & ~done & going
-        done, going = done | fresh, fresh.any(1, keepdim=True)
+        done = done | (found == bits).all(-1)
     # That loop knows the bits, so it also cancels a block whose parity bits are still wrong.
     assert 3 < (~done).sum() < 24 and (failed(ours, bits) != ~done).sum() <= 2
 
@@ -68,7 +67,7 @@ def test_rounds_and_soft_feedback_each_gain_and_a_valid_block_stays():
     assert errors[0] > 2 * errors[1] and errors[1] > errors[2]
     assert (soft[1] & hard[1])[one[1]].all() and not any(failed(x, bits)[x[1]].any() for x in found)
     rounds, first = blocks[2].rounds_used, one[1].sum((1, 2))
-    assert torch.equal(rounds == 1, (first == 0) | (first == 16)) and rounds.max() == 4
+    assert torch.equal(rounds == 1, first == 16) and rounds.max() == 4
 
 
 @pytest.mark.parametrize(
@@ -188,12 +187,14 @@ def test_both_decoders_tell_what_is_valid_and_carry_on(transport):
     kernel, stock = KernelDecoder(*settings, machine), StockDecoder(*settings)
     for decoder, x in ((kernel, llr), (stock, llr), (stock, torch.from_numpy(llr))):
         decoding = decoder.start(x, 4)
-        decoding.decode(x, np.arange(4), False)
+        decoding.decode(x, np.arange(4))
+        decoding.forget(np.array([3]))  # as the rounds do with an erased block
         assert decoding.valid.tolist() == [True, False, False, False]
         moments.append(np.asarray(decoding.moments).copy())
         for _ in range(4):
             left = np.flatnonzero(~decoding.valid)
-            decoding.decode(x[left], left, False)
+            decoding.decode(x[left], left)
+            decoding.forget(np.array([3]))
         assert decoding.valid.tolist() == [True, True, False, False]
         assert np.array_equal(decoding.bits[:2, : encoder.k], bits[:2])
         real, imag, variance = np.asarray(decoding.moments)
@@ -219,9 +220,10 @@ def test_an_erased_stream_nan_and_slots_in_which_all_or_none_decode(err_var):
     h[2:, :, :, 0] = 0
     y = (h * x[:, None, None]).sum((3, 4))
     y[1], y[3, 0, 0, 0, 0], h[3, 0, 0, 1, 0, 1, 1] = y[1].flip(-1), torch.nan, torch.inf
-    block = PJADMMReceiver(*arguments)
+    block = PJADMMReceiver(*arguments, rounds=12)
     found, valid = block(y, h, err_var, 1e-3)
-    assert valid.sum((1, 2)).tolist() == [6, 0, 5, 5] and block.rounds_used.tolist() == [1, 1, 2, 2]
+    assert valid.sum((1, 2)).tolist() == [6, 0, 5, 5]
+    assert block.rounds_used[[0, 2, 3]].tolist() == [1, 2, 2] and block.rounds_used[1] <= 4
     assert found.isfinite().all() and torch.equal(found[valid], bits[:4][valid])
     assert block(y[:0], h[:0], 0.0, 1.0)[0].shape == (0, *bits.shape[1:])
 

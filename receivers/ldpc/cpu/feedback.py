@@ -1,8 +1,8 @@
-"""What the decoder's kernel hands on to a later round; see `code.Beliefs`."""
+"""What the decoder's kernel hands on to a later round; see `interfaces.Decoding`."""
 
 import math
 
-from ...constants import LEAST_DOUBT, PLAUSIBLE
+from ...constants import LEAST_DOUBT
 from ...simd.memory import at, load, store
 from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, where
 from .job import Job
@@ -18,7 +18,6 @@ from .table import (
     SIGNS,
     SYNDROMES,
     USERS,
-    K,
 )
 
 
@@ -35,35 +34,23 @@ def clear_messages(table: Pointer, w: Pointer, like: Vec) -> None:
 
 
 @jit
-def is_plausible(table: Pointer, llr: Pointer, block: int) -> bool:
-    """Whether a codeword's LLRs can hold enough information."""
-    bounds = at(table, table[BOUNDS])
-    total = 0.0
-    for i in range(bounds[block], bounds[block + 1]):
-        total += llr[i] * llr[i] if llr[i] == llr[i] else 0.0
-        if total > PLAUSIBLE * table[K]:
-            return True
-    return False
-
-
-@jit
 def write_moments(
     job: Job,
     table: Pointer,
     w: Pointer,
     out: Pointer,
+    signs: Pointer,
     row: int,
     block: int,
     passed: bool,
-    weight: Vec,
+    one: Vec,
 ) -> None:
-    """`stock.qam_moments` of a codeword's symbols; flat for a `weight` of 0."""
+    """`stock.qam_moments` of a codeword's symbols, and the signs that they come from."""
     # The mean of 1 - 2 b for every bit, in place of the channel values
     posterior = at(w, table[AT_POSTERIOR])
-    one = full(weight, 1.0)
     for i in range(0, table[COLUMNS] * table[PITCH], lanes(one)):
         p = load(posterior, i)
-        store(w, i, where(p > 1, one, -one) if passed else weight * (1 - 2 / (p + 1)))
+        store(w, i, where(p > 1, one, -one) if passed else 1 - 2 / (p + 1))
 
     places = at(table, table[PLACES])
     bounds = at(table, table[BOUNDS])
@@ -71,6 +58,7 @@ def write_moments(
     bits = job.bits
     scale = math.sqrt(1.5 / ((1 << bits) - 1))
     out = at(out, row * (table[LENGTH] // bits))
+    signs = at(signs, row * table[LENGTH])
     final = passed and not table[SYNDROMES]  # else the CRC has the last word
     for symbol in range(bounds[block] // bits, bounds[block + 1] // bits):
         variance = 0.0
@@ -80,6 +68,8 @@ def write_moments(
             level = 1.0
             for i in range((symbol + 1) * bits - 2 + part, symbol * bits - 1, -2):
                 sign = w[places[i]] * flips[i] if table[SIGNS] else w[places[i]]
+                if not final:
+                    signs[i] = sign
                 square += level * (level - 2 * mean)
                 mean = sign * (level - mean)
                 level = 2 * level

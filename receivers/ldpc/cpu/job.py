@@ -23,6 +23,7 @@ class Job(job.Job):
     passed: Address  # bool [places, BLOCKS], whether a codeword's checks pass
     memory: Address  # [places, BLOCKS, AT_SPARE - AT_MESSAGES], each codeword's messages
     resumes: bool  # whether to start from those
-    moments: Address  # [3, places, LENGTH / bits], if they are wanted
+    moments: Address  # [3, places, LENGTH / bits]
     plane: int  # from one of those three to the next
+    signs: Address  # [places, LENGTH], each bit's mean of 1 - 2 b
     bits: int  # per symbol

@@ -12,7 +12,7 @@ from ...simd.job import NEXT_PIECE, NEXT_WORKSPACE
 from ...simd.memory import at, load, pointer, store, swap_float_mode, take_ticket, toggle
 from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, where
 from .checks import checks_pass, update_checks
-from .feedback import clear_messages, copy_messages, is_plausible, write_moments
+from .feedback import clear_messages, copy_messages, write_moments
 from .job import Job
 from .table import (
     AT_MESSAGES,
@@ -133,16 +133,11 @@ def _decode(job: Job, table: Pointer, w: Pointer, word: int, real: type) -> None
 
     # What a later round needs
     if job.passed:
-        plausible = is_plausible(table, llr, block)
-        passed = passed and plausible
         pointer(job.passed, np.uint8)[place] = passed
-        if not plausible:
-            clear_messages(table, w, one)
         if not passed or table[SYNDROMES]:
             copy_messages(table, at(w, table[AT_MESSAGES]), kept, one)
-        if job.moments:
-            weight = one if plausible else 0 * one
-            write_moments(job, table, w, pointer(job.moments, real), row, block, passed, weight)
+        moments = pointer(job.moments, real)
+        write_moments(job, table, w, moments, pointer(job.signs, real), row, block, passed, one)
 
     out = at(pointer(job.out, real), place * table[OUTPUTS])
     _write(table, w, out, job.hard_out, limit)

@@ -50,6 +50,14 @@ def decode(table: np.ndarray, llr: Array, settings: Settings, machine: Machine) 
     return found
 
 
+class _Prepared(NamedTuple):
+    """For one precision."""
+
+    job: Job
+    sizes: Sizes
+    limits: np.ndarray  # see `Code.llr_limits`
+
+
 class KernelDecoder:
     """An `interfaces.Decoder` for NumPy's arrays. `machine` is asked at the start of each call."""
 
@@ -61,45 +69,53 @@ class KernelDecoder:
         self._machine = machine
         layered = iterations.schedule == "layered"
         self._settings = Settings(iterations.most, layered, hard_out=True, llr_max=SIONNAS_LLR_MAX)
-        self._prepared: dict[int, tuple[Job, Sizes]] = {}  # by the bytes of a real number
+        self._prepared: dict[int, _Prepared] = {}  # by the bytes of a real number
 
     def start(self, like: np.ndarray, blocks: int) -> "_Decoding":
         if like.itemsize not in self._prepared:
             table = tabulate(self._code.encoder, self._code.framing, like.itemsize)
-            self._prepared[like.itemsize] = new_job(table, self._settings), Sizes.of(table)
-        job, sizes = self._prepared[like.itemsize]
-        return _Decoding(self._code, job.copy(), sizes, self._machine(), like, blocks)
+            self._prepared[like.itemsize] = _Prepared(
+                new_job(table, self._settings),
+                Sizes.of(table),
+                self._code.llr_limits().astype(like.dtype),
+            )
+        return _Decoding(self._code, self._prepared[like.itemsize], self._machine(), like, blocks)
 
 
 class _Decoding(Beliefs):
     def __init__(
-        self, code: Code, job: Job, sizes: Sizes, machine: Machine, like: np.ndarray, blocks: int
+        self, code: Code, prepared: _Prepared, machine: Machine, like: np.ndarray, blocks: int
     ) -> None:
         super().__init__(code, like, blocks)
-        self._sizes = sizes
+        self._sizes = sizes = prepared.sizes
+        self._limits = prepared.limits
         self._machine = machine
         self._remainders = np.zeros(blocks, np.int32)
-        self._job = job.pack(
+        self._messages = np.empty((blocks, sizes.codewords, sizes.messages), like.dtype)
+        self._job = prepared.job.copy().pack(
             out=self.bits,
             crc=self._remainders,
             passed=np.empty((blocks, sizes.codewords), bool) if sizes.has_crc else self.valid,
-            memory=np.empty((blocks, sizes.codewords, sizes.messages), like.dtype),
+            memory=self._messages,
             moments=self.moments,
             plane=self.moments[0].size,
+            signs=self.signs,
             bits=code.bits_per_symbol,
         )
 
-    def decode(self, llr: np.ndarray, blocks: np.ndarray, last: bool) -> None:
+    def decode(self, llr: np.ndarray, blocks: np.ndarray) -> None:
         job = self._job.pack(
-            llr=np.ascontiguousarray(llr),
+            llr=np.ascontiguousarray(np.maximum(np.minimum(llr, self._limits), -self._limits)),
             places=np.ascontiguousarray(blocks, np.int64),
             codewords=len(blocks) * self._sizes.codewords,
         )
-        if last:
-            job.moments = 0
         self._remainders[blocks] = 0
         _run(job, self._sizes, llr.itemsize, self._machine)
         job.resumes = True
         if self._sizes.has_crc:
-            self.valid = self._remainders == 0
+            self.valid[blocks] = self._remainders[blocks] == 0
             self.moments[VARIANCE, self.valid] = 0
+
+    def forget(self, blocks: np.ndarray) -> None:
+        super().forget(blocks)
+        self._messages[blocks] = 1  # they are likelihood ratios
