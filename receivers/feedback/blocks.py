@@ -17,6 +17,7 @@ class Group(NamedTuple):
     decoder: Decoder
     users: np.ndarray
     places: np.ndarray  # [users, ..., symbols of a block], into [users * streams * data symbols]
+    scramblings: np.ndarray | None = None  # [users], equal numbers for equal ones; None for none
 
 
 def _all_places(users: int, layout: Layout) -> np.ndarray:
@@ -48,6 +49,8 @@ class Share:
     Attributes:
         own, places: [blocks, symbols of a block], among the group's symbols and among all.
         receivers: [blocks], the receiver of each block's first symbol.
+        cells: [blocks, symbols of a block], their places in the flattened mask of the grid.
+        mistakable: [blocks, blocks], whether two have the same scrambling and the same REs.
         blocks: its blocks among those of all groups.
         in_order: whether its blocks, end to end, are all symbols of the slot.
     """
@@ -62,6 +65,13 @@ class Share:
         self.receivers = layout.association.reshape(layout.num_rx, -1).argmax(0)[streams]
         self.blocks = slice(first_block, first_block + self.count)
         self.in_order = np.array_equal(self.places.ravel(), everyone.ravel())
+
+        self.cells = layout.cells[self.places]
+        ends = self.cells[:, [0, -1]] % (layout.num_symbols * layout.width)
+        self.mistakable = (ends[:, None] == ends).all(2) & ~np.eye(self.count, dtype=bool)
+        if group.scramblings is not None:
+            scramblings = group.scramblings.repeat(self.count // len(group.users))
+            self.mistakable &= scramblings[:, None] == scramblings
 
     def by_block(self, llr: Array) -> Array:
         """From the group's LLRs [slots, users, streams, bits] to [slots, blocks, n]."""

@@ -11,7 +11,7 @@ from ..host import host
 from ..interfaces import IMAG, REAL, VARIANCE, Decoding, Detected, Observation
 from .blocks import Blocks, Share
 from .demap import demap_with_prior
-from .senders import Heard, look_alike, who_sent
+from .senders import Heard, look_alike, sound_alike, who_sent
 
 _IMPROVEMENT = 0.02  # share by which a block's doubt must fall, times the number of the round
 
@@ -36,9 +36,9 @@ def _is_faint(llr: Array, k: int) -> np.ndarray:
 class Progress:
     """A block is valid if its decoder accepts it, and the word is its own user's.
 
-    Where another block looks alike, the received signal must show that. Elsewhere its LLRs must
-    not be faint, as are those of an erased user, or of one drowned by an unknown sender. Nothing is
-    kept of what was believed of a block that fails these tests.
+    Where another block has much the same bits or channel, the received signal must show that.
+    Elsewhere its LLRs must not be faint, as are those of an erased user, or of one drowned by an
+    unknown sender. Nothing is kept of what was believed of a block that fails these tests.
 
     Attributes:
         valid: [batch, blocks of all groups].
@@ -53,6 +53,7 @@ class Progress:
         ]
         self.valid = np.zeros((self._batch, blocks.count), bool)
         self._least_doubt = np.ones(self.valid.shape)  # the mean variance of a block's symbols
+        self._alike_channels: dict[Share, np.ndarray] = {}
         self._news = np.zeros(self._batch, bool)  # whether a block was accepted in this round
 
     def decode(self, found: Found, slots: np.ndarray) -> None:
@@ -88,14 +89,17 @@ class Progress:
         accepted = decoding.valid.reshape(self._batch, -1)
         fresh = accepted & ~self.valid[:, share.blocks]
         self._news |= (fresh & ~doubted).any(1)
+        pending = ~self.valid[:, share.blocks]
         self.valid[:, share.blocks] = accepted
 
-        if share.count > 1 and fresh.any():
-            bits = self._bits(share, decoding)
-            alike = look_alike(bits)
-            suspects = fresh & (alike.sum(2) > 1)
+        # A rival [batch, blocks, blocks] has the block's bits, or may have traded words with it.
+        if share.mistakable.any() and fresh.any():
+            rivals = look_alike(self._bits(share, decoding))
+            rivals |= self._sound_alike(share) & pending[:, None]
+            rivals &= share.mistakable
+            suspects = fresh & rivals.any(2)
             for slot in np.flatnonzero(suspects.any(1)).tolist():
-                own = self._are_own(share, decoding, slot, suspects[slot], alike[slot])
+                own = self._are_own(share, decoding, slot, suspects[slot], rivals[slot])
                 doubted[slot, suspects[slot]] = ~own[suspects[slot]]
                 self._news[slot] |= own.any()
 
@@ -105,8 +109,13 @@ class Progress:
             decoding.forget(np.flatnonzero(doubted))
             self.valid[:, share.blocks] &= ~doubted
 
+    def _sound_alike(self, share: Share) -> np.ndarray:
+        if share not in self._alike_channels:
+            self._alike_channels[share] = sound_alike(self._given.h_hat, share, self._blocks.layout)
+        return self._alike_channels[share]
+
     def _are_own(
-        self, share: Share, decoding: Decoding, slot: int, suspects: np.ndarray, alike: np.ndarray
+        self, share: Share, decoding: Decoding, slot: int, suspects: np.ndarray, rivals: np.ndarray
     ) -> np.ndarray:
         """[blocks], whether each of a slot's `suspects` was sent by its own user."""
         layout = self._blocks.layout
@@ -118,9 +127,9 @@ class Progress:
         own = np.zeros_like(suspects)
         waiting = suspects.copy()
         while waiting.any():
-            # One word, as it would be sent by each block that looks like it
+            # One word, as it would be sent by its block and by each rival
             block = waiting.argmax()
-            candidates = np.flatnonzero(alike[block])
+            candidates = np.append(block, np.flatnonzero(rivals[block]))
             places = share.places[candidates]
             words = np.zeros((len(candidates), len(symbols)), complex)
             np.put_along_axis(words, places, symbols[share.places[block]], 1)
@@ -136,8 +145,9 @@ class Progress:
                 heard, layout.on_grid(others[None])[0] * cell, layout.on_grid(words)
             )
 
-            # That settles every block with this word at this receiver.
+            # That settles every candidate with this word at this receiver.
             settled = waiting & (share.receivers == receiver) & (bits == bits[block]).all(1)
+            settled &= np.isin(np.arange(share.count), candidates)
             own |= settled & sent
             waiting &= ~settled
         return own

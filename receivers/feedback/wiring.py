@@ -79,6 +79,14 @@ def places_of(senders: Senders, layout: Layout) -> np.ndarray:
     return codeword_places(users, layout, code.n // code.bits_per_symbol)
 
 
+def _scramblings(code: Code) -> np.ndarray | None:
+    """`Group.scramblings`."""
+    if code.framing.signs is None:
+        return None
+    each = [signs.tobytes() for signs in code.framing.signs]
+    return np.array([each.index(signs) for signs in each])
+
+
 class _ByDevice(StockDecoder):
     """The CPU kernel on the host, and Sionna's decoder elsewhere."""
 
@@ -106,6 +114,7 @@ def rounds_around(
             decoder = StockDecoder(senders.code, choices.iterations)
         else:
             decoder = _ByDevice(senders.code, choices.iterations, machine)
-        groups.append(Group(decoder, np.array(senders.users), places_of(senders, layout)))
+        places = places_of(senders, layout)
+        groups.append(Group(decoder, np.array(senders.users), places, _scramblings(senders.code)))
     estimator = PlaneEstimator(layout) if choices.data_pilots else None
     return Rounds(detector, Blocks(groups, layout), estimator, choices.rounds, choices.soft)

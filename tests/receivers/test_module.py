@@ -12,6 +12,7 @@ from problems import gaussian, lmmse, rayleigh
 from running import module
 
 from pjadmm.receivers import PJADMM
+from pjadmm.receivers.stats import Reporter, Troubles
 
 
 def tensors(*sizes, **options):
@@ -172,3 +173,10 @@ def test_it_needs_neither_sionna_nor_tensorflow():
 def test_the_keras_layers_say_what_to_install():
     with pytest.raises(ImportError, match=r"pjadmm\[keras\]"):
         import pjadmm.receivers.keras  # noqa: F401
+
+
+@pytest.mark.parametrize("trouble", ["backed_off", "unfinished"])
+@pytest.mark.parametrize("count, warned", [(10, 0), (11, 1)])
+def test_it_warns_of_over_a_tenth_of_the_res(recwarn, trouble, count, warned):
+    Reporter().tell(Troubles(0, 0, 0, 100)._replace(**{trouble: count}), True)
+    assert len(recwarn) == warned

@@ -131,3 +131,11 @@ def test_an_unscheduled_re_counts_for_nothing_in_sionnas_eesm_and_demapper(backe
         for method in ("app", "maxlog"):
             llr = demapper(method, "qam", 4)(x_hat.cpu(), no_eff.cpu())
             assert llr.isfinite().all() and not llr[24:, 4:].any()
+
+
+def test_no_stream_is_far_less_sure_than_with_lmmse(backend):
+    p = rayleigh(600, 16, 16, 1e-4, dtype=np.complex64)
+    hardest = np.argsort(np.linalg.svd(p.h, compute_uv=False)[:, -1])[:32]
+    p = p._replace(y=p.y[hardest], h=p.h[hardest])
+    no_eff = solve(backend, p, max_iter=12, start="series")[1]
+    assert np.all(no_eff < 3.1 * solve(backend, p, prior="gaussian")[1])  # see the test of fit

@@ -135,3 +135,38 @@ def test_an_unknown_sender_and_silent_users_give_no_valid_block():
     h = h * torch.tensor([0, 1, 0]).reshape(3, 1, 1, 1)
     receiver = PJADMMReceiver(coder, rg, mimo.StreamManagement([[1] * 3], 1))
     assert not receiver(y, h, 0.0, 1.01)[1].any()
+
+
+@pytest.mark.parametrize("pusch", [True, False])
+@pytest.mark.parametrize("gain", [0.85, 0.99])
+def test_users_of_nearly_equal_channels_are_not_valid_with_each_others_blocks(pusch, gain):
+    coder, rg, x, bits = senders(pusch, 2, [])
+    y, h = received(x, along_one_direction([1, gain]), 0.15)
+    found, valid = PJADMMReceiver(coder, rg, mimo.StreamManagement([[1, 1]], 1))(y, h, 0.0, 0.15)
+    assert torch.equal(found[valid], bits[valid])
+
+
+def test_users_with_scramblings_of_their_own_may_have_one_channel():
+    users = [nr.PUSCHConfig(n_rnti=1 + port) for port in range(2)]
+    for port, user in enumerate(users):
+        user.tb.mcs_index, user.dmrs.dmrs_port_set = 3, [port]
+    sender = nr.PUSCHTransmitter(users)
+    x, bits = sender(SLOTS)
+    y, h = received(x, along_one_direction([1, 1]), 0.01)
+    receiver = PJADMMReceiver(sender, sender.resource_grid, mimo.StreamManagement([[1, 1]], 1))
+    found, valid = receiver(y, h, 0.0, 0.01)
+    assert valid.all() and torch.equal(found, bits)
+
+
+def test_a_block_that_is_forgotten_starts_afresh_in_both_decoders():
+    encoder = LDPC5GEncoder(400, 1000, 4)
+    signs = 2 * encoder(mapping.BinarySource()([3, 1, 400])) - 1
+    *earlier, llr = (2 * (signs + torch.randn(signs.shape))).numpy()
+    settings = Code.of(encoder, 4), Iterations("flooding", 3)
+    for decoder in KernelDecoder(*settings, machine), StockDecoder(*settings):
+        decodings, block = [decoder.start(llr, 1) for _ in earlier], np.arange(1)
+        for decoding, other in zip(decodings, earlier, strict=True):
+            decoding.decode(other, block)
+            decoding.forget(block)
+            decoding.decode(llr, block)
+        np.testing.assert_array_equal(decodings[0].signs, decodings[1].signs)

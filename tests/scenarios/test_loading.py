@@ -259,3 +259,7 @@ def test_the_limits_leave_strings_comments_and_long_lists_alone(tmp_path):
     content = f"description = '''{text}\n''' # {text}\nebno_db = [{points}]".encode()
     scenario = loaded(tmp_path, content)
     assert scenario.description == text + "\n" and len(scenario.ebno_db) == 40
+
+
+def test_a_range_keeps_its_last_point_despite_rounding():
+    assert load(SCENARIO, {"ebno_db": "0:0.1:0.3"}).ebno_db == (0, 0.1, 0.2, 0.3)
