@@ -40,6 +40,8 @@ def _decode(
     """`launch.decode`, with the arguments that an operator can take."""
     settings = Settings(num_iter, layered, hard_out, llr_max)
     found = launch.decode(table.numpy(), resolved(llr).contiguous(), settings, machine())
+    if found.remainders is None:
+        return found.values, llr.new_zeros(llr.shape[:-1], dtype=torch.int32)
     return found.values, found.remainders
 
 
@@ -60,11 +62,16 @@ class _Fused:
         self._table = torch.from_numpy(table)
         self._outputs = Sizes.of(table).outputs
         self._dtype = dtype
+        self._launch: launch.Launch | None = None  # of the last call
 
     def __call__(self, llr: Tensor, settings: Settings) -> Decoded:
-        decode = _operator if torch.compiler.is_compiling() else _decode
         llr = llr if llr.dtype == self._dtype else llr.to(self._dtype)
-        return Decoded(*decode(llr, self._table, self._outputs, *settings))
+        if torch.compiler.is_compiling():
+            return Decoded(*_operator(llr, self._table, self._outputs, *settings))
+        last = self._launch
+        if last is None or last.settings != settings:
+            last = self._launch = launch.Launch(self._table.numpy(), settings)
+        return last(resolved(llr).contiguous(), machine())
 
 
 class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Array, empty
 from ...interfaces import VARIANCE
+from ...simd.arrays import address
 from ...simd.threads import Machine, run
 from ..code import Beliefs, Code, Iterations
 from ..framings import SIONNAS_LLR_MAX
@@ -25,7 +26,7 @@ class Settings(NamedTuple):
 
 class Decoded(NamedTuple):
     values: Array  # [..., Sizes.outputs], bits or LLRs
-    remainders: Array  # int32 [...], zero where the CRC holds; all zero without a CRC
+    remainders: Array  # int32 [...], zero where the CRC holds; None without a CRC
 
 
 def new_job(table: np.ndarray, settings: Settings) -> Job:
@@ -37,17 +38,33 @@ def _run(job: Job, sizes: Sizes, itemsize: int, machine: Machine) -> None:
         run(compiled(itemsize), job, machine, job.codewords, sizes.workspace * itemsize)
 
 
+class Launch:
+    """Decodes with one table and its settings, call after call."""
+
+    def __init__(self, table: np.ndarray, settings: Settings) -> None:
+        self.settings = settings
+        self._sizes = Sizes.of(table)
+        self._job = new_job(table, settings)
+
+    def __call__(self, llr: Array, machine: Machine) -> Decoded:
+        """For contiguous LLRs [..., LENGTH] of the precision that the table was made for."""
+        sizes = self._sizes
+        rows = llr.shape[:-1]
+        found = Decoded(empty(llr, (*rows, sizes.outputs)), None)
+        job = self._job.copy()
+        job.llr = address(llr)
+        job.out = address(found.values)
+        job.codewords = math.prod(rows) * sizes.codewords
+        if sizes.has_crc:
+            found = found._replace(remainders=empty(llr, rows, "int32"))
+            found.remainders[...] = 0
+            job.crc = address(found.remainders)
+        _run(job, sizes, llr.itemsize, machine)
+        return found
+
+
 def decode(table: np.ndarray, llr: Array, settings: Settings, machine: Machine) -> Decoded:
-    """Decode contiguous LLRs [..., LENGTH] of the precision that the table was made for."""
-    sizes = Sizes.of(table)
-    rows = llr.shape[:-1]
-    found = Decoded(empty(llr, (*rows, sizes.outputs)), empty(llr, rows, "int32"))
-    found.remainders[...] = 0
-    job = new_job(table, settings).pack(
-        llr=llr, out=found.values, crc=found.remainders, codewords=math.prod(rows) * sizes.codewords
-    )
-    _run(job, sizes, llr.itemsize, machine)
-    return found
+    return Launch(table, settings)(llr, machine)
 
 
 class _Prepared(NamedTuple):
