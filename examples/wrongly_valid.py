@@ -1,6 +1,6 @@
 """Counts how often `PJADMMReceiver` calls a wrong block valid, with and without a CRC.
 
-Each link is swept through its waterfall, where most such blocks occur. It takes about a minute.
+Each link is swept through its waterfall, where most such blocks occur. It takes a few minutes.
 """
 
 import warnings
