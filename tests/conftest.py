@@ -48,5 +48,5 @@ def pytest_sessionfinish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and (PRETENDING or not torch.cuda.is_available()):
         pytest.skip("needs a CUDA device")
-    if WIDTH == "32" and not binding.get_host_cpu_features().get("avx2"):
-        pytest.skip("needs AVX2")
+    if WIDTH == "32" and not binding.get_host_cpu_features().get("avx512f"):
+        pytest.skip("the host has no wider vectors, so the other tests run at this width or below")

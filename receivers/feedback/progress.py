@@ -134,10 +134,11 @@ class Progress:
             words = np.zeros((len(candidates), len(symbols)), complex)
             np.put_along_axis(words, places, symbols[share.places[block]], 1)
 
-            # Its receiver knows the other valid blocks of its own cell.
+            # Its receiver knows the other words that were accepted in its own cell.
             receiver = share.receivers[block]
             others = known.copy()
-            others[places] = 0
+            same = (bits == bits[block]).all(1)
+            others[places[same[candidates]]] = 0
             cell = layout.association[receiver].reshape(-1, 1, 1)
             heard = Heard.of(self._given, layout, slot, receiver)
             sent = np.zeros_like(suspects)
@@ -146,7 +147,7 @@ class Progress:
             )
 
             # That settles every candidate with this word at this receiver.
-            settled = waiting & (share.receivers == receiver) & (bits == bits[block]).all(1)
+            settled = waiting & (share.receivers == receiver) & same
             settled &= np.isin(np.arange(share.count), candidates)
             own |= settled & sent
             waiting &= ~settled
