@@ -5,8 +5,11 @@ A constellation is named by a code: its bits per symbol for square QAM, and minu
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from numbers import Integral
 from typing import Any, NamedTuple
+
+import numpy as np
 
 QAM_BITS = (2, 4, 6, 8, 10, 12)
 PAM_BITS = (1, 2, 3, 4, 5, 6)
@@ -29,6 +32,22 @@ def parts(code: int) -> tuple[Part, Part]:
     spacing = math.sqrt((6 if code > 0 else 12) / (side * side - 1))
     real = Part(float(side), spacing, spacing * (side - 1) / 2)
     return real, real if code > 0 else Part(1.0, spacing, 0.0)
+
+
+class Pam(NamedTuple):
+    levels: np.ndarray  # [side, 1]
+    labels: np.ndarray  # [side, bits of a real dimension], of 0 and 1
+
+
+@cache
+def pam_of_qam(bits_per_symbol: int) -> Pam:
+    """The real or the imaginary part of Sionna's square QAM, from the highest level down."""
+    part, _ = parts(bits_per_symbol)
+    side = int(part.side)
+    rank = np.arange(side)[:, None]
+    gray = rank ^ (rank >> 1) ^ (side // 2 - 1)
+    masks = side >> np.arange(1, bits_per_symbol // 2 + 1)
+    return Pam(((side - 1) / 2 - rank) * part.spacing, (gray & masks > 0) * 1.0)
 
 
 def plain(name: str, value: object, kind: type) -> PerStream:

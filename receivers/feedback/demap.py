@@ -1,31 +1,11 @@
 """Demaps a square QAM again, with what the decoder believes of each symbol's other bits."""
 
-from functools import cache
-from typing import NamedTuple
-
-import numpy as np
-
+from ..alphabet import pam_of_qam
 from ..arrays import Array, beside, library
 
 _SUREST = 1 - 1e-4  # a prior's |mean of 1 - 2 b|, which is an LLR of 9.9
 _TINY = 1e-30
 _UNLIKELY = -60.0  # a level's least log-probability, so that no sum is 0
-
-
-class _Pam(NamedTuple):
-    levels: np.ndarray  # [side, 1]
-    labels: np.ndarray  # [side, bits of a real dimension]
-
-
-@cache
-def _pam(bits_per_symbol: int) -> _Pam:
-    """The real or the imaginary part of Sionna's QAM, from the highest level down."""
-    side = 2 ** (bits_per_symbol // 2)
-    rank = np.arange(side)[:, None]
-    gray = rank ^ (rank >> 1) ^ (side // 2 - 1)
-    masks = side >> np.arange(1, bits_per_symbol // 2 + 1)
-    levels = ((side - 1) / 2 - rank) * (6 / (side * side - 1)) ** 0.5
-    return _Pam(levels, (gray & masks > 0) * 1.0)
 
 
 def demap_with_prior(x_hat: Array, no_eff: Array, signs: Array) -> Array:
@@ -37,7 +17,7 @@ def demap_with_prior(x_hat: Array, no_eff: Array, signs: Array) -> Array:
     """
     xp = library(signs)
     bits = signs.shape[1] // x_hat.shape[1]
-    levels, labels = (beside(x, signs) for x in _pam(bits))
+    levels, labels = (beside(x, signs) for x in pam_of_qam(bits))
 
     # A symbol's bits take its two parts in turn. Each part becomes a column of [bits / 2, columns].
     prior = -2 * xp.arctanh(signs.reshape(-1, bits).T.clip(-_SUREST, _SUREST))

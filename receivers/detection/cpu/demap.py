@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from numba import carray
 
+from ...alphabet import pam_of_qam
 from ...arrays import Array
 from ...plan import Demapping
 from ...simd import job
@@ -45,12 +46,8 @@ class Job(job.Job):
 @cache
 def _levels(bits: int) -> np.ndarray:
     """[bits / 2, 2, side / 2]: for each bit of a real dimension, its levels for 0 and for 1."""
-    side = 2 ** (bits // 2)
-    rank = np.arange(side)  # from the highest level down
-    labels = rank ^ (rank >> 1) ^ (side // 2 - 1)
-    values = ((side - 1) / 2 - rank) * math.sqrt(6 / (side * side - 1))
-    masks = side >> np.arange(1, bits // 2 + 1)
-    return np.array([[values[(labels & mask > 0) == one] for one in (0, 1)] for mask in masks])
+    levels, labels = pam_of_qam(bits)
+    return np.array([[levels[bit == one, 0] for one in (0, 1)] for bit in labels.T])
 
 
 @cache
