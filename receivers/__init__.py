@@ -6,6 +6,7 @@ from .lazy import lazy_attributes
 from .stats import PJADMMWarning
 
 if TYPE_CHECKING:
+    from .torch.adaptive import AdaptiveChannelEstimator, PUSCHAdaptiveChannelEstimator
     from .torch.decoder import LDPC5GDecoder, TBDecoder
     from .torch.estimator import LSChannelEstimator, PUSCHLSChannelEstimator
     from .torch.module import PJADMM
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "PJADMM",
+    "AdaptiveChannelEstimator",
     "LDPC5GDecoder",
     "LSChannelEstimator",
     "PJADMMDetector",
@@ -22,6 +24,7 @@ __all__ = [
     "PJADMMEqualizer",
     "PJADMMReceiver",
     "PJADMMWarning",
+    "PUSCHAdaptiveChannelEstimator",
     "PUSCHLSChannelEstimator",
     "TBDecoder",
 ]
@@ -37,6 +40,8 @@ __getattr__, __dir__ = lazy_attributes(
         "PJADMMReceiver": "torch.receiver",
         "LDPC5GDecoder": "torch.decoder",
         "TBDecoder": "torch.decoder",
+        "AdaptiveChannelEstimator": "torch.adaptive",
+        "PUSCHAdaptiveChannelEstimator": "torch.adaptive",
         "LSChannelEstimator": "torch.estimator",
         "PUSCHLSChannelEstimator": "torch.estimator",
     },

@@ -20,6 +20,13 @@ def library(x: Array) -> ModuleType:
     return np if isinstance(x, np.ndarray) else sys.modules["torch"]
 
 
+def rounds_products() -> bool:
+    """Whether Torch may do float32 products in TF32 or bfloat16."""
+    backends = sys.modules["torch"].backends
+    matmuls = backends.cuda.matmul, backends.mkldnn.matmul
+    return any(matmul.fp32_precision in ("tf32", "bf16") for matmul in matmuls)
+
+
 def writable(x: object) -> Array:
     """A tensor of Torch as it is, and one of TensorFlow as an array."""
     return x if hasattr(x, "is_cuda") else np.asarray(x)

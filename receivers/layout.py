@@ -13,7 +13,7 @@ from .arrays import Array, zeros
 from .host import host
 from .plan import Plan
 from .saving import State
-from .shapes import Shape, equal, fits
+from .shapes import Shape, check_received, equal, fits
 
 if TYPE_CHECKING:
     from sionna.phy.mimo import StreamManagement
@@ -199,11 +199,7 @@ class Layout:
 
     def check(self, y: Shape, h_hat: Shape, err_var: Shape, no: Shape) -> None:
         """Check the shapes of an equalizer's inputs."""
-        if not equal(y, [None, self.num_rx, None, self.num_symbols, self.fft_size]) or y[2] == 0:
-            raise ValueError(
-                "y must have shape [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size] = "
-                f"[*, {self.num_rx}, *, {self.num_symbols}, {self.fft_size}], got {list(y)}"
-            )
+        check_received(y, no, self.num_rx, self.num_symbols, self.fft_size)
         full = [*y[:3], self.num_tx, self.num_streams_per_tx, self.num_symbols, self.width]
         # One channel may serve the whole batch, all symbols or all subcarriers.
         if len(h_hat) != 7 or not equal(h_hat[1:5], full[1:5]) or not fits(h_hat, full):
@@ -214,8 +210,3 @@ class Layout:
             )
         if not fits(err_var, full):
             raise ValueError(f"err_var must broadcast to h_hat's {full}, got {list(err_var)}")
-        if len(no) > 3 or not fits(no, y[: len(no)]):
-            raise ValueError(
-                f"no must have shape [batch_size, num_rx, num_rx_ant] = {list(y[:3])} or only "
-                f"its first dimensions, got {list(no)}"
-            )

@@ -80,3 +80,17 @@ def one_noise(s: object, no: object) -> None:
 
 def negative_variance(name: str, lowest: float) -> ValueError:
     return ValueError(f"{name} is a variance and must be >= 0, got {lowest:g}")
+
+
+def check_received(y: Shape, no: Shape, num_rx: int | None, symbols: int, fft_size: int) -> None:
+    """Check a received resource grid, and its noise variance."""
+    if not equal(y, [None, num_rx, None, symbols, fft_size]) or y[2] == 0:
+        raise ValueError(
+            "y must have shape [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size] = "
+            f"[*, {num_rx or '*'}, *, {symbols}, {fft_size}], got {list(y)}"
+        )
+    if len(no) > 3 or not fits(no, y[: len(no)]):
+        raise ValueError(
+            f"no must have shape [batch_size, num_rx, num_rx_ant] = {list(y[:3])} or only "
+            f"its first dimensions, got {list(no)}"
+        )

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, beside, library
-from ..host import host
 from ..interfaces import IMAG, REAL, VARIANCE, Observation
 from ..layout import Layout
+from .worth import error_matters
 
 _WIDTH = 12  # subcarriers of a window
 _TINY = 1e-30
-_POOR = 0.05  # error over noise; it costs 0.2 dB, about what soft feedback would gain
 
 
 def _slope(places: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -162,9 +161,7 @@ class PlaneEstimator:
         self._layout = layout
 
     def would_gain(self, given: Observation) -> np.ndarray:
-        """Whether the error of all streams' estimates matters beside the noise."""
-        error, noise = (host(x.mean(tuple(range(1, x.ndim)))) for x in (given.err_var, given.no))
-        return np.asarray(error * self._layout.num_streams > _POOR * noise)
+        return error_matters(given, self._layout)
 
     def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:
         layout = self._layout

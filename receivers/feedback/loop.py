@@ -55,6 +55,11 @@ class Rounds:
         self._most = most
         self._soft = soft
 
+    def estimating_with(self, estimator: Estimator) -> "Rounds":
+        """The same rounds with another estimator, if they estimate again at all."""
+        estimator_or_none = self._estimator and estimator
+        return Rounds(self._detector, self._blocks, estimator_or_none, self._most, self._soft)
+
     def __call__(self, given: Observation, lap: Lap = lambda: None) -> Outcome:
         """`lap` is called after each stage: estimating again, detecting, demapping and decoding."""
         first = self._detector.detect_first(given, keep=self._most > 1)

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..arrays import rounds_products
 from ..detection.tensor.ops import Index, State
 
 Operand = Tensor | float
@@ -13,9 +14,7 @@ Operand = Tensor | float
 
 @torch.compiler.assume_constant_result
 def _rounds_products() -> bool:
-    """Whether float32 products may be done in TF32 or bfloat16."""
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    return any(backend.fp32_precision in ("tf32", "bf16") for backend in backends)
+    return rounds_products()
 
 
 def _exactly(function: Callable[..., Tensor], *operands: Tensor) -> Tensor:

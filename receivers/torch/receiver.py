@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
+from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..interfaces import Observation
 from ..ldpc.code import Code, Iterations
 from ..ldpc.framings import SCHEDULES
 from ..manual import documented
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
 from ..saving import Rebuilt, State
-from .inputs import Variance
+from ..shapes import check_received
+from .inputs import Variance, check_variances, complex_input, variance_input
 from .memory import machine
 from .movable import Movable
 from .ofdm import PJADMMDetector  # explains a wrong Sionna before the imports below fail
@@ -23,6 +25,7 @@ from sionna.phy import Block
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import ResourceGrid
 
+from ..feedback.loop import Rounds
 from ..feedback.wiring import (
     Choices,
     Coder,
@@ -35,6 +38,7 @@ from ..feedback.wiring import (
 )
 
 _SOFT = {"auto": None, "soft": True, "hard": False}
+_TWO_CALLS = "call it with (y, no), or with your own estimate as (y, h_hat, err_var, no)"
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,12 @@ class _Given:
     rounds: int
     data_pilots: bool
     feedback: str
+    grid: ResourceGrid | None = None  # a block of format 1 has not kept it
 
 
 @documented
 class PJADMMReceiver(Rebuilt, Movable, Block):
-    """Detects and decodes a resource grid, and cancels the blocks that have decoded.
+    """Estimates, detects and decodes a resource grid, and cancels the blocks that have decoded.
 
     A block is valid if it passes its CRC, or without one all of its parity checks, and is not a
     neighbour's. Its symbols are then subtracted, the error of its channel estimate stays in the
@@ -76,6 +81,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         {tuning}
 
     Inputs:
+        Either `(y, no)`, to estimate the channel as `AdaptiveChannelEstimator` does, or these:
         {grid}
 
     Outputs:
@@ -92,13 +98,14 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         >>> link = Uplink({"channel": "rayleigh", "num_bs_antennas": 16, "num_users": 4})
         >>> rg, sm, slot = link.resource_grid, link.stream_management, link.draw(batch_size=1)
         >>> y, no = link.observe(slot, ebno_db=5.0)
-        >>> bits, valid = PJADMMReceiver(LDPC5GEncoder(1152, 2304, 4), rg, sm)(y, slot.h, 0.0, no)
+        >>> bits, valid = PJADMMReceiver(LDPC5GEncoder(1152, 2304, 4), rg, sm)(y, no)
         >>> bits.shape, bool(valid.all())
         (torch.Size([1, 4, 1, 1152]), True)
     """
 
     precision: str
-    _tables = ("_rounds", "_shape", "_k", "_last")
+    cdtype: torch.dtype
+    _tables = ("_rounds", "_estimator", "_shape", "_k", "_last")
 
     def __init__(
         self,
@@ -150,6 +157,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             rounds=positive_integer("rounds", rounds),
             data_pilots=one_of("data_pilots", data_pilots, (True, False)),
             feedback=one_of("feedback", feedback, tuple(_SOFT)),
+            grid=resource_grid,
         )
         self._build_tables()
 
@@ -163,6 +171,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         iterations = Iterations(given.cn_schedule, given.num_bp_iter)
         choices = Choices(given.rounds, _SOFT[given.feedback], given.data_pilots, iterations)
         self._rounds = rounds_around(self.detector, layout, [senders], choices, machine)
+        self._estimator = None if given.grid is None else AdaptiveEstimator(given.grid)
         self._shape = places_of(senders, layout).shape[:-1]
         self._k = code.k
         self._last: list[np.ndarray] = []  # the rounds of each slot, after a call
@@ -183,7 +192,11 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         )
 
     def forward(
-        self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance
+        self,
+        y: Tensor,
+        h_hat: Tensor | Variance | None = None,
+        err_var: Variance | None = None,
+        no: Variance | None = None,
     ) -> tuple[Tensor, Tensor]:
         return self.call(y, h_hat, err_var, no)
 
@@ -196,9 +209,37 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
     @torch.compiler.disable  # what it does depends on the data
     @torch.no_grad()
     def call(
-        self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance
+        self,
+        y: Tensor,
+        h_hat: Tensor | Variance | None = None,
+        err_var: Variance | None = None,
+        no: Variance | None = None,
     ) -> tuple[Tensor, Tensor]:
-        given = self.detector.checked(Observation(y, h_hat, err_var, no))
+        match h_hat, err_var, no:
+            case (noise, None, None) | (None, None, noise) if noise is not None:
+                return self._from_y(y, noise)
+        if h_hat is None or err_var is None or no is None:
+            raise TypeError(_TWO_CALLS)
+        return self._receive(Observation(y, h_hat, err_var, no), self._rounds)
+
+    def _from_y(self, y: Tensor, no: Variance) -> tuple[Tensor, Tensor]:
+        if self._estimator is None:
+            raise ValueError(
+                "this receiver was saved by a release that did not keep its resource grid, so it "
+                "needs h_hat and err_var; build a new one to call it with (y, no)"
+            )
+        if getattr(no, "ndim", 0) == 7:  # it is an h_hat
+            raise TypeError(_TWO_CALLS)
+        layout = self.detector.layout
+        y = complex_input("y", y).to(self.device, self.cdtype)
+        no = variance_input("no", no, y)
+        check_received(y.shape, no.shape, layout.num_rx, layout.num_symbols, layout.fft_size)
+        check_variances(no=no)
+        rounds = self._rounds.estimating_with(DataAided(self._estimator, layout))
+        return self._receive(Observation(y, *self._estimator(y, no), no), rounds)
+
+    def _receive(self, given: Observation, rounds: Rounds) -> tuple[Tensor, Tensor]:
+        given = self.detector.checked(given)
         device = given.y.device
         shape = len(given.y), *self._shape
         if not len(given.y):
@@ -206,7 +247,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
                 shape, dtype=torch.bool
             )
         with torch.autocast(device.type, enabled=False):
-            outcome = self._rounds(given)
+            outcome = rounds(given)
         self._last[:] = [outcome.rounds]
         (bits,) = outcome.bits
         valid = torch.as_tensor(outcome.valid.reshape(shape), device=device)

@@ -94,6 +94,7 @@ def test_the_tutorial_runs_and_shows_the_gain():
         "PJADMMDetector",
         "PJADMMDetectorWithPrior",
         "PJADMMReceiver",
+        "AdaptiveChannelEstimator",
         "Uplink",
     ],
 )
@@ -103,7 +104,7 @@ def test_help_explains_every_argument_and_its_example_runs(name):
     arguments = inspect.signature(block).parameters
     for argument in arguments.keys() - {"others"}:
         assert re.search(rf"^ +(\w+, )*{argument}(, \w+)*:", block.__doc__, re.M), argument
-    assert name == "Uplink" or all(
+    assert not name.startswith("PJADMM") or all(
         arguments[key].default == (None if key == "prior" else value)
         for key, value in Options().tuning().items()
         if not (name.endswith("Prior") and key in ("start", "fallback"))

@@ -1,0 +1,73 @@
+"""From each stream's covariance to the few modes that carry its channel."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .choice import Along, Statistics, squared, turned
+from .tables import Modes, Support
+
+_WEAKEST = 0.01  # power that y must hold of a mode, over the noise
+_SINGLE = 1e4  # such power, up to which the regression can be solved in single precision
+
+
+class Basis(NamedTuple):
+    """A stream's channel is a sum of n modes, whose coefficients have unit variance."""
+
+    modes: Tensor  # [B, K, n, T * F], the strongest first; zeros pad them
+    used: Tensor  # [B, K, n], false on the padding
+    omitted: Tensor  # [B, K, T * F], the variance of what they leave out
+    power: Tensor  # [B, K], of the whole channel
+    precise: bool  # whether the regression needs double precision
+
+
+def _eigenvalues(axis: Modes, along: Along) -> Tensor:
+    """[B, K, modes of the axis], on its support."""
+    streams = torch.arange(len(axis.real), device=along.shape.device)
+    floor = along.floor[..., None]
+    return torch.addcmul(floor, 1 - floor, axis.values[streams, along.shape]) * axis.real
+
+
+def _modes(axis: Modes, along: Along, values: Tensor, chosen: Tensor) -> Tensor:
+    """[B, K, n, T or F], for the `chosen` [B, K, n] among the eigenvalues."""
+    streams = torch.arange(len(axis.real), device=chosen.device)[:, None]
+    vectors = axis.vectors[streams, along.shape[..., None], chosen]
+    deviation = values.gather(-1, chosen).clamp(min=1e-12).sqrt()[..., None]
+
+    # Off the support a mode is the channel's mean, given the mode on it. No floor reaches there.
+    shaped = 1 - along.floor[..., None, None]
+    scale = deviation.where(axis.support[:, None], shaped / deviation)
+    return vectors * scale * turned(along.ramp, axis.places)[:, :, None]
+
+
+def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, most: int) -> Basis:
+    """At `most` so many modes in a slot. `gain` [K] is the power of a symbol on the support."""
+    time_values = _eigenvalues(support.in_time, statistics.in_time)
+    band_values = _eigenvalues(support.in_band, statistics.in_band)
+
+    # What y holds of each product of two modes: [B, K, products]
+    snr = statistics.power * gain / (1 + statistics.excess * gain)
+    strength = ((snr[..., None] * time_values)[..., None] * band_values[:, :, None]).flatten(2)
+
+    # Each stream keeps those that stand out of the noise, and at least one.
+    kept = strength > _WEAKEST
+    if strength[0].numel() > most and kept.sum((1, 2)).max() > most:
+        kept &= strength > strength.flatten(1).topk(most + 1).values[:, -1:, None]
+    count = kept.sum(-1, keepdim=True).clamp(min=1)
+    size, peak = torch.stack([count.max(), strength.max()]).tolist()
+    chosen = strength.topk(int(size)).indices
+    used = torch.arange(int(size), device=count.device) < count
+
+    width = band_values.shape[-1]
+    over_time = _modes(support.in_time, statistics.in_time, time_values, chosen // width)
+    over_time = over_time * (statistics.power.sqrt()[..., None] * used)[..., None]
+    over_band = _modes(support.in_band, statistics.in_band, band_values, chosen % width)
+    held = (squared(over_time).mT @ squared(over_band)).flatten(2)
+    return Basis(
+        modes=(over_time[..., None] * over_band[:, :, :, None]).flatten(3),
+        used=used,
+        omitted=(statistics.power[..., None] - held).clamp(min=0) + statistics.excess[..., None],
+        power=statistics.whole,
+        precise=peak > _SINGLE,
+    )

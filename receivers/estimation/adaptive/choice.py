@@ -1,0 +1,190 @@
+"""Chooses each stream's likeliest covariance, with the antennas as independent samples of it.
+
+The covariance is `power * (R_t (x) R_f) + excess * I`. Along each axis, R is one of the shapes,
+turned by a phase ramp, and mixed with a white floor. Powers are in units of the noise.
+"""
+
+import cmath
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .tables import Sampled, Sampler
+
+# What the shapes leave out is white along an axis, or white along both. An option is a floor's
+# share of R, and the excess's share of the stream's power.
+_FLOORS = (0.0, 1e-5, 1e-3, 3e-2, 1.0)
+_OPTIONS = (
+    *((floor, 0.0) for floor in _FLOORS),
+    *((0.0, excess) for excess in (1e-4, 1e-3, 1e-2, 0.1, 0.5)),
+    *((1e-3, 3e-5), (3e-2, 1e-3), (1.0, 3e-2)),
+)
+_SHOWS_A_FLOOR = 3  # symbols; two are always on a line
+
+# Log-likelihood that a shift, a floor or an excess must gain: in all, and for each antenna
+_DOUBT = 3.0
+_DOUBT_EACH = 0.2
+_TIE = 1e-2  # that each later shape must gain
+_ROUNDING = 1e-6  # share of a stream's power, below which energies are not to be trusted
+
+
+class Along(NamedTuple):
+    """Each stream's R along one axis. All are [B, K]."""
+
+    shape: Tensor
+    ramp: Tensor  # radians from one symbol or subcarrier to the next
+    floor: Tensor
+
+
+class Statistics(NamedTuple):
+    whole: Tensor  # [B, K], the power that the samples have
+    power: Tensor  # [B, K], the likeliest factor of the shapes
+    excess: Tensor  # [B, K]
+    in_time: Along
+    in_band: Along
+
+
+class _Samples(NamedTuple):
+    """Along one axis, for each of J modes of the other."""
+
+    z: Tensor  # [B, K, J, P, M]
+    powers: Tensor  # [B, K, J], each mode's, with the excess
+    real: Tensor  # [K, J], 0 on the padding
+
+
+class _Options(NamedTuple):
+    """What is tried with every shape. All are [B or 1, K or 1, O]."""
+
+    floor: Tensor
+    share: Tensor  # of the excess
+    white: Tensor  # the power of the noise and the excess
+
+
+class _Chosen(NamedTuple):
+    along: Along
+    share: Tensor  # [B, K]
+
+
+def squared(x: Tensor) -> Tensor:
+    return torch.addcmul(x.real.square(), x.imag, x.imag)
+
+
+def turned(ramp: Tensor, places: Tensor) -> Tensor:
+    """[B, K, places], the phase of ramps [B, K] at places [K, places] or [places]."""
+    return torch.exp(1j * (ramp[..., None] * places))
+
+
+def _times_own(rows: Tensor, vectors: Tensor) -> Tensor:
+    """[B, K, ..., P, C], from rows [B, K, ..., P] and each stream's own vectors [K, P, P, C]."""
+    rows = rows.transpose(0, 1)
+    product = rows.flatten(1, -2) @ vectors.flatten(2)
+    return product.reshape(*rows.shape, -1).transpose(0, 1)
+
+
+def _energies(z: Tensor, axis: Sampled) -> tuple[Tensor, Tensor]:
+    """The mean of |u' z|^2 over the antennas [B, K, J, P, C], and the ramp [B, K] of z."""
+    size, antennas = z.shape[-2:]
+    scatter = z @ z.mH / antennas  # [B, K, J, P, P]
+
+    # The ramp is the phase between neighbours. The shifted shapes see z without it.
+    correlation = (scatter.diagonal(-1, 3, 4) * axis.neighbours[:, None]).sum((2, 3))
+    ramp = ((correlation * cmath.exp(1j * axis.late)).angle() - axis.late) / axis.step
+    phase = turned(ramp, axis.places)[:, :, None, None]
+
+    if antennas <= size:
+        rows = z.mH
+        parts = _times_own(rows, axis.anchored), _times_own(rows * phase, axis.shifted)
+        return torch.cat([squared(x).mean(3) for x in parts], -1), ramp
+    straight = phase.mH * scatter * phase
+    pairs = (scatter, axis.anchored), (straight, axis.shifted)
+    energies = [(_times_own(s, u) * u[:, None].conj()).sum(3).real for s, u in pairs]
+    return torch.cat(energies, -1), ramp
+
+
+def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
+    """The likeliest of all shapes with all options."""
+    energy, ramp = _energies(samples.z, axis)
+    antennas = samples.z.shape[-1]
+
+    # Each mode's expected energy is slope * eigenvalue + offset: [B, K, O, J, P, C]
+    shaped = (1 - options.share[..., None]) * samples.powers[:, :, None]
+    offset = torch.addcmul(options.white[..., None], shaped, options.floor[..., None])
+    slope = shaped * (1 - options.floor[..., None])
+    expected = slope[..., None, None] * axis.values[:, None, None]
+    expected += offset[..., None, None]
+
+    # The negative log-likelihood of one antenna: [B, K, O, C]
+    terms = expected.log().addcdiv_(energy[:, :, None], expected)
+    real = samples.real[..., None] * axis.real[:, None]
+    cost = terms.mul_(real[:, None, ..., None]).sum((3, 4))
+
+    # Add what speaks against a candidate beforehand.
+    count = cost.shape[-1]
+    anchored = axis.anchored.shape[-1]
+    doubt = _DOUBT / antennas + _DOUBT_EACH
+    cost[:, :, 1:] += doubt
+    cost[..., anchored:] += doubt
+    cost += torch.arange(count, device=cost.device) * (_TIE / antennas)
+
+    best = cost.flatten(2).argmin(-1, keepdim=True)
+    option = best // count
+    shape = best[..., 0] % count
+    floor = options.floor.take_along_dim(option, -1)[..., 0]
+    share = options.share.take_along_dim(option, -1)[..., 0]
+    return _Chosen(Along(shape, ramp * (shape >= anchored), floor), share)
+
+
+def _in_modes(z: Tensor, axis: Sampled, along: Along) -> tuple[Tensor, Tensor]:
+    """From z [B, K, J, P, M] to [B, K, P, J, M] in the chosen modes, and their eigenvalues."""
+    streams = torch.arange(len(axis.places), device=z.device)
+    floor = along.floor[..., None]
+    values = ((1 - floor) * axis.values[streams, :, along.shape] + floor) * axis.real
+    vectors = axis.vectors[streams, along.shape] * turned(along.ramp, axis.places)[:, :, None]
+    z = z.transpose(2, 3)
+    return (vectors.conj() @ z.flatten(3)).reshape(z.shape), values
+
+
+def _likeliest_power(z: Tensor, values: Tensor, power: Tensor, white: Tensor) -> Tensor:
+    """[B, K], by a step of Fisher scoring, for z [B, K, modes, M] and their eigenvalues."""
+    weights = values / torch.addcmul(white[..., None], power[..., None], values).square()
+    information = (weights * values).sum(-1)
+    score = (weights * (squared(z).mean(-1) - white[..., None])).sum(-1)
+
+    # A power is never put far below its own standard deviation.
+    return (score / information).maximum(0.5 * (z.shape[-1] * information).rsqrt())
+
+
+def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
+    """From the streams' samples z [B, K, J, P, M], whose noise has the variances [K]."""
+    in_time = sampler.in_time
+    in_band = sampler.in_band
+    count = in_band.real.sum(-1, keepdim=True) * z.shape[-1]  # [K, 1], in one symbol
+
+    # Until a shape over time is chosen, its modes are those that the samples show.
+    rows = z.flatten(3)
+    energies, vectors = torch.linalg.eigh(rows @ rows.mH)
+    rotation = vectors.flip(-1).mH
+    rotated = (rotation @ rows).reshape(z.shape)
+    least = noise[:, None] / count.sqrt()
+    powers = (energies.flip(-1) / count - noise[:, None]).maximum(least) * in_time.real
+    power = powers.sum(-1) / in_time.real.sum(-1)
+    noise = noise + _ROUNDING * power
+
+    # The shape over the band, with a floor or an excess
+    floors, shares = power.new_tensor(_OPTIONS).T[:, None, None]
+    options = _Options(floors, shares, noise[..., None] + power[..., None] * shares)
+    band, share = _choose(_Samples(rotated, powers, in_time.real), in_band, options)
+    white = noise + power * share
+
+    # The power of that shape
+    z, band_values = _in_modes(z, in_band, band)
+    values = band_values[..., None] * (powers / power[..., None])[:, :, None]
+    in_both = (rotation[:, :, None] @ z).flatten(2, 3)
+    shaped = _likeliest_power(in_both, values.flatten(2), power, white)
+
+    # The shape over time, given those
+    floors = floors[..., : len(_FLOORS) if z.shape[3] >= _SHOWS_A_FLOOR else 1]
+    options = _Options(floors, 0 * floors, white[..., None])
+    samples = _Samples(z, shaped[..., None] * band_values, in_band.real)
+    return Statistics(power, shaped, power * share, _choose(samples, in_time, options).along, band)

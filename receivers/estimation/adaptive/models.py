@@ -1,0 +1,62 @@
+"""The correlations that a stream's channel may have over subcarriers and over symbols."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import j0
+
+_DELAY_SPREADS = 15e-9 * 2.0 ** np.arange(9)  # s
+_FIRST_TAPS = (0.0, 0.5, 0.85)  # share of the power that comes without delay
+_DOPPLERS = np.array([0, 2, 5, 10, 20, *(40 * 1.3 ** np.arange(16))])  # Hz
+# The shape over time to fit data with, where the pilots cannot show motion
+UNSEEN_DOPPLER = int(np.searchsorted(_DOPPLERS, 200))
+
+# Sparse pilots tell a mean delay only up to a period. Rays come late, so it is taken to lie in the
+# period whose middle turns the phase back by this many radians from one pilot to the next.
+_LATE = 1.0
+
+Correlations = Callable[[np.ndarray], np.ndarray]  # from lags [...] to [shapes, ...]
+
+
+class Shapes(NamedTuple):
+    """The candidates along one axis of the grid, with the simplest first."""
+
+    anchored: Correlations  # for a user that is synchronised
+    shifted: Correlations  # for one with an offset in time or frequency, once that is taken out
+    late: float  # see `_LATE`
+
+
+def _from_first_tap(spacing: float, lags: np.ndarray) -> np.ndarray:
+    """A first tap without delay, and an exponential power delay profile after it."""
+    turns = 2j * np.pi * spacing * lags
+    decays = [1 / (1 + turns * spread) for spread in _DELAY_SPREADS]
+    mixed = [share + (1 - share) * decay for decay in decays for share in _FIRST_TAPS]
+    return np.array([np.ones_like(turns), *mixed])
+
+
+def _around_mean_delay(spacing: float, lags: np.ndarray) -> np.ndarray:
+    """Power delay profiles whose mean delay is 0.
+
+    They fall exponentially after a first ray, or to both sides. The last ones have slow tails,
+    which suit a response with kinks, and make the estimate a spline through the pilots.
+    """
+    scaled = np.multiply.outer(_DELAY_SPREADS, 2 * np.pi * spacing * lags)
+    one_sided = np.exp(1j * scaled) / (1 + 1j * scaled)
+    two_sided = 2 / (2 + scaled**2)
+    tailed = (1 + abs(scaled)) * np.exp(-abs(scaled))
+    return np.array([np.ones(lags.shape), *one_sided[:6], *two_sided[2:], *tailed[2:7]])
+
+
+def _jakes(duration: float, lags: np.ndarray) -> np.ndarray:
+    """Rays that come evenly from all directions."""
+    return np.array([j0(2 * np.pi * doppler * duration * lags) for doppler in _DOPPLERS])
+
+
+def over_subcarriers(spacing: float) -> Shapes:
+    return Shapes(partial(_from_first_tap, spacing), partial(_around_mean_delay, spacing), _LATE)
+
+
+def over_symbols(duration: float) -> Shapes:
+    return Shapes(partial(_jakes, duration), partial(_jakes, duration), late=0.0)
