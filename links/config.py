@@ -51,6 +51,7 @@ _QAM = {"4qam": "qpsk", "qam4": "qpsk"} | {
     f"qam{name[:-3]}": name for name in list(MODULATIONS)[1:]
 }
 _DMRS_PORTS = {(1, 1): 4, (2, 1): 6, (1, 2): 8, (2, 2): 12}  # by type and length
+CSI = ("perfect", "ls", "lmmse", "adaptive")
 SCHEDULES = {"flooding": "flooding", "layered": "layered", "sionna": "flooding"}  # by decoder
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
@@ -100,7 +101,7 @@ class LinkConfig(Section):
     dmrs_length: Annotated[Count, Field(le=2)] | None = None
     dmrs_additional_position: Annotated[Whole, Field(le=3)] = 1
 
-    csi: Annotated[str, spelled(["perfect", "ls", "lmmse"])] = "perfect"
+    csi: Annotated[str, spelled(CSI)] = "perfect"
     interpolation: Annotated[str, spelled(["nn", "lin"], {"linear": "lin"})] = "nn"
     demapping: Annotated[str, spelled(["app", "maxlog"])] = "app"
     decoder: Annotated[str, spelled(SCHEDULES)] = "flooding"
@@ -239,7 +240,23 @@ class LinkConfig(Section):
             _require(given == self.num_users, wanted, given)
         for _, link in self.groups:
             (link._check_pusch if self.waveform == "pusch" else link._check_ofdm)()
+        self.check_pilots(self.csi)
         return self
+
+    def check_pilots(self, csi: str) -> None:
+        """Refuse a link whose pilots cannot serve this kind of estimate."""
+        if csi == "perfect":
+            return
+        if self.waveform == "pusch":
+            wanted = (
+                f"at most {self.dmrs.ports} streams to estimate, one per DMRS port (NR has up to "
+                '12, with type 2, length 2 and 5 symbols or more); csi = "perfect" takes any number'
+            )
+            _require(self.num_streams <= self.dmrs.ports, wanted, self.num_streams)
+        else:
+            _require(bool(self.pilots), f'pilot_symbols for csi = "{csi}"', "none")
+            wanted = f"num_subcarriers of at least the {self.num_streams} streams to estimate"
+            _require(self.num_subcarriers >= self.num_streams, wanted, self.num_subcarriers)
 
     def _check_relevance(self) -> None:
         """Refuse a key that would be ignored."""
@@ -295,10 +312,6 @@ class LinkConfig(Section):
         _require(len(pilots) < symbols and all(p < symbols for p in pilots), wanted, pilots)
         wanted = "cyclic_prefix_length of at most num_subcarriers"
         _require(self.prefix <= self.num_subcarriers, wanted, self.prefix)
-        if self.csi != "perfect":
-            _require(bool(pilots), f'pilot_symbols for csi = "{self.csi}"', "none")
-            wanted = f"num_subcarriers of at least the {self.num_streams} streams to estimate"
-            _require(self.num_subcarriers >= self.num_streams, wanted, self.num_subcarriers)
         if self.coded:
             wanted = "a coderate from 1/5 to 0.94, or 1 for no code"
             _require(0.2 <= self.coderate <= 0.94, wanted, self.coderate)
@@ -318,12 +331,6 @@ class LinkConfig(Section):
         _require((self.mcs_table, self.mcs_index) != (2, 28), "mcs_index up to 27 in table 2", 28)
         wanted = "5 symbols or more, and dmrs_additional_position below 2, for dmrs_length = 2"
         _require(self._long or self.dmrs_length != 2, wanted, f"{symbols} symbols")
-        if self.csi != "perfect":
-            wanted = (
-                f"at most {self.dmrs.ports} streams to estimate, one per DMRS port (NR has up to "
-                '12, with type 2, length 2 and 5 symbols or more); csi = "perfect" takes any number'
-            )
-            _require(self.num_streams <= self.dmrs.ports, wanted, self.num_streams)
 
 
 def _require(holds: bool, wanted: str, got: object) -> None:

@@ -24,8 +24,6 @@ def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
     needs = [3 * res * m * k, 3 * symbols * 2**bits]  # in complex numbers
     if link.coded:
         needs.append(5 * _EDGES_PER_BIT * symbols * bits)
-    if link.csi == "lmmse":  # a filter matrix for each antenna, stream and symbol or subcarrier
-        needs.append(6 * res * m * k * max(link.num_subcarriers, link.num_ofdm_symbols))
     if link.domain == "time":
         steps = link.num_ofdm_symbols * (link.num_subcarriers + taps) + taps
         needs.append(links * steps * taps * (_PATHS if link.speed else 3))
@@ -34,7 +32,10 @@ def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
             links * _PATHS * (3 * _RAYS * (steps if link.speed else 1) + 3 * link.num_subcarriers)
         )
     for receiver in receivers:
-        if receiver.iterates and link.csi != "perfect":  # the new estimate, and its parts
+        csi = receiver.csi_on(link)
+        if csi == "lmmse":  # a filter matrix for each antenna, stream and symbol or subcarrier
+            needs.append(6 * res * m * k * max(link.num_subcarriers, link.num_ofdm_symbols))
+        if receiver.iterates and csi != "perfect":  # the new estimate, and its parts
             needs.append(8 * res * m * k)
         if receiver.name in SIONNA:
             search = {"kbest": 4 * (receiver.k or 64) * 2**bits * k, "ep": 16 * k * k}

@@ -7,13 +7,13 @@ from typing import Annotated, NamedTuple, Self
 from pydantic import Field, JsonValue, field_validator, model_validator
 
 from ..receivers.options import BACKENDS, FUSED, PRIORS, STARTS, Keywords, Options, parse_options
-from .config import SCHEDULES, LinkConfig
+from .config import CSI, SCHEDULES, LinkConfig
 from .fields import Count, Number, Positive, Section, spelled
 from .plugins import built_in_or_plugin, is_plugin
 
 _TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend", "start")
 _ROUNDS = ("rounds", "feedback", "data_pilots")
-_COMMON = ("label", "decoder", "max_blocks", *_ROUNDS)
+_COMMON = ("label", "csi", "decoder", "max_blocks", *_ROUNDS)
 _SOFT = (*FUSED, "lmmse", "mf")  # those that can use the priors of failed blocks
 _SCALES = ("rho_scale", "tau_scale")
 
@@ -67,6 +67,7 @@ class ReceiverConfig(Section):
     start: Annotated[str, spelled(STARTS)] | None = None
     literal: bool | None = None
     k: Count | None = None
+    csi: Annotated[str, spelled(CSI)] | None = None
     decoder: Annotated[str, spelled(SCHEDULES)] | None = None
     max_blocks: Count | None = None
     rounds: Annotated[Count, Field(le=64)] | None = None
@@ -106,7 +107,7 @@ class ReceiverConfig(Section):
     @property
     def title(self) -> str:
         """The label, or else the name with the options given."""
-        common = self.model_dump(include={"decoder", *_ROUNDS}, exclude_none=True)
+        common = self.model_dump(include={"csi", "decoder", *_ROUNDS}, exclude_none=True)
         given = (self.plugin_options or self.given) | common
         shown = (f"{k}={str(v).lower()}" for k, v in given.items())
         return self.label or " ".join([self.name, *shown])
@@ -151,6 +152,9 @@ class ReceiverConfig(Section):
     def is_sionnas_loop(self, link: LinkConfig) -> bool:
         return self.name == "mmse-pic" and self.is_soft(link)
 
+    def csi_on(self, link: LinkConfig) -> str:
+        return self.csi or link.csi
+
     def decoder_on(self, link: LinkConfig) -> str:
         return self.decoder or link.decoder
 
@@ -164,6 +168,8 @@ class ReceiverConfig(Section):
         return self.name in SIONNA and self.decoder_on(link) == "sionna"
 
     def check_against(self, link: LinkConfig) -> None:
+        csi = self.csi_on(link)
+        link.check_pilots(csi)
         if self.decoder and not link.coded:
             raise ValueError(f"decoder = {self.decoder} has an effect only with a coderate below 1")
         if self.iterates and not link.coded:
@@ -173,7 +179,7 @@ class ReceiverConfig(Section):
                 f'feedback = "soft" needs {", ".join(_SOFT)}, or mmse-pic on one cell of plain '
                 f"OFDM; {self.name} can only cancel here"
             )
-        if self.data_pilots is not None and (link.csi == "perfect" or self.is_sionnas_loop(link)):
+        if self.data_pilots is not None and (csi == "perfect" or self.is_sionnas_loop(link)):
             raise ValueError(
                 "data_pilots has an effect only with an estimated channel, and not in Sionna's "
                 "MMSE-PIC loop"
@@ -186,7 +192,7 @@ class ReceiverConfig(Section):
                 f"{self.name} needs as many antennas as streams; got {link.num_bs_antennas} "
                 f"antennas for {streams} streams"
             )
-        if self.literal and (link.coded or link.csi != "perfect" or link.num_cells > 1):
+        if self.literal and (link.coded or csi != "perfect" or link.num_cells > 1):
             raise ValueError(
                 "literal = true gives no soft output and ignores the noise, so it needs "
                 'coderate = 1, csi = "perfect" and one cell'

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..receivers.interfaces import Lap, Observation
 from ..receivers.layout import Layout
+from ..receivers.options import one_of
 from ..receivers.stats import warn
-from .config import LinkConfig
+from .config import CSI, LinkConfig
 from .framework import Block, Tensor, framework
 from .receiver_config import ReceiverConfig
 
@@ -101,7 +103,8 @@ class Chain:
 
 _BUILT = (  # the attributes that `Uplink.__init__` sets
     *("link", "device", "waveform", "resource_grid", "stream_management", "_fw", "_channel"),
-    *("_estimator", "_decoders", "_zero", "_no_at_0_db", "_default", "_receive"),
+    *("_estimators", "_decoders", "_zero", "_no_at_0_db", "_default", "_receive"),
+    "_sionnas_lmmse",
 )
 
 
@@ -149,19 +152,43 @@ class Uplink:
             association = np.repeat(np.eye(self.link.num_cells, dtype=int), self.link.num_users, 1)
             self.stream_management = mimo.StreamManagement(association, self.link.streams_per_user)
             self._channel = Channel(self.link, self.resource_grid)
-            self._estimator = self._new_estimator()
+            self._estimators: dict[str, Estimator | None] = {}
             self._decoders = {self.link.decoder: self._fw.as_deployed(self.waveform.decode)}
             self._zero = self._fw.tensor(np.zeros((), self.link.real_type), self.device)
             self._no_at_0_db = self._noise_at_0_db()
+        self._estimator(self.link.csi)
         self._default = ReceiverConfig.model_validate(receiver)
         self._receive = self.receiver(self._default)
         self._check_prefix()
 
-    def _new_estimator(self) -> Estimator | None:
-        if self.link.csi == "lmmse":
-            covariances = measure(self.link, self._channel, self.waveform)
-            return lmmse_estimator(self.resource_grid, covariances, self.waveform.dmrs)
-        return self.waveform.estimator() if self.link.csi == "ls" else None
+    @cached_property
+    def _sionnas_lmmse(self) -> Estimator:
+        covariances = measure(self.link, self._channel, self.waveform)
+        return lmmse_estimator(self.resource_grid, covariances, self.waveform.dmrs)
+
+    def _new_estimator(self, csi: str) -> Estimator | None:
+        self.link.check_pilots(one_of("csi", csi, CSI))
+        if csi == "lmmse":
+            stock = self._sionnas_lmmse
+            if self._fw.name != "torch":
+                return stock
+            from .shared_filter import SharedFilter
+
+            return SharedFilter(stock, self.resource_grid, self.link.num_bs_antennas)
+        if csi == "adaptive":
+            if self._fw.name != "torch":
+                raise ValueError(
+                    'csi = "adaptive" needs Sionna 2, which runs on Torch; with TensorFlow, take '
+                    '"ls" or "lmmse"'
+                )
+            return self._fw.blocks().AdaptiveChannelEstimator(self.resource_grid)
+        return self.waveform.estimator() if csi == "ls" else None
+
+    def _estimator(self, csi: str) -> Estimator | None:
+        if csi not in self._estimators:
+            with self._settings():
+                self._estimators[csi] = self._new_estimator(csi)
+        return self._estimators[csi]
 
     def _noise_at_0_db(self) -> float:
         # Sionna wants one number of bits per symbol, so the rate allows for the users with fewer.
@@ -209,9 +236,12 @@ class Uplink:
         no = self._zero + self.noise_variance(self._fw.moved(ebno_db, self.device))
         return draw.signal + self._fw.scale(draw.noise, no**0.5), no
 
-    def estimate(self, y: Tensor, h: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-        """h_hat and err_var."""
-        return (h, self._zero) if self._estimator is None else tuple(self._estimator(y, no))
+    def estimate(
+        self, y: Tensor, h: Tensor, no: Tensor, csi: str | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """h_hat and err_var, for the link's `csi` unless another is given."""
+        estimator = self._estimator(csi or self.link.csi)
+        return (h, self._zero) if estimator is None else tuple(estimator(y, no))
 
     def detector(self, receiver: Named) -> Detector:
         """A new `Detector` for this link."""
@@ -247,7 +277,11 @@ class Uplink:
                 loop = MmsePicLoop(receiver, self.link, self.waveform, built, deployed)
             else:
                 layout = Layout.of(self.resource_grid, self.stream_management)
-                loop = cancelling(receiver, self.link, self.waveform, layout, built, deployed)
+                rounds = cancelling(receiver, self.link, self.waveform, layout, built, deployed)
+                if receiver.csi_on(self.link) == "adaptive":
+                    adaptive: Block = self._estimator("adaptive")
+                    rounds = rounds.estimating_with(adaptive.data_aided(layout))
+                loop = rounds
 
         def stages(given: Observation, lap: Lap) -> IteratedReception:
             outcome = loop(given, lap)
@@ -271,10 +305,13 @@ class Uplink:
             stages = self._in_rounds(chosen, built, deployed)
         else:
             stages = self._once(chosen, deployed)
-        estimator = self._estimator
-        if self.link.csi == "ls" and chosen.is_stock(self.link):
+        csi = chosen.csi_on(self.link)
+        estimator = self._estimator(csi)
+        if csi == "ls" and chosen.is_stock(self.link):
             with self._settings():
                 estimator = self.waveform.estimator(stock=True)
+        if csi == "lmmse" and chosen.is_stock(self.link):
+            estimator = self._sionnas_lmmse
         return Chain(estimator, self._zero, stages, getattr(built.equalize, "block", None))
 
     def __call__(self, batch_size: int, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:

@@ -89,7 +89,10 @@ def _title(runs: Mapping[str, Results]) -> str:
     coding = f"PUSCH MCS {mcs}" if link["waveform"] == "pusch" else coding
     channel = {"umi": "UMi", "uma": "UMa", "rma": "RMa", "rayleigh": "Rayleigh", "file": "File"}
     size = f"{link['num_bs_antennas']}x{link['num_users'] * link['streams_per_user']}"
-    csi = link["csi"] if link["csi"] == "perfect" else link["csi"].upper()
+    csi = link["csi"].upper() if link["csi"] in ("ls", "lmmse") else link["csi"]
+    receivers = [receiver for run in runs.values() for receiver in run.scenario["receivers"]]
+    if any(receiver.get("csi") not in (None, link["csi"]) for receiver in receivers):
+        csi = f"by default {csi}"
     return f"{channel.get(link['channel'], link['channel'].upper())} {size}, {coding}, {csi} CSI"
 
 

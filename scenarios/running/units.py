@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
@@ -133,7 +133,7 @@ class Worker:
         )
 
     def _cells(self, draw: Draw, spans: Spans) -> Iterator[list[Cell]]:
-        """Each point's cells. Its receivers share one estimate."""
+        """Each point's cells. Its receivers share one estimate of each kind."""
         fw = framework()
         link = self.scenario.link
         size = len(draw.bits)
@@ -144,13 +144,14 @@ class Worker:
             h = fw.broadcast_to(h[..., :1, :], h.shape)
         for point, wanted in spans.items():
             y, no = self.uplink.observe(draw, self._ebno_db[int(point)])
-            inputs = [y, *self.uplink.estimate(y, h, no), no]
+            estimate = cache(partial(self.uplink.estimate, y, h, no))
             cells = []
             for receiver, (first, end) in enumerate(wanted):
                 if end <= first:
                     cells.append(Cell(blocks=[], bits=[], means={}))
                     continue
                 part = slice(first, end)
+                inputs = [y, *estimate(self.scenario.receivers[receiver].csi_on(link)), no]
                 own = [
                     x[part] if end - first < size and x.ndim and len(x) > 1 else x for x in inputs
                 ]

@@ -13,6 +13,7 @@ from tiny import LINK, SCENARIO, counts
 
 from pjadmm.links import Uplink
 from pjadmm.receivers import (
+    AdaptiveChannelEstimator,
     PJADMMDetector,
     PJADMMDetectorWithPrior,
     PJADMMEqualizer,
@@ -82,7 +83,20 @@ def test_to_moves_a_grid_block(name):
             torch.testing.assert_close(got.cpu(), wanted, rtol=1e-2, atol=1e-2)
 
 
-@pytest.mark.parametrize("receiver", [{"name": "pjadmm"}, {"name": "zf"}, {"name": "lmmse"}])
+def test_the_adaptive_estimator_moves_too():
+    link = Uplink(LINK)
+    y, no = link.observe(link.draw(2, seed=1), 4.0)
+    block = AdaptiveChannelEstimator(link.resource_grid, device="cpu")
+    wanted = block(y, no)
+    got = block.to("cuda:1")(y, no)
+    assert {str(x.device) for x in got} == {"cuda:1"}
+    torch.testing.assert_close([x.cpu() for x in got], list(wanted))
+
+
+@pytest.mark.parametrize(
+    "receiver",
+    [{"name": "pjadmm"}, {"name": "zf"}, {"name": "lmmse"}, {"name": "lmmse", "csi": "adaptive"}],
+)
 def test_rounds_gain_on_a_gpu(receiver):
     sizes = {"num_users": 4, "num_ofdm_symbols": 8, "csi": "ls", "decoder_iterations": 6}
     link = Uplink({**LINK, **sizes}, device="cuda:1")

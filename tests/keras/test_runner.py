@@ -28,6 +28,12 @@ if OLD:
 else:
     from pjadmm.links import Uplink
 
+    def test_the_adaptive_estimator_is_refused(tmp_path):
+        with pytest.raises(ValueError, match="needs Sionna 2"):
+            Uplink(LINK | {"csi": "adaptive"})
+        with pytest.raises(ScenarioError, match="needs Sionna 2"):
+            run(SCENARIO, tmp_path, {"receivers": [{"name": "pjadmm", "csi": "adaptive"}]})
+
     def test_the_same_scenario_file_runs_resumes_and_names_its_framework(tmp_path):
         (tmp_path / "tiny.toml").write_text(TOML, "utf-8")
         cut = {"batch_size": 1, "stop.max_blocks": 8, "ebno_db": [-20, 30], "latency.repeats": 0}
