@@ -8,16 +8,21 @@ from .stats import PJADMMWarning
 if TYPE_CHECKING:
     from .torch.adaptive import AdaptiveChannelEstimator, PUSCHAdaptiveChannelEstimator
     from .torch.decoder import LDPC5GDecoder, TBDecoder
+    from .torch.demapper import Demapper
+    from .torch.encoder import LDPC5GEncoder
     from .torch.estimator import LSChannelEstimator, PUSCHLSChannelEstimator
     from .torch.module import PJADMM
     from .torch.ofdm import PJADMMDetector, PJADMMEqualizer
+    from .torch.pusch import PUSCHReceiver
     from .torch.receiver import PJADMMReceiver
     from .torch.with_prior import PJADMMDetectorWithPrior
 
 __all__ = [
     "PJADMM",
     "AdaptiveChannelEstimator",
+    "Demapper",
     "LDPC5GDecoder",
+    "LDPC5GEncoder",
     "LSChannelEstimator",
     "PJADMMDetector",
     "PJADMMDetectorWithPrior",
@@ -26,6 +31,7 @@ __all__ = [
     "PJADMMWarning",
     "PUSCHAdaptiveChannelEstimator",
     "PUSCHLSChannelEstimator",
+    "PUSCHReceiver",
     "TBDecoder",
 ]
 
@@ -39,6 +45,9 @@ __getattr__, __dir__ = lazy_attributes(
         "PJADMMDetectorWithPrior": "torch.with_prior",
         "PJADMMReceiver": "torch.receiver",
         "LDPC5GDecoder": "torch.decoder",
+        "LDPC5GEncoder": "torch.encoder",
+        "Demapper": "torch.demapper",
+        "PUSCHReceiver": "torch.pusch",
         "TBDecoder": "torch.decoder",
         "AdaptiveChannelEstimator": "torch.adaptive",
         "PUSCHAdaptiveChannelEstimator": "torch.adaptive",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..generation import sionna_major, wrong_framework
+from ..generation import part_name, sionna_major, wrong_framework
 from ..ldpc import framings
 from ..ldpc.cpu import launch
 from ..ldpc.cpu.kernel import LARGEST_LLR
@@ -17,13 +17,16 @@ from ..ldpc.saving import RebuiltDecoder
 from ..options import one_of
 from .direct import Direct
 from .inputs import resolved
-from .memory import kernel_can_read, machine
+from .memory import machine, unreadable
+from .reasons import Explains
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
 
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
+
+from .propagation import Propagation
 
 Callbacks = Sequence[Callable[..., Tensor]] | None
 
@@ -74,14 +77,64 @@ class _Fused:
         return last(resolved(llr).contiguous(), machine())
 
 
-class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder):
+class CodewordKernel(_Fused):
+    """Serves one of Sionna's `LDPC5GDecoder`s with a sum-product rule, which each call names."""
+
+    def __init__(self, decoder: ldpc.LDPC5GDecoder, layered: bool) -> None:
+        framing = framings.of_codeword(decoder.encoder, decoder._return_infobits)
+        super().__init__(decoder.encoder, framing, decoder.dtype)
+        self._layered = layered
+
+    def decode(self, decoder: ldpc.LDPC5GDecoder, llr: Tensor, num_iter: int) -> Tensor | None:
+        """None if the call is beyond this kernel."""
+        limit = math.inf if decoder.llr_max is None else decoder.llr_max
+        if num_iter < 1 or (limit > LARGEST_LLR and not decoder._hard_out) or unreadable(llr):
+            return None
+        settings = Settings(num_iter, self._layered, decoder._hard_out, min(limit, LARGEST_LLR))
+        return self(llr, settings).values
+
+
+class TransportKernel(_Fused):
+    """Descrambles, decodes with the sum-product rule, and checks the CRC."""
+
+    def __init__(self, encoder: nr.TBEncoder, dtype: torch.dtype) -> None:
+        super().__init__(encoder.ldpc_encoder, framings.of_transport_block(encoder), dtype)
+        self._size = encoder.tb_size
+        self._padding = encoder.k_padding
+
+    def decode(self, llr: Tensor, num_iter: int, layered: bool) -> tuple[Tensor, Tensor]:
+        found = self(llr, Settings(num_iter, layered, True, SIONNAS_LLR_MAX))
+        bits = found.values[..., : self._size]
+        # The encoder pads or cuts a block that has not one of the standard's sizes.
+        if self._padding:
+            bits = torch.nn.functional.pad(bits, (0, -self._padding))
+        return bits, found.remainders == 0
+
+
+class _OnEdges(Explains, ldpc.LDPCBPDecoder):
+    """Listed after Sionna's 5G decoder, it gets the LLRs once that has undone the rate matching."""
+
+    _propagation: Propagation
+
+    def call(
+        self, llr_ch: Tensor, /, *, num_iter: int | None = None, msg_v2c: Tensor | None = None
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        count = self.num_iter if num_iter is None else int(num_iter)
+        if self._is_slow(self._propagation.objection(self, llr_ch, count, msg_v2c)):
+            return super().call(llr_ch, num_iter=num_iter, msg_v2c=msg_v2c)
+        return self._propagation(self, llr_ch, count, msg_v2c)
+
+
+class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
-    On a CPU, the sum-product rules ("boxplus-phi" and "boxplus") run in a fused kernel, with
-    `cn_schedule` "flooding" or "layered". With `hard_out`, each codeword stops as soon as its
-    checks pass. The kernel takes a NaN as an erased bit. Any other call, such as one that needs a
-    GPU, a gradient, callbacks, the state or HARQ, is served by Sionna's own decoder.
+    On a CPU, the sum-product and min-sum rules run in a kernel, with `cn_schedule` "flooding" or
+    "layered", with the state and with HARQ. A kernel takes a NaN as an erased bit. In a plain
+    sum-product call with `hard_out`, each codeword stops as soon as its checks pass. A call that
+    needs a GPU, a gradient or callbacks is served by Sionna's code, and `slow_reason` then says so.
     """
+
+    _tables = ("_fused", "_propagation")
 
     def __init__(
         self,
@@ -120,17 +173,16 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder):
             device=device,
             **kwargs,
         )
-        self._decides = hard_out
         special = v2c_callbacks or c2v_callbacks or return_state or harq_mode
         served = is_sum_product(cn_update, vn_update) and not special
         self._kernel_schedule = cn_schedule if served and isinstance(cn_schedule, str) else None
         self._build_tables()
 
     def _build_tables(self) -> None:
+        self._propagation = Propagation(self)
         self._fused = None
         if self._kernel_schedule:
-            framing = framings.of_codeword(self.encoder, self._return_infobits)
-            self._fused = _Fused(self.encoder, framing, self.dtype)
+            self._fused = CodewordKernel(self, self._kernel_schedule == "layered")
 
     def build(self, input_shape: Sequence[int], **kwargs: object) -> None:
         check_length(input_shape, self.encoder.n)
@@ -146,24 +198,18 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder):
         """
         check_length(llr_ch.shape, self.encoder.n)
         count = self.num_iter if num_iter is None else int(num_iter)
-        limit = math.inf if self.llr_max is None else self.llr_max
-        if (
-            self._fused is None
-            or count < 1
-            or any(value is not None for value in kwargs.values())
-            or (limit > LARGEST_LLR and not self._decides)
-            or not kernel_can_read(llr_ch)
-        ):
-            return super().call(llr_ch, num_iter=num_iter, **kwargs)
-        layered = self._kernel_schedule == "layered"
-        settings = Settings(count, layered, self._decides, min(limit, LARGEST_LLR))
-        return self._fused(llr_ch, settings).values
+        plain = all(value is None for value in kwargs.values())
+        if self._fused and plain and (found := self._fused.decode(self, llr_ch, count)) is not None:
+            self._is_slow(None)
+            return found
+        return ldpc.LDPC5GDecoder.call(self, llr_ch, num_iter=num_iter, **kwargs)
 
 
-class TBDecoder(RebuiltDecoder, Direct, nr.TBDecoder):
+class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
     """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
-    One kernel descrambles, decodes and checks the CRC, wherever `LDPC5GDecoder` would use it.
+    With a sum-product rule, one kernel descrambles, decodes and checks the CRC. Other rules go
+    through our `LDPC5GDecoder`. `slow_reason` says why a call did neither.
 
     Args:
         cn_schedule: "flooding", as in Sionna, or "layered".
@@ -185,10 +231,21 @@ class TBDecoder(RebuiltDecoder, Direct, nr.TBDecoder):
         place = {"precision": precision, "device": device}
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
         rules = {"cn_update": cn_update, "vn_update": vn_update}
-        framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, **place)
+        if is_sum_product(cn_update, vn_update):
+            framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, **place)
+        else:
+            inner = LDPC5GDecoder(
+                encoder.ldpc_encoder,
+                cn_update,
+                vn_update,
+                cn_schedule,
+                num_iter=num_bp_iter,
+                precision=precision,
+                device=device,
+            )
+            setattr(self, part_name(self, ldpc.LDPC5GDecoder), inner)
         self._iterations = num_bp_iter
         self._users = encoder.num_tx
-        self._padding = encoder.k_padding
         served = is_sum_product(cn_update, vn_update) and num_bp_iter
         self._kernel_schedule = cn_schedule if served else None
         self._build_tables()
@@ -196,9 +253,7 @@ class TBDecoder(RebuiltDecoder, Direct, nr.TBDecoder):
     def _build_tables(self) -> None:
         self._fused = None
         if self._kernel_schedule:
-            encoder = self._tb_encoder
-            framing = framings.of_transport_block(encoder)
-            self._fused = _Fused(encoder.ldpc_encoder, framing, self.dtype)
+            self._fused = TransportKernel(self._tb_encoder, self.dtype)
 
     def build(self, input_shape: Sequence[int]) -> None:
         check_length(input_shape, self.n)
@@ -211,12 +266,9 @@ class TBDecoder(RebuiltDecoder, Direct, nr.TBDecoder):
                 f"the LLRs must have shape [..., num_tx, n] with the encoder's num_tx = "
                 f"{self._users}; got {list(inputs.shape)}"
             )
-        if self._fused is None or not kernel_can_read(inputs):
-            return tuple(super().call(inputs))
-        layered = self._kernel_schedule == "layered"
-        found = self._fused(inputs, Settings(self._iterations, layered, True, SIONNAS_LLR_MAX))
-        bits = found.values[..., : self.tb_size]
-        # The encoder pads or cuts a block that has not one of the standard's sizes.
-        if self._padding:
-            bits = torch.nn.functional.pad(bits, (0, -self._padding))
-        return bits, found.remainders == 0
+        if self._fused and not self._is_slow(unreadable(inputs)):
+            return self._fused.decode(inputs, self._iterations, self._kernel_schedule == "layered")
+        bits, passed = super().call(inputs)
+        if not self._fused:
+            self._is_slow(getattr(self._decoder, "slow_reason", "its inner decoder is Sionna's"))
+        return bits, passed

@@ -1,13 +1,20 @@
 """Sionna's demapper, with the CPU kernel for square QAM."""
 
 import torch
-from sionna.phy import mapping
 from torch import Tensor
 
+from ..generation import sionna_major, wrong_framework
 from ..plan import Demapping
+from ..shapes import fits
 from .direct import Direct
 from .inputs import resolved
-from .memory import kernel_can_read, machine
+from .memory import machine, unreadable
+from .reasons import Explains
+
+if (sionna_major() or 0) < 2:
+    raise wrong_framework("torch")
+
+from sionna.phy import mapping
 
 
 def _new_llrs(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
@@ -28,25 +35,56 @@ _operator = torch.library.custom_op("pjadmm::demap", _demap, mutates_args=(), de
 _operator.register_fake(_new_llrs)
 
 
-class Demapper(Direct, mapping.Demapper):
-    """Takes Sionna's arguments, and leaves it every call that the kernel cannot serve."""
+def objection(block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | None) -> str | None:
+    """Why the kernel cannot serve a call, if it cannot."""
+    if block.constellation.constellation_type != "qam":
+        return "the constellation is not a square QAM"
+    if prior is not None:
+        return "it has a prior"
+    if not isinstance(no, Tensor) or (y.dtype, no.dtype) != (block.cdtype, block.dtype):
+        return "y is not complex, or no is not a floating-point number"
+    if not y.dim() or not fits(no.shape, y.shape):
+        return "no does not broadcast to y"
+    return unreadable(y, no)
+
+
+def demap(y: Tensor, no: Tensor, form: Demapping) -> Tensor:
+    """LLRs [..., n * bits] of symbols [..., n]."""
+    function = _operator if torch.compiler.is_compiling() else _demap
+    return function(y, no.expand(y.shape), *form)
+
+
+class Demapper(Explains, Direct, mapping.Demapper):
+    """A replacement for `sionna.phy.mapping.Demapper`, with its arguments and results.
+
+    On a CPU, a kernel demaps square QAM. Any other call, such as one with a prior or a gradient, is
+    served by Sionna's code, and `slow_reason` then says so.
+    """
 
     def __init__(
-        self, method: str, *args: object, hard_out: bool = False, **kwargs: object
+        self,
+        demapping_method: str | None = None,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: mapping.Constellation | None = None,
+        hard_out: bool = False,
+        *args: object,
+        method: str | None = None,  # another name of the first
+        **kwargs: object,
     ) -> None:
-        super().__init__(method, *args, hard_out=hard_out, **kwargs)
+        demapping_method = demapping_method or method
+        alphabet = constellation_type, num_bits_per_symbol, constellation
+        super().__init__(demapping_method, *alphabet, hard_out, *args, **kwargs)
         self._decides = hard_out
-        self.form = None  # the fields of a `Demapping`, for a square QAM
+        self.form: tuple = ()  # the fields of a `Demapping`, for a square QAM
         if self.constellation.constellation_type == "qam":
-            self.form = self.constellation.num_bits_per_symbol, method == "maxlog"
+            self.form = self.constellation.num_bits_per_symbol, demapping_method == "maxlog"
 
     def finish(self, llr: Tensor) -> Tensor:
         return (llr > 0).to(llr.dtype) if self._decides else llr
 
     def call(self, y: Tensor, no: Tensor, prior: Tensor | None = None) -> Tensor:
         """Symbols and their noise variances [..., n] to LLRs [..., n * num_bits_per_symbol]."""
-        plain = prior is None and (y.dtype, no.dtype) == (self.cdtype, self.dtype)
-        if not (self.form and plain and y.shape == no.shape and kernel_can_read(y, no)):
+        if self._is_slow(objection(self, y, no, prior)):
             return super().call(y, no, prior)
-        demap = _operator if torch.compiler.is_compiling() else _demap
-        return self.finish(demap(y, no, *self.form))
+        return self.finish(demap(y, no, Demapping(*self.form)))

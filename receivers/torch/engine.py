@@ -9,7 +9,7 @@ from torch import Tensor
 from ..options import Options
 from ..saving import Rebuilt, Retired, State
 from ..stats import Reporter, Stats, Troubles
-from .backends import Backend, Call, Result, Setup, backends_for
+from .backends import Backend, Call, Result, Setup, backends_for, why_not_fused
 from .inputs import check_variances
 
 Engine = Retired  # as the first release's saved blocks name it
@@ -30,6 +30,7 @@ class _Record:
         self.status: Tensor | None = None
         self.backend: str | None = None
         self.route: Route | None = None
+        self.slow_reason: str | None = None
 
 
 class Tunable(Rebuilt, torch.nn.Module):
@@ -63,6 +64,8 @@ class Tunable(Rebuilt, torch.nn.Module):
             self._review(call, result)
         self._last.status = result.found.status
         self._last.backend = backend.name
+        slow = backend.name == "tensor" and not torch.compiler.is_compiling()
+        self._last.slow_reason = why_not_fused(self._backends, call) if slow else None
 
     def _review(self, call: Call, result: Result) -> None:
         """Refuse a negative variance, and warn. With `counts`, it reads the device only once."""
@@ -83,6 +86,11 @@ class Tunable(Rebuilt, torch.nn.Module):
     def stats(self) -> Stats | None:
         """What the last call did on each resource element, if there was a call."""
         return None if self._last.status is None else Stats(self._last.status, self._last.backend)
+
+    @property
+    def slow_reason(self) -> str | None:
+        """Why the last eager call took the tensor path, and not a kernel; None if it did not."""
+        return self._last.slow_reason
 
     def extra_repr(self) -> str:
         return self._options.describe()

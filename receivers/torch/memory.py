@@ -38,9 +38,13 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
 
 
-def kernel_can_read(*tensors: Tensor) -> bool:
-    """Whether these lie on the CPU and need no gradient, so that a CPU kernel may take them."""
-    return all(x.is_cpu for x in tensors) and not needs_gradient(*tensors) and readable(*tensors)
+def unreadable(*tensors: Tensor) -> str | None:
+    """Why a CPU kernel cannot take these, if it cannot."""
+    if not all(x.is_cpu for x in tensors):
+        return "the tensors are not on the CPU"
+    if needs_gradient(*tensors):
+        return "a gradient is needed"
+    return None if readable(*tensors) else "a tensor subclass, torch.func or tracing is in use"
 
 
 def signature(*tensors: object) -> Hashable | None:

@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
-from ..detection.tensor.frontend import decorrelate
 from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options, tuning_in
 from ..shapes import check_system, noise_padding, one_noise
 from .backends import Call, choose
 from .engine import Tunable
-from .inputs import COMPLEX, Variance, check_variances, complex_input, is_diagonal, variance_input
-from .ops import TorchOps
+from .inputs import COMPLEX, Variance, complex_input, variance_input
+from .whitening import whiten
 
 
 def _dtype_for(y: Tensor, h: Tensor, precision: str | None) -> torch.dtype:
@@ -125,15 +124,17 @@ class PJADMM(Tunable):
                 (*variance.shape, *[1] * noise_padding(variance.shape, full))
             )
         elif s is not None:
-            y, h, variance = self._whiten(y, h, s.to(dtype))
+            s = s.to(dtype)
+            if self._leaves_whitening(y, h, s):
+                y = y.expand(*torch.broadcast_shapes(full[:-1]), -1)
+                return Call(y, h, y.real.new_ones(1), self._factors(), s=s)
+            y, h, variance = whiten(y, h, s, self._backends.tensor.may_wait(s))
         batch = torch.broadcast_shapes(full[:-1], variance.shape[:-1])
         return Call(y.expand(*batch, -1), h, variance, self._factors())
 
-    def _whiten(self, y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return y, h and no [..., M or 1] with uncorrelated noise."""
-        if self._backends.tensor.may_wait(s):
-            diagonal = s.diagonal(0, -2, -1).real
-            check_variances(**{"the diagonal of s": diagonal})
-            if not (s.requires_grad and torch.is_grad_enabled()) and is_diagonal(s):
-                return y, h, diagonal
-        return decorrelate(TorchOps(False), y, h, s)
+    def _leaves_whitening(self, y: Tensor, h: Tensor, s: Tensor) -> bool:
+        """A graph cannot see that s is diagonal, but the operator of the CPU kernel can."""
+        if not torch.compiler.is_compiling():
+            return False
+        call = Call(y, h, y.real.new_ones(1), self._factors(), s=s)
+        return choose(self._backends, call) is self._backends.numba

@@ -160,16 +160,14 @@ class PJADMMDetector(GridBlock):
             **place,
         )
         if output == "bit":
-            self._demapper = Demapper(
-                demapping_method, constellation=points, hard_out=hard_out, **place
-            )
+            self._demapper = Demapper(demapping_method, None, None, points, hard_out, **place)
         else:
             self._demapper = SymbolDemapper(constellation=points, hard_out=hard_out, **place)
         self._build(resource_grid, stream_management, options)
 
     def _demapping(self) -> Demapping | None:
         form = getattr(self._demapper, "form", None)
-        return form and Demapping(*form)
+        return Demapping(*form) if form else None
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance) -> Tensor:
         (output,) = self.demap(self._equalize(Observation(y, h_hat, err_var, no)))

@@ -206,6 +206,10 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
     def rounds_used(self) -> Tensor | None:
         return torch.from_numpy(self._last[0]) if self._last else None
 
+    @property
+    def slow_reason(self) -> str | None:
+        return self.detector.slow_reason
+
     @torch.compiler.disable  # what it does depends on the data
     @torch.no_grad()
     def call(

@@ -126,7 +126,7 @@ class Tables:
         shape = np.max([x.shape for x in arrays], 0).astype(int)
         padded = np.zeros((len(arrays), *shape), np.result_type(*arrays))
         for stream, x in enumerate(arrays):
-            padded[stream, ...][(*(slice(size) for size in x.shape), ...)] = x
+            padded[stream : stream + 1][(slice(None), *map(slice, x.shape))] = x
         return self.tensor(padded).expand(count, *shape)
 
     def _sampled(self, shapes: Shapes, places: Sequence[np.ndarray]) -> Sampled:

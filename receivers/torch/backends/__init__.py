@@ -3,13 +3,22 @@
 from typing import NamedTuple
 
 from ...options import FUSED, BackendError
-from ..memory import needs_gradient, readable
+from ..memory import needs_gradient, readable, unreadable
 from .base import Backend, Call, Result, Setup
 from .cpu import CpuBackend
 from .tensor import TensorBackend
 from .triton import TritonBackend
 
-__all__ = ["Backend", "Backends", "Call", "Result", "Setup", "backends_for", "choose"]
+__all__ = [
+    "Backend",
+    "Backends",
+    "Call",
+    "Result",
+    "Setup",
+    "backends_for",
+    "choose",
+    "why_not_fused",
+]
 
 
 class Backends(NamedTuple):
@@ -54,3 +63,17 @@ def choose(backends: Backends, call: Call) -> Backend:
         if backend.objection(call) is None:
             return backend
     return backends.tensor
+
+
+def why_not_fused(backends: Backends, call: Call) -> str | None:
+    """Why `choose` took the tensor path for this call."""
+    options = backends.setup.options
+    if options.backend == "tensor":
+        return 'it has backend="tensor"'
+    if options.method not in FUSED:
+        return f"{options.method} has no kernel"
+    if call.y.is_cpu:
+        return unreadable(*call.tensors())
+    if needs_gradient(*call.tensors()) or not readable(*call.tensors()):
+        return "a gradient is needed, or Torch must see every operation"
+    return f"Triton stands aside: {backends.triton.objection(call)}"

@@ -34,12 +34,13 @@ class Call(NamedTuple):
     known: Tensor | None = None  # [batch or 1, num_rx, symbols, subcarriers, 3, columns]
     signature: Hashable = None  # equal for calls of one form; see `memory.signature`
     keep: bool = False  # whether later rounds may follow, which can use `Detected.systems`
+    s: Tensor | None = None  # a covariance that the CPU kernel's operator is to whiten itself
 
     def observation(self) -> Observation:
         return Observation(self.y, self.h, self.err_var, self.no)
 
     def tensors(self) -> list[Tensor]:
-        optional = [x for x in (self.err_var, self.known) if x is not None]
+        optional = [x for x in (self.err_var, self.known, self.s) if x is not None]
         return [self.y, self.h, self.no, *self.factors, *optional]
 
 

@@ -15,6 +15,7 @@ from ...plan import Plan
 from ...stats import Reporter, Troubles
 from .. import memory
 from ..inputs import check_variances, resolved
+from ..whitening import whiten
 from .base import Backend, Call, Result, Setup, scaled
 from .chunks import Outputs
 from .grid import ByRe, Grid
@@ -59,8 +60,11 @@ def _operator(
     plan: list[float],
     interferers: int,
     pool: int,
+    s: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`_systems`, as `torch.compile` keeps it in its graph."""
+    """`_systems`, as `torch.compile` keeps it in its graph. Any covariance s replaces `no`."""
+    if s is not None:
+        y, h, no = whiten(y, h, s, may_wait=True)
     check_variances(no=no)
     settings = Plan.from_floats(plan)
     result = _systems(y, h, no, known, schedule.contiguous(), settings, interferers, pool)
@@ -80,6 +84,7 @@ def _shapes(
     plan: list[float],
     interferers: int,
     pool: int,
+    s: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch = torch.broadcast_shapes(y.shape[:-1], h.shape[:-2], no.shape[:-1])
     shape = (*batch, h.shape[-1] - interferers)
@@ -109,7 +114,7 @@ class CpuBackend(Backend):
         if not torch.compiler.is_compiling():
             return _systems(call.y, call.h, call.no, None, schedule, plan)
         x_hat, no_eff, status = _operator(
-            call.y, call.h, call.no, None, schedule, plan.to_floats(), 0, 0
+            call.y, call.h, call.no, None, schedule, plan.to_floats(), 0, 0, call.s
         )
         return Result(Detected(x_hat, no_eff, status=status), review=False)
 

@@ -1,0 +1,74 @@
+"""Sionna's 5G LDPC encoder, on bytes in place of floating-point numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..generation import sionna_major, wrong_framework
+from ..host import host
+from ..ldpc.encoding import Encoding
+from ..saving import Rebuilt
+from .direct import Direct
+from .memory import unreadable
+from .reasons import Explains
+
+if (sionna_major() or 0) < 2:
+    raise wrong_framework("torch")
+
+from sionna.phy.fec import ldpc
+
+Versions = Sequence[int] | None  # Sionna's `rv`
+
+
+class FastEncoder:
+    """Serves the calls of one of Sionna's encoders."""
+
+    def __init__(self) -> None:
+        self._encodings: dict[tuple[int, ...], Encoding] = {}  # by the starts in the buffer
+
+    @staticmethod
+    def objection(encoder: ldpc.LDPC5GEncoder, bits: Tensor) -> str | None:
+        if torch.compiler.is_compiling():
+            return "torch.compile traces Sionna's encoder"
+        if reason := unreadable(bits):
+            return reason
+        if bits.shape[-1:] != (encoder.k,) or not bits.numel():
+            return "the bits have not the shape [..., k]"
+        if bits.is_complex() or not bits.eq(bits.bool()).all():
+            return "the input is not binary"
+        return None
+
+    def __call__(self, encoder: ldpc.LDPC5GEncoder, bits: Tensor, rv: Versions) -> Tensor:
+        starts = (0,) if rv is None else tuple(encoder.get_start_positions_comp(list(rv)))
+        if starts not in self._encodings:
+            interleaved = encoder.num_bits_per_symbol is not None
+            order = host(encoder.out_int) if interleaved else np.arange(encoder.n)
+            self._encodings[starts] = Encoding(encoder, list(starts), order)
+        sent = self._encodings[starts](bits.detach().to(torch.uint8).reshape(-1, encoder.k).numpy())
+        versions = () if rv is None else (len(starts),)
+        return torch.from_numpy(sent).to(bits.dtype).reshape(*bits.shape[:-1], *versions, -1)
+
+
+class LDPC5GEncoder(Rebuilt, Explains, Direct, ldpc.LDPC5GEncoder):
+    """A replacement for `sionna.phy.fec.ldpc.LDPC5GEncoder`, with its arguments and its bits.
+
+    A call on a GPU, with a gradient or under `torch.compile` is served by Sionna's code, and
+    `slow_reason` then says so.
+    """
+
+    _tables = ("_fast",)
+
+    def __init__(self, k: int, n: int, *args: object, **kwargs: object) -> None:
+        super().__init__(k, n, *args, **kwargs)
+        self._build_tables()
+
+    def _build_tables(self) -> None:
+        self._fast = FastEncoder()
+
+    def call(self, bits: Tensor, /, **kwargs: Versions) -> Tensor:
+        """From [..., k] to [..., n], or with Sionna's `rv` to [..., len(rv), n]."""
+        if self._is_slow(self._fast.objection(self, bits)) or kwargs.keys() - {"rv"}:
+            return super().call(bits, **kwargs)
+        return self._fast(self, bits, kwargs.get("rv"))
