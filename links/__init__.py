@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING
 
 from ..receivers.lazy import lazy_attributes
+from .acceleration import accelerate
 from .config import LinkConfig
 from .receiver_config import ReceiverConfig
 
 if TYPE_CHECKING:
     from .uplink import Uplink
 
-__all__ = ["LinkConfig", "ReceiverConfig", "Uplink"]
+__all__ = ["LinkConfig", "ReceiverConfig", "Uplink", "accelerate"]
 
 # Loaded on first use, so that checking a scenario imports no framework.
 __getattr__, __dir__ = lazy_attributes(__name__, {"Uplink": "uplink"})

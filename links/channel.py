@@ -24,6 +24,12 @@ class Channel:
         else:
             self._source = source(link)
         self._apply = channel.ApplyOFDMChannel()
+        self._to_subcarriers = channel.cir_to_ofdm_channel
+        if framework().name == "torch":
+            from .fast import drawing, response
+
+            self._apply = response.received
+            self._to_subcarriers = drawing.to_subcarriers
         if link.domain == "time":
             first, last = link.lags
             prefix = int(grid.cyclic_prefix_length)
@@ -43,8 +49,8 @@ class Channel:
             y = flat @ reshape(x, x.shape[0], link.num_streams, -1)
             return reshape(y, *shape[:3], *shape[5:]), fw.broadcast_to(h, shape)
         # A full tensor, as Sionna's channel blocks give it.
-        h = fw.tile(h, tuple(full // size for full, size in zip(shape, h.shape, strict=True)))
-        return self._apply(x, h), h
+        repeats = tuple(full // size for full, size in zip(shape, h.shape, strict=True))
+        return self._apply(x, h), fw.tile(h, repeats)
 
     def _from_file(self, x: Tensor) -> Tensor:
         h = np.asarray(
@@ -75,7 +81,7 @@ class Channel:
         )
         width = 1 if link.channel == "rayleigh" else link.num_subcarriers
         frequencies = channel.subcarrier_frequencies(width, link.subcarrier_spacing)
-        return self._by_cell(channel.cir_to_ofdm_channel(frequencies, a, tau, link.normalized))
+        return self._by_cell(self._to_subcarriers(frequencies, a, tau, link.normalized))
 
     def _in_time(self, x: Tensor) -> tuple[Tensor, Tensor]:
         link = self._link

@@ -7,6 +7,7 @@ a [batch, 1, M, num_tx, streams, paths, steps] and tau [batch, 1, num_tx, paths]
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from sionna.phy import channel, config
@@ -14,7 +15,7 @@ from sionna.phy.channel import tr38901
 
 from . import plugins
 from .config import LinkConfig
-from .framework import Tensor, framework, permute, reshape
+from .framework import Block, Tensor, framework, permute, reshape
 
 Source = Callable[[int, int, float], tuple[Tensor, Tensor]]
 
@@ -41,8 +42,23 @@ def system_level(link: LinkConfig) -> Source:
         arguments["o2i_model"] = "low"
     kind = {"umi": tr38901.UMi, "uma": tr38901.UMa, "rma": tr38901.RMa}[link.channel]
 
+    @cache
+    def kept() -> Block:
+        from .fast.drawing import speed_up
+
+        model = kind(**arguments)
+        speed_up(model)
+        return model
+
+    def fresh() -> Block:
+        """A model keeps state from its first topology, which not every Sionna can reset."""
+        if framework().name != "torch" or not hasattr(kind, "reset_topology"):
+            return kind(**arguments)
+        kept().reset_topology()
+        return kept()
+
     def draw(batch: int, steps: int, rate: float) -> tuple[Tensor, Tensor]:
-        model = kind(**arguments)  # a model keeps state from its first topology
+        model = fresh()
         model.set_topology(
             *channel.gen_single_sector_topology(
                 batch,
@@ -68,16 +84,24 @@ def cdl(link: LinkConfig) -> Source:
     """A CDL model has fixed angles, so each user gets a random direction in a 120 degree sector."""
     arguments = {**_arrays(link), "min_speed": link.speed, "max_speed": link.speed}
     fw = framework()
+    build = partial(tr38901.CDL, link.channel[-1].upper(), link.delay_spread, **arguments)
+
+    def one_by_one(orientations: Tensor, steps: int, rate: float) -> tuple[Tensor, Tensor]:
+        paths = [build(bs_orientation=facing)(1, steps, rate) for facing in orientations]
+        a, tau = (fw.concat(list(part), 0) for part in zip(*paths, strict=True))
+        return a, tau
+
+    draw_users: Callable[[Tensor, int, float], tuple[Tensor, Tensor]] = one_by_one
+    if fw.name == "torch":
+        from .fast.drawing import TurnedCdl
+
+        if TurnedCdl.can_serve(model := build()):
+            draw_users = TurnedCdl(model)
 
     def draw(batch: int, steps: int, rate: float) -> tuple[Tensor, Tensor]:
-        paths = []
-        for yaw in config.np_rng.uniform(-math.pi / 3, math.pi / 3, batch * link.num_tx):
-            facing = fw.tensor(np.array([yaw, 0, 0], link.real_type), "cpu")
-            model = tr38901.CDL(
-                link.channel[-1].upper(), link.delay_spread, bs_orientation=facing, **arguments
-            )
-            paths.append(model(1, steps, rate))
-        a, tau = (fw.concat(list(part), 0) for part in zip(*paths, strict=True))
+        orientations = np.zeros((batch * link.num_tx, 3), link.real_type)
+        orientations[:, 0] = config.np_rng.uniform(-math.pi / 3, math.pi / 3, len(orientations))
+        a, tau = draw_users(fw.tensor(orientations, "cpu"), steps, rate)
         return _as_users(a, tau, link.num_tx)
 
     return draw

@@ -71,7 +71,7 @@ class Torch:
         return import_module("..receivers", __package__)
 
     def fastest(self, block: type) -> type:
-        """Our replacement for one of Sionna's decoder or estimator classes."""
+        """Our replacement for one of Sionna's encoder, decoder or estimator classes."""
         return getattr(self.blocks(), block.__name__)
 
     def demapper(self, method: str, bits: int) -> Block:

@@ -93,7 +93,9 @@ class Ofdm(Waveform):
         self._mapper = mapping.Mapper("qam", self.num_bits_per_symbol)
         self._to_grid = ofdm.ResourceGridMapper(self.grid)
         if link.coded:
-            self.coder = ldpc.LDPC5GEncoder(self._k, self._n, self.num_bits_per_symbol)
+            self.coder = _chosen(ldpc.LDPC5GEncoder, stock=False)(
+                self._k, self._n, self.num_bits_per_symbol
+            )
         self.decode = self.decoder(link.decoder)
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:

@@ -197,6 +197,23 @@ def check(device: Device = None) -> None:
         raise typer.Exit(1)
 
 
+@app.command(context_settings={"allow_interspersed_args": False})
+def accelerate(
+    script: Annotated[Path, typer.Argument(help="A Python script that uses Sionna 2.")],
+    arguments: Annotated[list[str] | None, typer.Argument(help="The script's own.")] = None,
+    equalizer: Annotated[
+        str, typer.Option(help="lmmse, or pjadmm in its place, which changes the results.")
+    ] = "lmmse",
+    num_bits_per_symbol: Annotated[
+        int | None, typer.Option(help="Of the QAM, for pjadmm in the place of an LMMSEEqualizer.")
+    ] = None,
+) -> None:
+    """Run an unchanged Sionna script with our fast code, and report what was fast."""
+    from .script import run_script
+
+    run_script(script, arguments or [], equalizer, num_bits_per_symbol)
+
+
 def _fail(message: str, code: int) -> None:
     print(message, file=sys.stderr)
     raise SystemExit(code)

@@ -1,0 +1,113 @@
+"""Makes an unchanged Sionna script use our fast code."""
+
+import sys
+from collections.abc import Mapping
+from typing import Self
+
+from ..receivers.generation import sionna_major, sionna_version
+from ..receivers.options import one_of, parse_bits
+from ..receivers.stats import warn
+from .fast.report import Report
+
+EQUALIZERS = ("lmmse", "pjadmm")
+_in_force: list["Acceleration"] = []  # the last one serves
+
+
+class Acceleration:
+    """What `accelerate` has done. As a context manager, it undoes that at the end.
+
+    Attributes:
+        report: for each block, how many calls were fast, how many fell back, and why.
+    """
+
+    def __init__(self, equalizer: str, num_bits_per_symbol: int | None) -> None:
+        from .fast import channels, coding, receiving
+        from .fast.patching import Patch
+
+        self.report = Report()
+        changed = {}
+        if equalizer == "pjadmm":
+            changed = receiving.changed(receiving.Change(num_bits_per_symbol))
+        self._patches = [
+            Patch(swap, self.report, changed.get(swap.owner))
+            for swap in (*channels.SWAPS, *coding.SWAPS, *receiving.EXACT)
+            if _exists(swap.owner, swap.name)
+        ]
+
+    def _start(self) -> None:
+        for patch in self._patches:
+            patch.apply()
+
+    def _stop(self) -> None:
+        for patch in reversed(self._patches):
+            patch.undo()
+
+    def _warn_if_late(self, names: Mapping[str, object]) -> None:
+        """Classes change in place, but a function that was imported by name stays as it was."""
+        for patch in self._patches:
+            if not patch.swap.is_method and any(x is patch.original for x in names.values()):
+                warn(
+                    f"accelerate() comes too late for {patch.swap.name}, which this module has "
+                    "already imported. Call it before the imports from Sionna.",
+                    UserWarning,
+                )
+
+    def undo(self) -> None:
+        """Give Sionna its own code back, or that of an earlier `accelerate` that is in force."""
+        if self not in _in_force:
+            return
+        _in_force[-1]._stop()
+        _in_force.remove(self)
+        if _in_force:
+            _in_force[-1]._start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.undo()
+
+
+def _exists(owner: object, name: str) -> bool:
+    if not hasattr(owner, name):
+        warn(f"This Sionna has no {name} in {owner}, so that stays as slow as it is.", UserWarning)
+    return hasattr(owner, name)
+
+
+def check_options(equalizer: str, num_bits_per_symbol: int | None) -> None:
+    one_of("equalizer", equalizer, EQUALIZERS)
+    if num_bits_per_symbol is not None:
+        parse_bits(num_bits_per_symbol)
+        if equalizer != "pjadmm":
+            raise ValueError('num_bits_per_symbol has an effect only with equalizer="pjadmm"')
+    if sionna_major() != 2:
+        raise ValueError(f"accelerate needs Sionna 2, on Torch; this is Sionna {sionna_version()}")
+
+
+def accelerate(*, equalizer: str = "lmmse", num_bits_per_symbol: int | None = None) -> Acceleration:
+    """Speed up Sionna's own blocks, from the channel to the decoder.
+
+    By default a script keeps its draws, and its results to rounding. Call it before the script's
+    imports from Sionna. Each replacement first checks itself against the installed Sionna.
+
+    Args:
+        equalizer: "pjadmm" runs PJADMM in the place of LMMSE on resource grids, which changes the
+            results.
+        num_bits_per_symbol: of the square QAM, for PJADMM in the place of an `LMMSEEqualizer`. A
+            `LinearDetector` knows its own.
+
+    Example:
+        >>> from sionna.phy.mapping import Demapper, QAMSource
+        >>> with accelerate() as fast:
+        ...     llr = Demapper("app", "qam", 4)(QAMSource(4)([100]), 0.1)
+        >>> fast.report["Demapper"].fast
+        1
+    """
+    check_options(equalizer, num_bits_per_symbol)
+    acceleration = Acceleration(equalizer, num_bits_per_symbol)
+    acceleration._warn_if_late(sys._getframe(1).f_globals)
+    if _in_force:
+        _in_force[-1]._stop()
+    _in_force.append(acceleration)
+    acceleration._start()
+    return acceleration
