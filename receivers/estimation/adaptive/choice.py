@@ -5,6 +5,8 @@ turned by a phase ramp, and mixed with a white floor. Powers are in units of the
 """
 
 import cmath
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,13 +16,12 @@ from .tables import Sampled, Sampler
 
 # What the shapes leave out is white along an axis, or white along both. An option is a floor's
 # share of R, and the excess's share of the stream's power.
-_FLOORS = (0.0, 1e-5, 1e-3, 3e-2, 1.0)
+_FLOORS = tuple((floor, 0.0) for floor in (0.0, 1e-5, 1e-3, 3e-2, 1.0))
 _OPTIONS = (
-    *((floor, 0.0) for floor in _FLOORS),
+    *_FLOORS,
     *((0.0, excess) for excess in (1e-4, 1e-3, 1e-2, 0.1, 0.5)),
     *((1e-3, 3e-5), (3e-2, 1e-3), (1.0, 3e-2)),
 )
-_SHOWS_A_FLOOR = 3  # symbols; two are always on a line
 
 # Log-likelihood that a shift, a floor or an excess must gain: in all, and for each antenna
 _DOUBT = 3.0
@@ -89,7 +90,8 @@ def _energies(z: Tensor, axis: Sampled) -> tuple[Tensor, Tensor]:
 
     # The ramp is the phase between neighbours. The shifted shapes see z without it.
     correlation = (scatter.diagonal(-1, 3, 4) * axis.neighbours[:, None]).sum((2, 3))
-    ramp = ((correlation * cmath.exp(1j * axis.late)).angle() - axis.late) / axis.step
+    late = axis.shapes.late
+    ramp = ((correlation * cmath.exp(1j * late)).angle() - late) / axis.step
     phase = turned(ramp, axis.places)[:, :, None, None]
 
     if antennas <= size:
@@ -100,6 +102,14 @@ def _energies(z: Tensor, axis: Sampled) -> tuple[Tensor, Tensor]:
     pairs = (scatter, axis.anchored), (straight, axis.shifted)
     energies = [(_times_own(s, u) * u[:, None].conj()).sum(3).real for s, u in pairs]
     return torch.cat(energies, -1), ramp
+
+
+def _tried(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[Tensor, Tensor]:
+    """The floors and the excesses [1, 1, O] of those options that the samples can tell apart."""
+    if axis.real.shape[-1] < axis.shapes.shows_a_floor:
+        options = [(floor, excess) for floor, excess in options if not floor]
+    floors, shares = axis.real.new_tensor(options).T[:, None, None]
+    return floors, shares
 
 
 def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
@@ -126,6 +136,7 @@ def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
     cost[:, :, 1:] += doubt
     cost[..., anchored:] += doubt
     cost += torch.arange(count, device=cost.device) * (_TIE / antennas)
+    cost.masked_fill_(axis.barred[:, None], math.inf)
 
     best = cost.flatten(2).argmin(-1, keepdim=True)
     option = best // count
@@ -172,7 +183,7 @@ def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
     noise = noise + _ROUNDING * power
 
     # The shape over the band, with a floor or an excess
-    floors, shares = power.new_tensor(_OPTIONS).T[:, None, None]
+    floors, shares = _tried(_OPTIONS, in_band)
     options = _Options(floors, shares, noise[..., None] + power[..., None] * shares)
     band, share = _choose(_Samples(rotated, powers, in_time.real), in_band, options)
     white = noise + power * share
@@ -184,7 +195,6 @@ def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
     shaped = _likeliest_power(in_both, values.flatten(2), power, white)
 
     # The shape over time, given those
-    floors = floors[..., : len(_FLOORS) if z.shape[3] >= _SHOWS_A_FLOOR else 1]
-    options = _Options(floors, 0 * floors, white[..., None])
+    options = _Options(*_tried(_FLOORS, in_time), white[..., None])
     samples = _Samples(z, shaped[..., None] * band_values, in_band.real)
     return Statistics(power, shaped, power * share, _choose(samples, in_time, options).along, band)

@@ -28,6 +28,11 @@ _CLEAREST = 3e-6  # noise's deviation over the largest sample; less is lost in r
 _AT_ONCE = {"cpu": 2**17}
 _AT_ONCE_ELSEWHERE = 2**21
 
+# A failed block's symbols were inferred with the very estimate that they are to correct, and their
+# errors come from the users' own directions, not as white noise. So their variance is raised by
+# this times the root of the number of antennas.
+_DISTRUST = 0.5
+
 
 class _Prepared(NamedTuple):
     pilots: Tensor  # the pattern's, as they were then
@@ -177,7 +182,8 @@ class DataAided:
         own = own.reshape(layout.num_rx, -1, 1, 1)
         mean = layout.on_grid(torch.complex(moments[REAL], moments[IMAG]))[:, None] * own
         unknown = layout.on_grid(torch.ones_like(moments[VARIANCE, :1]))
-        variance = layout.on_grid(moments[VARIANCE])[:, None].where(own, unknown)
+        distrust = _DISTRUST * given.y.shape[2] ** 0.5 * (moments[VARIANCE] > 0)
+        variance = layout.on_grid(moments[VARIANCE] + distrust)[:, None].where(own, unknown)
         data = Symbols(mean.flatten(0, 1), variance.flatten(0, 1))
 
         h_hat, err_var = self._estimator(given.y, given.no, data)

@@ -9,6 +9,9 @@ from scipy.special import j0
 
 _DELAY_SPREADS = 15e-9 * 2.0 ** np.arange(9)  # s
 _FIRST_TAPS = (0.0, 0.5, 0.85)  # share of the power that comes without delay
+_ONE_SIDED = slice(6)  # the spreads of each kind of shifted profile
+_TWO_SIDED = slice(2, None)
+_TAILED = slice(2, 7)
 _DOPPLERS = np.array([0, 2, 5, 10, 20, *(40 * 1.3 ** np.arange(16))])  # Hz
 # The shape over time to fit data with, where the pilots cannot show motion
 UNSEEN_DOPPLER = int(np.searchsorted(_DOPPLERS, 200))
@@ -16,6 +19,11 @@ UNSEEN_DOPPLER = int(np.searchsorted(_DOPPLERS, 200))
 # Sparse pilots tell a mean delay only up to a period. Rays come late, so it is taken to lie in the
 # period whose middle turns the phase back by this many radians from one pilot to the next.
 _LATE = 1.0
+
+# Pilots cannot tell delays that differ by a period. A profile is a candidate only if its spread is at
+# most this share of the period, and the second share holds if its mean delay is free as well.
+_WIDEST = 0.5
+_WIDEST_SHIFTED = 0.125
 
 Correlations = Callable[[np.ndarray], np.ndarray]  # from lags [...] to [shapes, ...]
 
@@ -26,6 +34,8 @@ class Shapes(NamedTuple):
     anchored: Correlations  # for a user that is synchronised
     shifted: Correlations  # for one with an offset in time or frequency, once that is taken out
     late: float  # see `_LATE`
+    aliasing: tuple[float, ...]  # of each; times the pilots' distance, it may be at most 1
+    shows_a_floor: int  # the fewest samples that tell a white floor from a wide shape
 
 
 def _from_first_tap(spacing: float, lags: np.ndarray) -> np.ndarray:
@@ -46,7 +56,9 @@ def _around_mean_delay(spacing: float, lags: np.ndarray) -> np.ndarray:
     one_sided = np.exp(1j * scaled) / (1 + 1j * scaled)
     two_sided = 2 / (2 + scaled**2)
     tailed = (1 + abs(scaled)) * np.exp(-abs(scaled))
-    return np.array([np.ones(lags.shape), *one_sided[:6], *two_sided[2:], *tailed[2:7]])
+    return np.array(
+        [np.ones(lags.shape), *one_sided[_ONE_SIDED], *two_sided[_TWO_SIDED], *tailed[_TAILED]]
+    )
 
 
 def _jakes(duration: float, lags: np.ndarray) -> np.ndarray:
@@ -55,8 +67,23 @@ def _jakes(duration: float, lags: np.ndarray) -> np.ndarray:
 
 
 def over_subcarriers(spacing: float) -> Shapes:
-    return Shapes(partial(_from_first_tap, spacing), partial(_around_mean_delay, spacing), _LATE)
+    periods = _DELAY_SPREADS * spacing  # for pilots on every subcarrier
+    anchored = np.repeat(periods, len(_FIRST_TAPS)) / _WIDEST
+    shifted = np.r_[periods[_ONE_SIDED], periods[_TWO_SIDED], periods[_TAILED]] / _WIDEST_SHIFTED
+    return Shapes(
+        anchored=partial(_from_first_tap, spacing),
+        shifted=partial(_around_mean_delay, spacing),
+        late=_LATE,
+        aliasing=(0.0, *anchored, 0.0, *shifted),
+        shows_a_floor=6,
+    )
 
 
 def over_symbols(duration: float) -> Shapes:
-    return Shapes(partial(_jakes, duration), partial(_jakes, duration), late=0.0)
+    return Shapes(
+        anchored=partial(_jakes, duration),
+        shifted=partial(_jakes, duration),
+        late=0.0,
+        aliasing=(0.0,) * (2 * len(_DOPPLERS)),
+        shows_a_floor=3,
+    )

@@ -29,7 +29,8 @@ class Sampled(NamedTuple):
     vectors: Tensor  # [K, C, P, P], and its eigenvectors as rows
     anchored: Tensor  # [K, P, P, shapes], those of the anchored shapes as columns, for products
     shifted: Tensor  # likewise
-    late: float  # see `Shapes`
+    barred: Tensor  # [K, C], true for a shape that these samples cannot resolve
+    shapes: Shapes
 
 
 class Modes(NamedTuple):
@@ -146,7 +147,8 @@ class Tables:
                 vectors=vectors,
                 anchored=in_columns[..., :anchored].contiguous(),
                 shifted=in_columns[..., anchored:].contiguous(),
-                late=shapes.late,
+                barred=self.tensor([_step(x) * np.array(shapes.aliasing) > 1 for x in places]),
+                shapes=shapes,
             )
         return self._sampled_axes[key]
 
