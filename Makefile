@@ -32,13 +32,14 @@ test-sionna2: .venv/installed kernels
 	$(PYTEST) -n 2 --dist worksteal
 	PJADMM_PRETEND_GPUS=1 $(PYTEST) -n 2 --dist worksteal tests/devices
 
+# Compiling is most of these runs, so LLVM optimises less, into a cache that nothing else reads.
 test-widths: .venv/installed
-	PJADMM_VECTOR_BYTES=32 $(PYTEST) tests/widths
-	PJADMM_VECTOR_BYTES=16 $(PYTEST) tests/widths
+	NUMBA_OPT=1 NUMBA_CACHE_DIR=build/widths PJADMM_VECTOR_BYTES=32 $(PYTEST) tests/widths
+	NUMBA_OPT=1 NUMBA_CACHE_DIR=build/widths PJADMM_VECTOR_BYTES=16 $(PYTEST) tests/widths
 
 # What needs no Triton, no compiler of graphs, no second process and no long simulation
 QUICK = $(addprefix tests/receivers/test_,$(addsuffix .py, reference backends singular ofdm demapper \
-	estimator interfaces later_rounds receiver valid)) tests/scenarios/test_loading.py \
+	estimator fast_blocks interfaces later_rounds receiver valid)) tests/scenarios/test_loading.py \
 	tests/links/test_channel_file.py tests/links/test_bad_channel_files.py
 
 test-quick: .venv/installed kernels
