@@ -7,7 +7,7 @@ a [batch, 1, M, num_tx, streams, paths, steps] and tau [batch, 1, num_tx, paths]
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from sionna.phy import channel, config
@@ -15,7 +15,7 @@ from sionna.phy.channel import tr38901
 
 from . import plugins
 from .config import LinkConfig
-from .framework import Block, Tensor, framework, permute, reshape
+from .framework import Tensor, framework, permute, reshape
 
 Source = Callable[[int, int, float], tuple[Tensor, Tensor]]
 
@@ -42,23 +42,19 @@ def system_level(link: LinkConfig) -> Source:
         arguments["o2i_model"] = "low"
     kind = {"umi": tr38901.UMi, "uma": tr38901.UMa, "rma": tr38901.RMa}[link.channel]
 
-    @cache
-    def kept() -> Block:
+    # A model keeps state from its first topology, which not every Sionna can reset.
+    kept = None
+    if framework().name == "torch" and hasattr(kind, "reset_topology"):
         from .fast.drawing import speed_up
 
-        model = kind(**arguments)
-        speed_up(model)
-        return model
-
-    def fresh() -> Block:
-        """A model keeps state from its first topology, which not every Sionna can reset."""
-        if framework().name != "torch" or not hasattr(kind, "reset_topology"):
-            return kind(**arguments)
-        kept().reset_topology()
-        return kept()
+        speed_up(kept := kind(**arguments))
 
     def draw(batch: int, steps: int, rate: float) -> tuple[Tensor, Tensor]:
-        model = fresh()
+        if kept is None:
+            model = kind(**arguments)
+        else:
+            model = kept
+            model.reset_topology()
         model.set_topology(
             *channel.gen_single_sector_topology(
                 batch,

@@ -42,6 +42,7 @@ class TurnedCdl:
     def can_serve(model: tr38901.CDL) -> bool:
         return not doubt(STEP_11) and hasattr(model, "_bs_orientation")
 
+    @torch.compiler.disable
     def __call__(self, orientations: Tensor, steps: int, rate: float) -> tuple[Tensor, Tensor]:
         """Sionna's a and tau, with one batch entry for each of the orientations [users, 3]."""
         model = self._model
@@ -52,9 +53,10 @@ class TurnedCdl:
             return torch.empty([0] * 7), torch.empty([0] * 4)
 
         model._cir_gen._step_11 = record
-        for orientation in orientations.to(model.device):
-            model._bs_orientation = orientation
-            model(1, steps, rate)
+        with torch.inference_mode():  # the steps are many and small
+            for orientation in orientations.to(model.device):
+                model._bs_orientation = orientation
+                model(1, steps, rate)
 
         phi, topologies, k_factors, rays, times, _ = zip(*calls, strict=True)
         a, tau = self._step(

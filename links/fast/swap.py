@@ -105,6 +105,7 @@ def _disagreement(swap: Swap, trial: Trial) -> str | None:
     return None
 
 
+@torch.compiler.disable
 def doubt(swap: Swap) -> str | None:
     """Why it must not be used with the installed Sionna. The first call tries it, and may warn."""
     if swap not in _doubts:
