@@ -179,11 +179,15 @@ def test_options_and_shapes_are_sionnas(options):
         ({}, {"num_iter": 0}),
     ],
 )
-def test_other_calls_give_exactly_sionnas_result(options, call):
+def test_other_calls_give_sionnas_result_exactly_or_by_the_second_kernel(options, call):
     encoder = ldpc.LDPC5GEncoder(50, 100)
     llr, options = noisy(encoder, [4], 2.0)[1], {"hard_out": False, "num_iter": 3, **options}
-    got, wanted = (d(encoder, **options)(llr, **call) for d in (LDPC5GDecoder, ldpc.LDPC5GDecoder))
-    torch.testing.assert_close(got, wanted, rtol=0, atol=0)
+    ours, theirs = (d(encoder, **options) for d in (LDPC5GDecoder, ldpc.LDPC5GDecoder))
+    got, wanted = ours(llr, **call), theirs(llr, **call)
+    by_kernel = "c2v_callbacks" not in options and "num_iter" not in call
+    assert (ours.slow_reason is None) == by_kernel
+    torch.testing.assert_close(got, wanted, rtol=0, atol=1e-2 * by_kernel)
+    torch.testing.assert_close(ours(llr.requires_grad_(), **call), wanted, rtol=0, atol=0)
 
 
 def test_gradients_are_sionnas():

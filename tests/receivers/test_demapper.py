@@ -32,7 +32,7 @@ def test_no_noise_gives_the_right_signs_and_other_calls_are_sionnas():
     x, ours = mapping.Mapper("qam", 6)(bits), Demapper("app", "qam", 6)
     llr = ours(x, torch.zeros(x.shape))
     assert llr.isfinite().all() and torch.equal(llr > 0, bits > 0)
-    for inputs in ((x, torch.tensor(0.1)), (x, x.abs(), torch.ones(6))):
+    for inputs in ((x, torch.tensor(0.1, requires_grad=True)), (x, x.abs(), torch.ones(6))):
         assert torch.equal(ours(*inputs), mapping.Demapper("app", "qam", 6)(*inputs))
 
 

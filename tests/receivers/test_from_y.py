@@ -47,9 +47,9 @@ def test_it_is_ahead_of_ls_in_one_round_and_in_four(keys, ebno_db):
     y, no = link.observe(slots, ebno_db)
     by_ls = link.estimate(y, slots.h, no)
     once, four = (receiver(link, rounds=rounds) for rounds in (1, 4))
-    counts = [failed(r(y, *given, no), slots) for r in (once, four) for given in (by_ls, ())]
-    ls_once, ours_once, ls_four, ours_four = counts
-    print(counts)
+    ls_once, ours_once, ls_four, ours_four = (
+        failed(block(y, *given, no), slots) for block in (once, four) for given in (by_ls, ())
+    )
     assert ours_once < ls_once and ours_four <= ls_four and ours_four < ours_once
 
 

@@ -67,7 +67,7 @@ def test_a_saved_block_names_no_table():
     helpers = {name.split()[1] for name in modules} - {
         type(b).__name__ for b, _ in blocks().values()
     }
-    assert helpers == {"Demapper", "Layout", "Options", "Spreading", "_Given"}
+    assert helpers == {"Demapper", "LDPC5GEncoder", "Layout", "Options", "Spreading", "_Given"}
 
 
 class Counting(LDPC5GDecoder):

@@ -66,6 +66,16 @@ def test_the_decoder_gives_sionnas_llrs(k, n, schedule):
     torch.testing.assert_close(ours(llr), theirs(llr), rtol=0, atol=2e-2)
 
 
+def test_min_sum_gives_sionnas_llrs_and_state():
+    encoder = ldpc.LDPC5GEncoder(50, 132, 2)
+    llr = torch.from_numpy(noisy_llrs(encoder, [11], 1.2))
+    options = {"hard_out": False, "num_iter": 2, "return_state": True}
+    ours, theirs = (
+        kind(encoder, "minsum", **options) for kind in (receivers.LDPC5GDecoder, ldpc.LDPC5GDecoder)
+    )
+    torch.testing.assert_close(ours(llr), theirs(llr), rtol=0, atol=1e-4)
+
+
 def test_the_ls_estimate_is_sionnas():
     rg = nr.PUSCHTransmitter(nr.PUSCHConfig()).resource_grid
     y = torch.randn(1, 1, 3, 14, 48, dtype=torch.complex64, generator=torch.manual_seed(0))
