@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...links.config import LinkConfig
+from ...receivers.generation import sionna_major
 from ..errors import ScenarioError
 from ..reports import tables
 from ..reports.results import Results
 from ..rows import Row
 from ..running.runner import run, writing_to
 from ..running.store import set_aside, write_whole
-from . import rounds
+from . import estimates, rounds
 from .curves import curves_of
 
 OURS: list[Row] = [
@@ -199,13 +200,15 @@ def as_json(parts: dict[str, list[Row]]) -> str:
 
 
 def main(folder: Path, numbers: list[int] | None, depth: float, **where: object) -> list[Row]:
-    everything: list[Case | rounds.Case] = [*CASES, *rounds.CASES]
+    everything: list[Case | rounds.Case | estimates.Case] = [*CASES, *rounds.CASES]
+    if sionna_major() == 2:  # the adaptive estimator needs Torch
+        everything += estimates.CASES
     total = len(everything)
     for number in numbers or ():
         if not 1 <= number <= total:
             raise ScenarioError(f"--case must be from 1 to {total}, got {number}")
     console = tables.console()
-    parts = {"rows": list[Row](), "rounds": list[Row]()}
+    parts = {"rows": list[Row](), "rounds": list[Row](), "estimates": list[Row]()}
     with writing_to(folder):
         if where.get("fresh"):
             set_aside(folder, ["gains.*"])
@@ -214,16 +217,17 @@ def main(folder: Path, numbers: list[int] | None, depth: float, **where: object)
             console.print(f"Case {number}: {case.name}")
             if isinstance(case, Case):
                 parts["rows"].append(_measure(number, folder, depth, where))
-            else:
+            elif isinstance(case, rounds.Case):
                 parts["rounds"].append(rounds.measure(number, case, folder, depth, where))
-        made = (summaries(parts["rows"]) if parts["rows"] else {}) | rounds.summaries(
-            parts["rounds"]
-        )
+            else:
+                parts["estimates"].append(estimates.measure(number, case, folder, depth, where))
+        made = summaries(parts["rows"]) if parts["rows"] else {}
+        made |= rounds.summaries(parts["rounds"]) | estimates.summaries(parts["estimates"])
         write_whole(folder / "gains.json", as_json(parts))
         write_whole(
             folder / "gains.md", "\n".join(tables.markdown(*each) for each in made.values())
         )
-    rows = parts["rows"] + parts["rounds"]
+    rows = [row for part in parts.values() for row in part]
     for title, each in made.items():
         console.print(tables.table(title, *each))
     if changes := sorted({change for row in rows for change in row["changes"]}):

@@ -20,8 +20,8 @@ UNSEEN_DOPPLER = int(np.searchsorted(_DOPPLERS, 200))
 # period whose middle turns the phase back by this many radians from one pilot to the next.
 _LATE = 1.0
 
-# Pilots cannot tell delays that differ by a period. A profile is a candidate only if its spread is at
-# most this share of the period, and the second share holds if its mean delay is free as well.
+# A profile is a candidate only if its spread is at most this share of that period. The second share
+# holds if its mean delay is free as well.
 _WIDEST = 0.5
 _WIDEST_SHIFTED = 0.125
 
