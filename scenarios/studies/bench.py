@@ -25,6 +25,33 @@ from .workloads import CASES, TO_LLRS, Workload, contenders
 # Title, key in the report, then each column's heading and key
 _TABLES = (
     (
+        "A batch of a whole simulation, without and with accelerate()",
+        "simulations",
+        {
+            "simulation": "simulation",
+            "batch": "batch_size",
+            "Sionna's ms": "sionna_ms",
+            "ms": "ms",
+            "times faster": "speedup",
+            "first batch s": "first_s",
+            "Sionna's block errors": "sionna_errors",
+            "block errors": "block_errors",
+            "blocks": "blocks",
+            "calls that fell back": "fell_back",
+        },
+    ),
+    (
+        "Drawing one slot at 64x16",
+        "draws",
+        {
+            "channel": "channel",
+            "batch": "batch_size",
+            "Sionna's ms": "sionna_ms",
+            "ms": "ms",
+            "times faster": "speedup",
+        },
+    ),
+    (
         "One slot from y to bits, in ms",
         "chains",
         {
@@ -64,6 +91,21 @@ _TABLES = (
             "ms": "ms",
             "Sionna's ms": "sionna_ms",
             "times faster": "speedup",
+        },
+    ),
+    (
+        "One slot at 64x16 with the adaptive estimator, in ms",
+        "adaptive",
+        {
+            "subcarriers": "subcarriers",
+            "batch": "slots",
+            "estimate": "estimate_ms",
+            "detector": "detector_ms",
+            "estimate / detector": "over_detector",
+            "peak / h_hat": "peak_over_h_hat",
+            "1 round": "one_round_ms",
+            "4 rounds": "four_rounds_ms",
+            "4 rounds / 1": "four_over_one",
         },
     ),
     (
@@ -195,14 +237,17 @@ def _plot(folder: Path, report: Row) -> None:
 
 def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> Row:
     """The tables that only Sionna 2 has, but for the one that goes by size."""
-    from . import chain, launches, probes
+    from . import adaptive, chain, launches, probes, simulations
 
-    report: Row = {"chains": []}
+    print("Timing whole simulations", flush=True)
+    report: Row = {"simulations": simulations.whole(quick, device), "chains": []}
+    report["draws"] = simulations.draws(quick, device, rounds, seconds)
     for title in chain.LINKS:
         print(f"Timing the chains on {title}", flush=True)
         report["chains"] += chain.whole(title, quick, device, rounds, seconds)
     report["rounds"] = chain.iterative(quick, device, rounds, seconds)
     report["estimation"] = chain.estimation(quick, device, rounds, seconds)
+    report["adaptive"] = adaptive.timed(quick, device, rounds, seconds)
     report["scenario"] = [chain.scenario_cost(quick, device, rounds)]
     report["growth"] = probes.growth(device, quick, rounds, seconds)
     if device == "cpu":

@@ -96,10 +96,11 @@ def test_the_tutorial_runs_and_shows_the_gain():
         "PJADMMReceiver",
         "AdaptiveChannelEstimator",
         "Uplink",
+        "accelerate",
     ],
 )
 def test_help_explains_every_argument_and_its_example_runs(name):
-    package = links if name == "Uplink" else receivers
+    package = links if name in links.__all__ else receivers
     block = getattr(package, name)
     arguments = inspect.signature(block).parameters
     for argument in arguments.keys() - {"others"}:

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from pjadmm.receivers.options import Options
 from pjadmm.scenarios import ScenarioError, cli, load, run
 from pjadmm.scenarios.reports import tables
-from pjadmm.scenarios.studies import bench, chain, check, gains, paper, rounds
+from pjadmm.scenarios.studies import bench, chain, check, estimates, gains, paper, rounds
 from pjadmm.scenarios.studies.stopwatch import peak_bytes
 from pjadmm.scenarios.studies.workloads import CASES, Workload, contenders
 
@@ -61,8 +61,8 @@ def test_the_gains_command_writes_its_table(tmp_path):
     assert row["beyond"]["box + fallback"]["bler"][-1] == 0
     assert "| 14 | rayleigh 4x4" in (tmp_path / "gains.md").read_text()
     assert json.loads((tmp_path / "gains.json").read_text())["rows"] == [row]
-    with pytest.raises(ScenarioError, match="from 1 to 22"):
-        gains.main(tmp_path, [23], 1)
+    with pytest.raises(ScenarioError, match="from 1 to 27"):
+        gains.main(tmp_path, [28], 1)
 
 
 def test_the_gains_command_has_cases_with_rounds(tmp_path, monkeypatch):
@@ -82,6 +82,35 @@ def test_the_published_rounds_are_the_stored_ones_and_never_lose_to_one():
     for curves in (row["curve"]["curves"] for row in rows):
         one, four = (curves[f"pjadmm, {x}"]["block_errors"] for x in ("1 round", "4 rounds"))
         assert np.all(np.less_equal(four, one))
+
+
+def test_the_gains_command_has_cases_with_estimates(tmp_path, monkeypatch):
+    case = estimates.Case("tiny", LINK, (-6, 12), (0,), 0, 4)
+    monkeypatch.setattr(estimates, "CASES", (case,))
+    (row,) = gains.main(tmp_path, [23], 0.5)
+    assert json.loads((tmp_path / "gains.json").read_text())["estimates"] == [row]
+    assert len(row["summary"]) == 10 and row["errors"]["adaptive_db"] < row["errors"]["ls_db"]
+    assert "| failed at 10 dB, 4 rounds | 0 of 4 |" in (tmp_path / "gains.md").read_text()
+
+
+def test_the_published_estimates_are_the_stored_ones_and_a_point_comes_out_again(tmp_path):
+    rows = json.loads((DOCS / "gains.json").read_text())["estimates"]
+    page = (DOCS / "estimation.md").read_text()
+    assert [row["link"] for row in rows] == [case.name for case in estimates.CASES]
+    assert all(tables.markdown(*each) in page for each in estimates.summaries(rows).values())
+    assert all(0.6 < row["errors"]["over_err_var"] < 1.6 for row in rows)
+
+    stored = rows[0]["curve"]
+    label = "pjadmm, adaptive, 1 round"
+    point = stored["scenario"]["ebno_db"].index(-10)
+    wanted = {key: values[point] for key, values in stored["curves"][label].items()}
+    again = {
+        "receivers": [r for r in stored["scenario"]["receivers"] if r["label"] == label],
+        "ebno_db": -10,
+        "stop": {"min_slots": wanted["slots"], "max_blocks": wanted["blocks"]},
+    }
+    (row,) = run(stored["scenario"] | again, tmp_path, plots=False).points
+    assert row["block_errors"] == pytest.approx(wanted["block_errors"], abs=3, rel=0.03)
 
 
 def stored_gains():
@@ -151,6 +180,10 @@ def test_the_bench_command_writes_its_report(tmp_path):
     assert counted["pjadmm, triton"]["launches"] < counted["sionna lmmse"]["launches"]
     ep = next(row for row in report["calls"] if row["name"] == "sionna ep")
     assert ep["ratio_to"].endswith("LLRs") and len(report["estimation"]) == 4
+    assert len(report["simulations"]) == 5 and len(report["draws"]) == 2
+    for row in report["simulations"]:
+        assert row["block_errors"] == row["sionna_errors"] and not row["fell_back"], row
+    assert report["adaptive"][0]["four_over_one"] > 0
 
 
 def test_the_chains_times_and_speed_ups_follow_from_the_clock(monkeypatch):
