@@ -10,6 +10,7 @@ from ..receivers.stats import warn
 from .fast.report import Report
 
 EQUALIZERS = ("lmmse", "pjadmm")
+_NOT_THEIRS = ("sionna.", "pjadmm.")  # modules that a user need not mend
 _in_force: list["Acceleration"] = []  # the last one serves
 
 
@@ -42,13 +43,19 @@ class Acceleration:
         for patch in reversed(self._patches):
             patch.undo()
 
-    def _warn_if_late(self, names: Mapping[str, object]) -> None:
+    def _warn_if_late(self, caller: Mapping[str, object]) -> None:
         """Classes change in place, but a function that was imported by name stays as it was."""
+        modules = [getattr(module, "__dict__", {}) for module in list(sys.modules.values())]
         for patch in self._patches:
-            if not patch.swap.is_method and any(x is patch.original for x in names.values()):
+            name = patch.swap.name
+            early = {str(x.get("__name__")) for x in modules if x.get(name) is patch.original}
+            early = {module for module in early if not module.startswith(_NOT_THEIRS)}
+            if any(x is patch.original for x in caller.values()):
+                early.add(str(caller.get("__name__", "the caller")))
+            if early and not patch.swap.is_method:
                 warn(
-                    f"accelerate() comes too late for {patch.swap.name}, which this module has "
-                    "already imported. Call it before the imports from Sionna.",
+                    f"accelerate() comes too late for {name}, which {', '.join(sorted(early))} "
+                    "has already imported. Call it before the imports from Sionna.",
                     UserWarning,
                 )
 

@@ -22,6 +22,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+_PYTHONS_FORMAT = warnings.formatwarning
+
 Out = Annotated[Path | None, typer.Option(help="Folder for the results.  [default: results/NAME]")]
 Device = Annotated[str | None, typer.Option(help="cpu, or cuda:N for a GPU.")]
 Workers = Annotated[
@@ -211,6 +213,7 @@ def accelerate(
     """Run an unchanged Sionna script with our fast code, and report what was fast."""
     from .script import run_script
 
+    warnings.formatwarning = _PYTHONS_FORMAT  # the script's warnings name their lines
     run_script(script, arguments or [], equalizer, num_bits_per_symbol)
 
 

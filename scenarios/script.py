@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -65,6 +66,9 @@ def run_script(
     sys.path.insert(0, str(script.resolve().parent))
     try:
         runpy.run_path(str(script), run_name="__main__")
+    except (Exception, KeyboardInterrupt):  # the command would take it for one of its own
+        traceback.print_exc()
+        raise SystemExit(1) from None
     finally:
         sys.stdout.flush()
         print(started[0].report if started else Report(), file=sys.stderr)

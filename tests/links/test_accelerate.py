@@ -5,6 +5,7 @@ import io
 import os
 import subprocess
 import sys
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -164,7 +165,13 @@ def test_a_compiled_model_keeps_working(fullgraph):
     assert ("fullgraph" in str(fast.report)) == fullgraph
 
 
-def test_a_late_call_says_so():
+def test_a_late_call_says_so(monkeypatch):
+    helper = ModuleType("helper")
+    helper.lmmse_equalizer = mimo.lmmse_equalizer
+    with monkeypatch.context() as imported:
+        imported.setitem(sys.modules, "helper", helper)
+        with pytest.warns(UserWarning, match=r"too late for lmmse_equalizer, which .*helper"):
+            accelerate().undo()
     names = {"accelerate": accelerate, "convert": channel.cir_to_ofdm_channel}
     with pytest.warns(UserWarning, match="too late for cir_to_ofdm_channel"):
         exec("accelerate().undo()", names)
@@ -219,3 +226,6 @@ def test_the_command_runs_a_script_as_python_would(tmp_path):
     assert done.stderr.splitlines()[-1].split() == ["cir_to_ofdm_channel", "1", "0"]
     done = subprocess.run([*command, tmp_path / "absent.py"], capture_output=True, text=True)
     assert done.returncode == 2 and "no script" in done.stderr
+    (tmp_path / "broken.py").write_text("open('absent.npy')")
+    done = subprocess.run([*command, tmp_path / "broken.py"], capture_output=True, text=True)
+    assert done.returncode == 1 and 'broken.py", line 1' in done.stderr
