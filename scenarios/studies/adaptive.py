@@ -14,7 +14,7 @@ from ..running.contention import Watch
 from .stopwatch import medians, peak_bytes
 
 _LINK = {"modulation": "qpsk", "subcarrier_spacing": 15e3, "speed": 1.0}
-_SMALL = {"channel": "rayleigh", "num_bs_antennas": 8, "num_users": 2}
+_SMALL = {"channel": "tdl-a", "num_bs_antennas": 8, "num_users": 2}
 _EBNO_DB = -12.0  # where four rounds have about 10 % BLER
 
 # Subcarriers, slots in a call, and calls
