@@ -12,6 +12,7 @@ from sionna.phy.utils import sim_ber
 from tiny import LINK, SCENARIO, counts
 
 from pjadmm.links import Uplink
+from pjadmm.links.fast import swap
 from pjadmm.receivers import (
     AdaptiveChannelEstimator,
     PJADMMDetector,
@@ -81,6 +82,14 @@ def test_to_moves_a_grid_block(name):
             assert str(got.device) == block.device == device
             assert getattr(block, "detector", block).stats.backend == backend
             torch.testing.assert_close(got.cpu(), wanted, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize("channel", ["umi", "cdl-d"])
+def test_the_fast_channel_draws_on_a_gpu(channel):
+    slots = Uplink(LINK | {"channel": channel, "speed": 3}, device="cuda:1").draw(2, seed=1)
+    assert {str(x.device) for x in slots} == {"cuda:1"}
+    assert float(slots.h.abs().square().mean()) == pytest.approx(1, abs=1e-4)
+    assert not any(swap._doubts.values())
 
 
 def test_the_adaptive_estimator_moves_too():

@@ -88,7 +88,7 @@ def test_mistakes_in_these_keys_are_named(overrides, message):
 def test_a_unit_estimates_once_a_point_and_counts_as_a_receiver_alone_would(link):
     scenario = load(SCENARIO, {f"link.{key}": value for key, value in link.items()})
     worker, calls = Worker(scenario, "cpu"), []
-    if estimator := worker.uplink._estimator:
+    if estimator := worker.uplink._estimator(scenario.link.csi):
         estimator.register_forward_hook(lambda *_: calls.append(1))
     unit = worker.run(*Ledger(scenario).task(1))
     assert len(calls) == (3 if estimator else 0)

@@ -27,8 +27,13 @@ def go(folder, overrides=None, **options):
 
 
 @pytest.fixture(scope="module")
-def wanted(tmp_path_factory):
-    return counts(go(tmp_path_factory.mktemp("whole")))
+def whole(tmp_path_factory):
+    return tmp_path_factory.mktemp("whole")
+
+
+@pytest.fixture(scope="module")
+def wanted(whole):
+    return counts(go(whole))
 
 
 def journal(folder):
@@ -66,10 +71,12 @@ def test_a_time_limit_stops_and_a_torn_journal_resumes(tmp_path, wanted):
     assert counts(go(tmp_path)) == wanted and journal(tmp_path) == finished
 
 
-def test_a_full_disk_loses_only_the_unit_in_flight(tmp_path, wanted):
+def test_a_full_disk_loses_only_the_unit_in_flight(tmp_path, wanted, whole):
     """A file-size limit makes the journal's write fail part-way, as a full disk does."""
+    room = (whole / "scenario.json").stat().st_size + 100  # which grows with the source's files
+    assert room < len(journal(whole))
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (12000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
         with pytest.raises(
             ScenarioError,
@@ -80,7 +87,7 @@ def test_a_full_disk_loses_only_the_unit_in_flight(tmp_path, wanted):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     kept = journal(tmp_path)
     assert (
-        len(kept) == 12000 and counts(go(tmp_path)) == wanted and journal(tmp_path).startswith(kept)
+        len(kept) == room and counts(go(tmp_path)) == wanted and journal(tmp_path).startswith(kept)
     )
 
 
