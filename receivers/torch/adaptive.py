@@ -7,8 +7,7 @@ from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..saving import Rebuilt
-from ..shapes import check_received
-from .inputs import Variance, check_variances, complex_input, variance_input
+from .inputs import Variance, received_inputs
 from .movable import Movable
 
 if (sionna_major() or 0) < 2:
@@ -47,7 +46,6 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
     """
 
     device: str
-    cdtype: torch.dtype
     _tables = ("_estimator",)
 
     def __init__(
@@ -81,10 +79,7 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
     @torch.compiler.disable  # the number of modes depends on the data
     def call(self, y: Tensor, no: Variance) -> tuple[Tensor, Tensor]:
         (grid,) = self._given
-        y = complex_input("y", y).to(self.device, self.cdtype)
-        no = variance_input("no", no, y)
-        check_received(y.shape, no.shape, None, grid.num_ofdm_symbols, grid.fft_size)
-        check_variances(no=no)
+        y, no = received_inputs(y, no, self, None, grid.num_ofdm_symbols, grid.fft_size)
         return self._estimator(y, no)
 
 

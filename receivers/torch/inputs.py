@@ -3,13 +3,17 @@
 from collections.abc import Iterable
 from functools import lru_cache
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..shapes import negative_variance
+from ..shapes import check_received, negative_variance
+
+if TYPE_CHECKING:
+    from sionna.phy import Block
 
 Variance = Tensor | ArrayLike  # a number, too
 COMPLEX = {"single": torch.complex64, "double": torch.complex128}
@@ -78,6 +82,17 @@ def check_variances(**variances: Tensor) -> None:
         x = compact(value.detach())
         if bool((x < 0).any()):
             raise negative_variance(name, float(x[x < 0].min()))
+
+
+def received_inputs(
+    y: Tensor, no: Variance, block: "Block", num_rx: int | None, symbols: int, fft_size: int
+) -> tuple[Tensor, Tensor]:
+    """A received grid and its noise variance, checked, on a block's device and of its precision."""
+    y = complex_input("y", y).to(block.device, block.cdtype)
+    no = variance_input("no", no, y)
+    check_received(y.shape, no.shape, num_rx, symbols, fft_size)
+    check_variances(no=no)
+    return y, no
 
 
 def is_diagonal(s: Tensor) -> bool:

@@ -14,8 +14,7 @@ from ..ldpc.framings import SCHEDULES
 from ..manual import documented
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
 from ..saving import Rebuilt, State
-from ..shapes import check_received
-from .inputs import Variance, check_variances, complex_input, variance_input
+from .inputs import Variance, received_inputs
 from .memory import machine
 from .movable import Movable
 from .ofdm import PJADMMDetector  # explains a wrong Sionna before the imports below fail
@@ -104,7 +103,6 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
     """
 
     precision: str
-    cdtype: torch.dtype
     _tables = ("_rounds", "_estimator", "_shape", "_k", "_last")
 
     def __init__(
@@ -235,10 +233,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         if getattr(no, "ndim", 0) == 7:  # it is an h_hat
             raise TypeError(_TWO_CALLS)
         layout = self.detector.layout
-        y = complex_input("y", y).to(self.device, self.cdtype)
-        no = variance_input("no", no, y)
-        check_received(y.shape, no.shape, layout.num_rx, layout.num_symbols, layout.fft_size)
-        check_variances(no=no)
+        y, no = received_inputs(y, no, self, layout.num_rx, layout.num_symbols, layout.fft_size)
         rounds = self._rounds.estimating_with(DataAided(self._estimator, layout))
         return self._receive(Observation(y, *self._estimator(y, no), no), rounds)
 
