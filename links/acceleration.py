@@ -47,12 +47,14 @@ class Acceleration:
         """Classes change in place, but a function that was imported by name stays as it was."""
         modules = [getattr(module, "__dict__", {}) for module in list(sys.modules.values())]
         for patch in self._patches:
+            if patch.swap.is_method:
+                continue
             name = patch.swap.name
             early = {str(x.get("__name__")) for x in modules if x.get(name) is patch.original}
             early = {module for module in early if not module.startswith(_NOT_THEIRS)}
             if any(x is patch.original for x in caller.values()):
                 early.add(str(caller.get("__name__", "the caller")))
-            if early and not patch.swap.is_method:
+            if early:
                 warn(
                     f"accelerate() comes too late for {name}, which {', '.join(sorted(early))} "
                     "has already imported. Call it before the imports from Sionna.",

@@ -162,9 +162,8 @@ def _mmse_pic(detector: ofdm.OFDMDetectorWithPrior, _: Function) -> Function:
     inner = detector._detector
     if type(inner) is not mimo.MMSEPICDetector or inner._output != "bit":
         raise Declined("only MMSE-PIC with bits as its output has a kernel")
-    twin = _twin(
-        detector, _LMMSE, "double"
-    )  # in single, a sure symbol's column is lost in rounding
+    # In single precision, a sure symbol's column would be lost in rounding.
+    twin = _twin(detector, _LMMSE, "double")
     if twin.layout.num_rx > 1:
         raise Declined("it has several receivers")
 
