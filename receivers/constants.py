@@ -17,6 +17,12 @@ TAIL = 3  # products with the last power, in place of two more squarings
 DECAYED = 0.3  # largest squared Frobenius norm of that power
 MIN_TOL = 1e-20  # where the series ends if `tol` is smaller
 
+# Sharing a series among neighbouring symbols
+SPAN = 7  # most symbols that share one
+MAX_DRIFT = 0.25  # up to which an RE borrows; see `cpu.sharing`
+MAX_STREAM_DRIFT = 0.01  # likewise, of one stream's share
+CORRECTIONS = 6  # of its start, after which it takes a series of its own
+
 # Zero start
 SETTLED = 0.25  # stop squaring when no stream's variance moves by more than this share
 HIDDEN = 2.0  # and what has not decayed yet could at worst double it

@@ -5,6 +5,7 @@ import os
 import queue
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _CACHE_LINE = 64  # bytes
 _Parallel = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+_parallel = cache(_Parallel)
 _local = threading.local()
 
 
@@ -44,7 +46,7 @@ def run(kernel: "Kernel", job: Job, machine: Machine, pieces: int, workspace_byt
     if threads == 1:
         kernel.call(ctypes.addressof(job))
     elif machine.team:
-        _Parallel(machine.team)(kernel.address, ctypes.addressof(job), threads, 0)
+        _parallel(machine.team)(kernel.address, ctypes.addressof(job), threads, 0)
     else:
         _on_python_threads(kernel.call, ctypes.addressof(job), threads)
     report = 0

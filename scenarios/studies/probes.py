@@ -9,10 +9,10 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from ...receivers.detection.cpu.job import GRAM_ONLY, READ_ONLY
+from ...receivers.detection.cpu.job import GRAM_ONLY, Job
 from ...receivers.detection.cpu.launch import Launch
 from ...receivers.interfaces import Observation
-from ...receivers.simd.job import Field
+from ...receivers.plan import Plan
 from ..rows import Row
 from ..running.contention import Watch
 from .stopwatch import medians, peak_bytes
@@ -20,7 +20,7 @@ from .workloads import CASES, Case, Workload
 
 
 def kernel(work: Workload, rounds: int, seconds: float) -> Row:
-    """The Gram stage against sgemm, and the gain from all threads."""
+    """The front end against sgemm, and the gain from all threads."""
     block = work.block()
     threads = torch.get_num_threads()
     stage = partial(block._backends.numba.solve_grid, block._call(Observation(*work.inputs)))
@@ -35,7 +35,6 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
 
     calls: dict[str, Callable[[], object]] = {
         "sgemm": lambda: square @ square,
-        "read": partial(stage, READ_ONLY),
         "gram": partial(stage, GRAM_ONLY),
         "all": partial(block, *work.inputs),
         "alone": alone,
@@ -48,9 +47,6 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
     return {
         "sgemm_gflops": rate / 1e9,
         "gram_share_with_read": flops / took["gram"] / rate,
-        "gram_share": flops / (took["gram"] - took["read"]) / rate
-        if took["gram"] > took["read"]
-        else None,
         "threads": threads,
         "thread_gain": took["alone"] / took["all"],
         "iterations": float(block.stats.iterations.float().mean()),
@@ -62,17 +58,17 @@ def mini_slot(repeats: int) -> Row:
     """4 resource blocks and 2 symbols, one of them pilots, at 64x16."""
     work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_ofdm_symbols=2, pilot_symbols=[0])
     block = work.block()
-    launch = Launch.__call__
+    launch = Launch.run
     inside = []
     whole = []
 
-    def timed(self: Launch, wanted: None, **fields: Field) -> int:
+    def timed(self: Launch, job: Job, plan: Plan | None = None) -> int:
         start = time.perf_counter()
-        report = launch(self, wanted, **fields)
+        report = launch(self, job, plan)
         inside.append(time.perf_counter() - start)
         return report
 
-    with patch.object(Launch, "__call__", timed), Watch() as watch:
+    with patch.object(Launch, "run", timed), Watch() as watch:
         for _ in range(repeats):
             start = time.perf_counter()
             block(*work.inputs)

@@ -19,8 +19,7 @@ from ...simd.vector import (
     where,
 )
 from .demap import demap
-from .frontend import locate
-from .job import AT_NO_EFF, AT_STATUS, AT_X_HAT, Job
+from .job import AT_NO_EFF, AT_STATUS, AT_X_HAT, Job, locate
 from .workspace import (
     ESTIMATE,
     FIXED,

@@ -1,32 +1,33 @@
-"""From y, h and the noise to the whitened Gram system of a tile; see `tensor.frontend`."""
+"""The noise of a tile, its known symbols, and its whitened Gram system; see `tensor.frontend`.
+
+`panels` forms the products of h and y in between.
+"""
 
 import numpy as np
 
 from ...constants import INPUT_ROUNDING, SILENT, SUREST
 from ...simd.elementary import is_finite
-from ...simd.memory import at, numbers, pointer, read_complex, read_real
+from ...simd.memory import at, numbers, pointer, read_real
 from ...simd.vector import (
     Pointer,
-    Vec,
     any_lane,
     full,
     inline,
     jit,
-    lanes,
     maximum,
     minimum,
     sqrt,
     where,
 )
-from .gram import gram
-from .job import AT_ERR, AT_H, AT_KNOWN, AT_NO, AT_Y, Job
-from .linalg import dot, eliminate, least_ridge, substitute
+from .job import AT_ERR, AT_KNOWN, AT_NO, Job, locate
+from .linalg import eliminate, least_ridge, substitute
 from .workspace import (
     CENTRE,
     DOUBTED,
     FIXED,
     INTACT,
     INV_D,
+    IS_KNOWN,
     LEVEL,
     LOWEST,
     SCALE,
@@ -35,19 +36,10 @@ from .workspace import (
     USABLE,
     D,
     Z,
+    known_symbol,
     own_gram,
     stream,
 )
-
-
-@inline
-def locate(w: Pointer, table: Pointer, operand: int, step: int) -> tuple[Pointer, bool]:
-    """An operand's offsets, and whether each is `step` past the one before."""
-    offsets = at(table, operand * lanes(w))
-    gaps = 0
-    for i in range(lanes(w)):
-        gaps |= offsets[i] - offsets[0] - i * step
-    return offsets, gaps == 0
 
 
 @jit
@@ -94,96 +86,30 @@ def read_noise(job: Job, w: Pointer, table: Pointer) -> tuple[bool, bool]:
 
 
 @jit
-def read_channel(job: Job, w: Pointer, table: Pointer) -> bool:
-    """Pack the whitened h [columns, M]. Return False if it is known to equal the last tile's."""
-    offsets, adjacent = locate(w, table, AT_H, 2)
-    weights = at(w, job.at_weights)
-    columns = pointer(job.columns, np.int64)
-    # In locals, since the stores below could change the job for all that the compiler knows
-    antennas = job.antennas
-    step = job.h_step
-    each = 0 if job.white else 1
-    compare = job.compare and not job.known
-    same = w[LOWEST] == w[LOWEST]
-    for column in range(job.interferers + job.streams):
-        source = at(numbers(job.h, w), columns[column])
-        target = at(w, job.at_h + column * job.h_pitch)
-        for m in range(antennas):
-            real, imag = read_complex(at(source, m * step), offsets, adjacent)
-            real = real * weights[m * each]
-            imag = imag * weights[m * each]
-            if compare:
-                same = same & (real == target[2 * m]) & (imag == target[2 * m + 1])
-            target[2 * m] = real
-            target[2 * m + 1] = imag
-    return not compare or any_lane(~same)
-
-
-@jit
-def _add_cancelled(job: Job, w: Pointer, table: Pointer, column: int, real: Vec, imag: Vec) -> None:
-    """Add a column that was not packed, times its symbol, to the known signal [M]."""
-    offsets, adjacent = locate(w, table, AT_H, 2)
-    source = at(numbers(job.h, w), pointer(job.columns, np.int64)[column])
-    signal = at(w, job.at_fixed)
-    weights = at(w, job.at_weights)
-    each = 0 if job.white else 1
-    for m in range(job.antennas):
-        h_real, h_imag = read_complex(at(source, m * job.h_step), offsets, adjacent)
-        signal[2 * m] += (h_real * real - h_imag * imag) * weights[m * each]
-        signal[2 * m + 1] += (h_real * imag + h_imag * real) * weights[m * each]
-
-
-@inline
-def _drop_known(job: Job, w: Pointer, column: int, real: Vec, imag: Vec, fixed: Vec) -> None:
-    """Where `fixed` is 1, move a packed column, times its symbol, to the known signal [M]."""
-    signal = at(w, job.at_fixed)
-    h = at(w, job.at_h + column * job.h_pitch)
-    real = real * fixed
-    imag = imag * fixed
-    for m in range(0, 2 * job.antennas, 2):
-        signal[m] = signal[m] + h[m] * real - h[m + 1] * imag
-        signal[m + 1] = signal[m + 1] + h[m] * imag + h[m + 1] * real
-        h[m] = h[m] * (1 - fixed)
-        h[m + 1] = h[m + 1] * (1 - fixed)
-
-
-@inline
-def note_prior(job: Job, s: Pointer, real: Vec, imag: Vec, variance: Vec) -> Vec:
-    """Give a stream its symbols' moments. Return 1 where they are known, and else 0."""
-    s[FIXED] = fixed = where(variance == 0, full(s, 1.0), 0.0)
-    s[DOUBTED] = variance
-    if job.informed:
-        s[CENTRE] = real * (1 - fixed)
-        s[CENTRE + 1] = imag * (1 - fixed)
-    return fixed
-
-
-@jit
-def remove_known(job: Job, w: Pointer, table: Pointer) -> None:
-    """Sum the signal of the known symbols and drop their columns. Note the others' priors."""
+def read_known(job: Job, w: Pointer, table: Pointer) -> None:
+    """Set each column's `known_symbol`, and note the priors of the streams."""
     offsets, adjacent = locate(w, table, AT_KNOWN, 1)
     picks = pointer(job.picks, np.int64)
-    for m in range(2 * job.antennas):
-        w[job.at_fixed + m] = full(w, 0.0)
     packed = job.interferers + job.streams
     for column in range(packed + job.cancelled):
         source = at(numbers(job.known, w), picks[column] * job.known_step)
         real = read_real(source, offsets, adjacent)
         imag = read_real(at(source, job.known_plane), offsets, adjacent)
-        if column >= packed:
-            _add_cancelled(job, w, table, column, real, imag)
-            continue
-        variance = read_real(at(source, 2 * job.known_plane), offsets, adjacent)
-        if column >= job.interferers:
-            note_prior(job, stream(w, column - job.interferers), real, imag, variance)
-        if any_lane(variance == 0):
-            _drop_known(job, w, column, real, imag, where(variance == 0, full(w, 1.0), 0.0))
+        variance = full(w, 0.0)
+        if column < packed:
+            variance = read_real(at(source, 2 * job.known_plane), offsets, adjacent)
+        x = known_symbol(job, w, column)
+        x[IS_KNOWN] = fixed = where(variance == 0, full(w, 1.0), 0.0)
+        x[0] = real * fixed
+        x[1] = imag * fixed
 
-
-@jit
-def form_gram(job: Job, w: Pointer) -> None:
-    gram(job, w, at(w, job.at_gram), at(w, job.at_h), job.h_pitch, job.width, job.antennas)
-    normalise(job, w)
+        if job.interferers <= column < packed:
+            s = stream(w, column - job.interferers)
+            s[FIXED] = fixed
+            s[DOUBTED] = variance
+            if job.informed:
+                s[CENTRE] = real * (1 - fixed)
+                s[CENTRE + 1] = imag * (1 - fixed)
 
 
 @inline
@@ -244,35 +170,11 @@ def normalise(job: Job, w: Pointer) -> None:
 
 
 @jit
-def matched_filter(job: Job, w: Pointer, table: Pointer) -> None:
-    """z [K], which is zero for an RE with NaN or Inf."""
-    offsets, adjacent = locate(w, table, AT_Y, 2)
-    y = at(w, job.at_y)
-    z = at(w, job.at_z)
-    weights = at(w, job.at_weights)
-    source = numbers(job.y, w)
-    step = job.y_step
-    each = 0 if job.white else 1
-
-    # The whitened y [M], less the known signal
-    for m in range(job.antennas):
-        real, imag = read_complex(at(source, m * step), offsets, adjacent)
-        weight = weights[m * each]
-        y[2 * m] = real * weight
-        y[2 * m + 1] = imag * weight
-    for m in range(2 * job.antennas if job.known else 0):
-        y[m] = y[m] - w[job.at_fixed + m]
-
-    # conj(H^H y) [columns]
-    for column in range(job.interferers + job.streams):
-        h = at(w, job.at_h + column * job.h_pitch)
-        z[2 * column], z[2 * column + 1] = dot(y, h, 0, job.antennas)
-    take_z(job, w)
-
-
-@inline
 def take_z(job: Job, w: Pointer) -> None:
-    """From the unscaled conj(z) of all columns at `at_z`, set Z and INTACT."""
+    """From the unscaled conj(z) of all columns at `at_z`, set Z and INTACT.
+
+    Z is zero for an RE with NaN or Inf.
+    """
     z = at(w, job.at_z)
     first = job.interferers
     size = job.interferers + job.streams

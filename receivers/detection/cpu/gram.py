@@ -1,88 +1,101 @@
-"""The Hermitian product of a tile, blocked for registers and caches.
+"""The Hermitian products of a tile, blocked for registers and caches.
 
-A block is 2 x 2 complex sums: eight vectors, by row, column and part. A name such as `ar` or `ai`
-is the real or the imaginary part of a.
+A name such as `ar` or `ai` is the real or the imaginary part of a.
 """
+
+from typing import NamedTuple
 
 from ...simd.memory import at, pair
 from ...simd.target import BYTES
-from ...simd.vector import Pointer, Vec, full, inline, jit
+from ...simd.vector import Mask, Pointer, Vec, full, inline, jit, where
 from .job import Job
-from .lookahead import look_ahead
+from .linalg import Block, add_products
+from .lookahead import NO_ROWS, Rows, look_ahead, rows_of
 
-Block = tuple[Vec, Vec, Vec, Vec, Vec, Vec, Vec, Vec]
 _ROWS = 4 if BYTES == 64 else 2  # two blocks fit in the 32 registers of AVX-512
-_CHUNK = 64  # vectors of a row at a time, so that `_ROWS` rows stay in L1
+_CHUNK = 32  # rows of a square at a time, so that `_ROWS` of their columns stay in L1
+_MANY_ROWS = 16  # from here on, there are as many blocks below the diagonal as rows
+
+
+class _Product(NamedTuple):
+    """out[i, j] += sum of conj(v[m, i]) v[m, j] for j <= i, over some of the rows m."""
+
+    out: Pointer
+    v: Pointer  # at the first m
+    pitch: int  # of the rows of both
+    length: int  # rows of v
+    fresh: bool  # whether `out` is taken as zero
+    ahead: int  # address of a panel of h to fetch meanwhile; 0 for none
+    completes: bool  # whether these are the last m of a `square`, which says what follows
+    before: Pointer
+    settled: Mask
 
 
 @inline
-def _load(out: Pointer, pitch: int, fresh: bool) -> Block:
-    if fresh:
-        zero = full(out, 0.0)
+def _load(p: _Product, i: int, j: int) -> Block:
+    if p.fresh:
+        zero = full(p.out, 0.0)
         return zero, zero, zero, zero, zero, zero, zero, zero
-    below = at(out, pitch)
-    return out[0], out[1], out[2], out[3], below[0], below[1], below[2], below[3]
+    top = at(p.out, i * p.pitch + 2 * j)
+    below = at(top, p.pitch)
+    return top[0], top[1], top[2], top[3], below[0], below[1], below[2], below[3]
 
 
 @inline
-def _store(out: Pointer, pitch: int, block: Block) -> None:
-    below = at(out, pitch)
-    out[0], out[1], out[2], out[3], below[0], below[1], below[2], below[3] = block
+def _put(p: _Product, i: int, j: int, real: Vec, imag: Vec) -> None:
+    lower = i * p.pitch + 2 * j
+    if p.completes:
+        upper = j * p.pitch + 2 * i
+        real = where(p.settled, p.before[lower], -real)
+        imag = where(p.settled, p.before[lower + 1], -imag)
+        p.out[upper] = real
+        p.out[upper + 1] = -imag
+    p.out[lower] = real
+    p.out[lower + 1] = imag
 
 
 @inline
-def _add(s: Block, left: Pointer, right: Pointer, pitch: int) -> Block:
-    """Add conj(left) right, for one entry of two rows each: a and b, then c and d."""
-    ar, ai = pair(left, 0)
-    br, bi = pair(left, pitch)
-    cr, ci = pair(right, 0)
-    dr, di = pair(right, pitch)
-    return (
-        s[0] + ar * cr + ai * ci,
-        s[1] + ar * ci - ai * cr,
-        s[2] + ar * dr + ai * di,
-        s[3] + ar * di - ai * dr,
-        s[4] + br * cr + bi * ci,
-        s[5] + br * ci - bi * cr,
-        s[6] + br * dr + bi * di,
-        s[7] + br * di - bi * dr,
-    )
+def _store(p: _Product, i: int, j: int, s: Block) -> None:
+    _put(p, i, j, s[0], s[1])
+    _put(p, i, j + 1, s[2], s[3])
+    _put(p, i + 1, j, s[4], s[5])
+    _put(p, i + 1, j + 1, s[6], s[7])
 
 
 @inline
-def _one(
-    out: Pointer, pitch: int, a: Pointer, b: Pointer, step: int, size: int, fresh: bool
-) -> None:
-    """A block, from two rows of a and two of b."""
-    block = _load(out, pitch, fresh)
-    for m in range(0, size, 2):
-        block = _add(block, at(a, m), at(b, m), step)
-    _store(out, pitch, block)
+def _one(p: _Product, i: int, j: int, ahead: Rows) -> None:
+    """The block at row i and column j."""
+    block = _load(p, i, j)
+    for m in range(p.length):
+        look_ahead(ahead, m)
+        row = at(p.v, m * p.pitch)
+        block = add_products(block, at(row, 2 * i), at(row, 2 * j), 2)
+    _store(p, i, j, block)
 
 
 @inline
-def _two(
-    out: Pointer, pitch: int, a: Pointer, b: Pointer, step: int, size: int, fresh: bool
-) -> None:
-    """Two blocks, from four rows of a and two of b."""
-    below = at(out, 2 * pitch)
-    first = _load(out, pitch, fresh)
-    second = _load(below, pitch, fresh)
-    for m in range(0, size, 2):
-        first = _add(first, at(a, m), at(b, m), step)
-        second = _add(second, at(a, m + 2 * step), at(b, m), step)
-    _store(out, pitch, first)
-    _store(below, pitch, second)
+def _two(p: _Product, i: int, j: int, ahead: Rows) -> None:
+    """That block, and the one below it."""
+    first = _load(p, i, j)
+    second = _load(p, i + 2, j)
+    for m in range(p.length):
+        look_ahead(ahead, m)
+        row = at(p.v, m * p.pitch)
+        first = add_products(first, at(row, 2 * i), at(row, 2 * j), 2)
+        second = add_products(second, at(row, 2 * i + 4), at(row, 2 * j), 2)
+    _store(p, i, j, first)
+    _store(p, i + 2, j, second)
 
 
 @inline
-def _diagonal(out: Pointer, pitch: int, a: Pointer, step: int, size: int, fresh: bool) -> None:
+def _diagonal(p: _Product, i: int, ahead: Rows) -> None:
     """A block on the diagonal. Each sum has two halves, which do not wait for each other."""
-    aa, _, _, _, rr, ri, bb, _ = _load(out, pitch, fresh)
-    zero = aa_imag = bb_imag = ii = ir = full(out, 0.0)
-    for m in range(0, size, 2):
-        ar, ai = pair(a, m)
-        br, bi = pair(a, m + step)
+    aa, _, _, _, rr, ri, bb, _ = _load(p, i, i)
+    zero = aa_imag = bb_imag = ii = ir = full(p.v, 0.0)
+    for m in range(p.length):
+        look_ahead(ahead, m)
+        ar, ai = pair(p.v, m * p.pitch + 2 * i)
+        br, bi = pair(p.v, m * p.pitch + 2 * i + 2)
         aa = aa + ar * ar
         aa_imag = aa_imag + ai * ai
         bb = bb + br * br
@@ -91,34 +104,51 @@ def _diagonal(out: Pointer, pitch: int, a: Pointer, step: int, size: int, fresh:
         ii = ii + bi * ai
         ri = ri + br * ai
         ir = ir + bi * ar
-    _store(out, pitch, (aa + aa_imag, zero, zero, zero, rr + ii, ri - ir, bb + bb_imag, zero))
+    _put(p, i, i, aa + aa_imag, zero)
+    _put(p, i + 1, i, rr + ii, ri - ir)
+    _put(p, i + 1, i + 1, bb + bb_imag, zero)
+
+
+@inline
+def _multiply(job: Job, p: _Product, rows: int) -> None:
+    """For an even number of rows. Each block fetches one column of the panel ahead."""
+    column = 0
+    for i in range(0, rows, _ROWS):
+        tall = _ROWS == 4 and i + 2 < rows
+        for j in range(0, i, 2) if tall else range(0):
+            _two(p, i, j, rows_of(job, p.v, p.ahead, column))
+            column += 1
+        for k in range(i, i + 4 if tall else i + 2, 2):
+            for j in range(i if tall else 0, k, 2):
+                _one(p, k, j, rows_of(job, p.v, p.ahead, column))
+                column += 1
+            fetches = rows < _MANY_ROWS
+            _diagonal(p, k, rows_of(job, p.v, p.ahead, column) if fetches else NO_ROWS)
+            column += fetches
 
 
 @jit
-def gram(
-    job: Job, w: Pointer, out: Pointer, v: Pointer, step: int, count: int, length: int
+def add_to_gram(
+    job: Job, out: Pointer, v: Pointer, length: int, size: int, fresh: bool, ahead: int
 ) -> None:
-    """Lower triangle of out[i, j] = sum of conj(v[i, m]) v[j, m], for v [count, length].
+    """Add the lower triangle of v^H v, for v [length, size].
 
-    `count` is even, and the rows of v are `step` apart.
+    Meanwhile, fetch the panel of h at the address `ahead`, unless that is 0.
     """
+    nobody = full(v, 1.0) < 0
+    _multiply(job, _Product(out, v, job.pitch, length, fresh, ahead, False, v, nobody), size)
+
+
+@jit
+def square(job: Job, out: Pointer, before: Pointer, settled: Mask) -> None:
+    """All of minus the square of the Hermitian `before` [K, K]. Settled lanes get `before`."""
     pitch = job.pitch
-    for start in range(0, 2 * length, _CHUNK):
-        size = min(_CHUNK, 2 * length - start)
-        fresh = start == 0
-        for i in range(0, count, _ROWS):
-            a = at(v, i * step + start)
-            row = at(out, i * pitch)
-            tall = _ROWS == 4 and i + 2 < count
-            for j in range(0, i, 2):
-                look_ahead(job, w)
-                if tall:
-                    _two(at(row, 2 * j), pitch, a, at(v, j * step + start), step, size, fresh)
-                else:
-                    _one(at(row, 2 * j), pitch, a, at(v, j * step + start), step, size, fresh)
-            _diagonal(at(row, 2 * i), pitch, a, step, size, fresh)
-            if tall:
-                corner = at(row, 2 * pitch + 2 * i)
-                lower = at(a, 2 * step)
-                _one(corner, pitch, lower, a, step, size, fresh)
-                _diagonal(at(corner, 4), pitch, lower, step, size, fresh)
+    size = job.padded
+    start = 0
+    while size - start > _CHUNK:
+        add_to_gram(job, out, at(before, start * pitch), _CHUNK, size, start == 0, 0)
+        start += _CHUNK
+    rest = at(before, start * pitch)
+    _multiply(
+        job, _Product(out, rest, pitch, size - start, start == 0, 0, True, before, settled), size
+    )

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, empty
+from ...arrays import Array, empty, library
+from ...constants import SPAN, TOL
 from ...interfaces import Detected, Observation, Remainder
 from ...layout import Layout
 from ...plan import Demapping, Plan
@@ -16,8 +17,12 @@ from ...simd.arrays import Form, address, batch_step, dense_steps, offsets_of, r
 from ...simd.job import Field
 from ...simd.threads import Machine
 from . import demap, reduced
-from .job import Offsets
+from .job import Job, Offsets
 from .launch import TABLE_BYTES, Batch, Launch
+
+# Sharing a series pays from so many subcarriers, which fill a tile, and so many streams on.
+_SHARING_WIDTH = 12
+_SHARING_STREAMS = 4
 
 
 class Task(NamedTuple):
@@ -37,7 +42,8 @@ class _Order(NamedTuple):
     no: Form
     known: Form | None
     itemsize: int
-    static: bool  # whether a tile follows its subcarriers through the symbols
+    static: bool  # whether the symbols seem to share their channel
+    span: int  # symbols in turn that may share a series; 0 for none
     layout: Layout
     plan: Plan
     machine: Machine
@@ -61,12 +67,29 @@ class _Steps(NamedTuple):
         return cls(slot, rx, antenna, 0, 0, symbol, carrier)
 
 
+def _span(layout: Layout, plan: Plan) -> int:
+    """See `_Order`. The results depend on it, so it ignores the batch and the machine."""
+    symbols = len(layout.symbols)
+    exact = plan.direct or plan.informed or not plan.series or plan.tol < TOL
+    pays = symbols > 1 and layout.width >= _SHARING_WIDTH and layout.num_own >= _SHARING_STREAMS
+    return math.ceil(symbols / math.ceil(symbols / SPAN)) if pays and not exact else 0
+
+
+def _turns(order: _Order) -> np.ndarray:
+    """[sequences, repeats], the symbols that a lane takes in turn. Spare turns redo the last."""
+    symbols = len(order.layout.symbols)
+    unit = order.span or 1
+    turns = np.minimum(np.arange(symbols + -symbols % unit), symbols - 1)
+    return turns.reshape(1, -1) if order.static else turns.reshape(-1, unit)
+
+
 def _prepare(order: _Order) -> list[Launch]:
     """One for each receiver."""
     layout = order.layout
     slots = np.arange(order.y.shape[0])
     rows = np.arange(len(layout.symbols))  # the symbols with data, numbered among themselves
     carriers = np.arange(layout.width)
+    turns = _turns(order)
 
     h = _Steps(*order.h.steps(7))
     err_var = _Steps(*order.err_var.steps(7))
@@ -81,11 +104,10 @@ def _prepare(order: _Order) -> list[Launch]:
     )
 
     def table(rx: int, steps: _Steps, times: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        if order.static:
-            channels = offsets_of([slots, bins], [steps.slot, steps.carrier])
-            return rx * steps.rx + channels[:, None] + times * steps.symbol
-        each = offsets_of([slots, times, bins], [steps.slot, steps.symbol, steps.carrier])
-        return rx * steps.rx + each[:, None]
+        """[channels, repeats]"""
+        starts = offsets_of([slots, bins], [steps.slot, steps.carrier])
+        each = starts.reshape(len(slots), 1, -1, 1) + times[turns][:, None] * steps.symbol
+        return rx * steps.rx + each.reshape(-1, turns.shape[1])
 
     def offsets(rx: int) -> Offsets:
         return Offsets(
@@ -107,7 +129,7 @@ def _prepare(order: _Order) -> list[Launch]:
     pool = len(rows) * layout.width
     return [
         Launch(
-            Batch(offsets(rx), columns[own], err_columns, pool, order.itemsize),
+            Batch(offsets(rx), columns[own], err_columns, pool, order.itemsize, order.span),
             plan,
             order.machine,
             antennas=order.y.shape[2],
@@ -120,36 +142,53 @@ def _prepare(order: _Order) -> list[Launch]:
             known_step=column,
             out_step=out.antenna,
             err_times=len(columns) / len(err_columns),
-            compare=order.static,
+            compare=order.static or not h.carrier,
         )
         for rx, (own, plan) in enumerate(zip(layout.columns, cycle(layout.plans(order.plan))))
     ]
 
 
-def _looks_static(layout: Layout, h: Form, start: int, itemsize: int) -> bool:
-    """Guess from one entry of h whether symbols share a channel. It only orders the work."""
-    if len(layout.symbols) < 2 or not h.shape[0]:
-        return False
-    step = _Steps(*h.steps(7)).symbol * itemsize
-    first, second = (start + symbol * step for symbol in layout.symbols[:2].tolist())
-    return ctypes.string_at(first, 2 * itemsize) == ctypes.string_at(second, 2 * itemsize)
+class _Probe(NamedTuple):
+    """Guesses from one entry of h whether symbols share a channel. That only orders the work."""
+
+    first: int  # bytes to that entry in the first symbol
+    second: int
+
+    @classmethod
+    def of(cls, layout: Layout, h: Form, itemsize: int) -> "_Probe | None":
+        if len(layout.symbols) < 2 or not h.shape[0]:
+            return None
+        return cls(*(layout.symbols[:2] * _Steps(*h.steps(7)).symbol * itemsize).tolist())
+
+    def looks_static(self, start: int) -> bool:
+        word = ctypes.c_int64.from_address
+        return word(start + self.first).value == word(start + self.second).value
 
 
-def _new_outputs(task: Task, given: Observation, slots: int) -> Detected:
-    """In Sionna's shape if `layout.order` is None, and else in the shape that it indexes."""
-    layout = task.layout
-    res = layout.num_rx, len(layout.symbols), layout.width
-    status = empty(given.no, (slots, *res), "int32")
-    streams: tuple[int, ...] = ()
-    symbols = layout.num_own * math.prod(res)
-    if layout.order is None:
-        streams = layout.num_tx, layout.num_streams_per_tx
-        symbols = layout.num_data_symbols
-    if task.demapping:
-        llr = empty(given.no, (slots, *streams, symbols * task.demapping.bits))
-        return Detected(llr=llr, status=status)
-    shape = slots, *streams, symbols
-    return Detected(empty(given.y, shape), empty(given.no, shape), status=status)
+class _Shapes(NamedTuple):
+    """Of the outputs: Sionna's if `layout.order` is None, and else the shape that it indexes."""
+
+    status: tuple[int, ...]
+    symbols: tuple[int, ...]
+    llr: tuple[int, ...] | None  # if the kernel demaps
+
+    @classmethod
+    def of(cls, task: Task, slots: int) -> "_Shapes":
+        layout = task.layout
+        res = layout.num_rx, len(layout.symbols), layout.width
+        streams: tuple[int, ...] = ()
+        symbols = layout.num_own * math.prod(res)
+        if layout.order is None:
+            streams = layout.num_tx, layout.num_streams_per_tx
+            symbols = layout.num_data_symbols
+        llr = (slots, *streams, symbols * task.demapping.bits) if task.demapping else None
+        return cls((slots, *res), (slots, *streams, symbols), llr)
+
+    def new_outputs(self, given: Observation) -> Detected:
+        status = empty(given.no, self.status, "int32")
+        if self.llr:
+            return Detected(None, None, empty(given.no, self.llr), status)
+        return Detected(empty(given.y, self.symbols), empty(given.no, self.symbols), None, status)
 
 
 def _tensors(given: Observation, known: Array | None, found: Detected) -> dict[str, Field]:
@@ -186,22 +225,30 @@ class GridKernel:
         layout = task.layout
         y, h, err_var, no = map(Form.of, given)
         itemsize = given.no.itemsize
-        static = may_repeat and _looks_static(layout, h, address(given.h_hat), itemsize)
+        self._probe = probe = _Probe.of(layout, h, itemsize) if may_repeat else None
+        static = probe is not None and probe.looks_static(address(given.h_hat))
         symbols = None if known is None else Form.of(known)
-        order = _Order(y, h, err_var, no, symbols, itemsize, static, layout, task.plan, machine)
+        flat = not _Steps(*h.steps(7)).carrier  # then neighbouring tiles share all of A
+        span = _span(layout, task.plan) if may_repeat and not flat else 0
+        forms = y, h, err_var, no, symbols
+        order = _Order(*forms, itemsize, static, span, layout, task.plan, machine)
 
         self.num_res = len(given.y) * layout.num_rx * len(layout.symbols) * layout.width
         self.launches: list[Launch] = []
         if self.num_res:
             self.launches = remembered(order, lambda: _prepare(order), self.num_res * TABLE_BYTES)
         self._task = task
-        self._order = order
+        self._static = static
+        self._shapes = _Shapes.of(task, len(given.y))
         self._demapping = demap.fields(task.demapping) if task.demapping else {}
+        self._jobs = [launch.new_job().pack(**self._demapping) for launch in self.launches]
+        self._address = (
+            address if isinstance(given.y, np.ndarray) else library(given.y).Tensor.data_ptr
+        )
 
     def suits(self, h_hat: Array) -> bool:
         """Whether its order of work is also the best for this channel, of the same form."""
-        order = self._order
-        return order.static == _looks_static(order.layout, order.h, address(h_hat), order.itemsize)
+        return not self._probe or self._static == self._probe.looks_static(self._address(h_hat))
 
     def settings(self, schedule: Array) -> dict[str, Field]:
         """The `Job`'s fields besides the tensors, given the contiguous float64 schedule."""
@@ -228,14 +275,29 @@ class GridKernel:
             keep: whether later rounds may follow, which can use `Detected.systems`.
             stages: as in `Job`.
         """
-        found = _new_outputs(self._task, given, len(given.y))
+        found = self._shapes.new_outputs(given)
         if keep:
             found = found._replace(systems=self._new_systems(given))
-        fields = _tensors(given, known, found) | self.settings(schedule)
-        reports = [
-            launch(None, reduced=found.systems, stages=stages, **fields) for launch in self.launches
-        ]
-        return found, any(reports)
+
+        # Without `Job.pack`, which would take a quarter of a mini-slot's time
+        at = self._address
+        report = 0
+        for launch, planned in zip(self.launches, self._jobs, strict=True):
+            job = Job.from_buffer_copy(planned)
+            job.y, job.h, job.err_var, job.no = map(at, given)
+            job.known = 0 if known is None else at(known)
+            job.schedule = at(schedule)
+            job.max_iter = schedule.shape[0]
+            job.stages = stages
+            job.status = at(found.status)
+            job.reduced = 0 if found.systems is None else at(found.systems)
+            if found.llr is None:
+                job.x_hat = at(found.x_hat)
+                job.no_eff = at(found.no_eff)
+            else:
+                job.llr = at(found.llr)
+            report |= launch.run(job)
+        return found, report != 0
 
 
 def solve_remaining(
@@ -244,7 +306,7 @@ def solve_remaining(
     """Solve only the streams that are left, slot by slot. The others' outputs are zero."""
     layout = task.layout
     given = remainder.given
-    found = _new_outputs(task, given, len(remainder.slots))
+    found = _Shapes.of(task, len(remainder.slots)).new_outputs(given)
     for output in found.outputs:
         output[...] = 0
 

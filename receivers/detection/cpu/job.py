@@ -6,6 +6,8 @@ import numpy as np
 
 from ...simd import job
 from ...simd.job import Address, structure
+from ...simd.memory import at
+from ...simd.vector import Pointer, inline, lanes
 
 
 class Offsets(NamedTuple):
@@ -32,14 +34,25 @@ AT_NO_EFF = Offsets._fields.index("no_eff")
 AT_X_HAT = Offsets._fields.index("x_hat")
 OPERANDS = len(Offsets._fields)
 
+
+@inline
+def locate(w: Pointer, table: Pointer, operand: int, step: int) -> tuple[Pointer, bool]:
+    """An operand's offsets, and whether each is `step` past the one before."""
+    offsets = at(table, operand * lanes(w))
+    gaps = 0
+    for i in range(lanes(w)):
+        gaps |= offsets[i] - offsets[0] - i * step
+    return offsets, gaps == 0
+
+
 # Bits of a thread's report
 SAW_NEGATIVE = 1  # a negative variance
 SAW_TROUBLE = 2  # an RE that may deserve a warning
 SAW_MISFIT = 4  # a pool that contradicts the prior
 
-# Values of `Job.stages` that stop early, to time the front end
-READ_ONLY = 1
-GRAM_ONLY = 2
+# Values of `Job.stages` that stop early, to time the stages
+GRAM_ONLY = 1
+SERIES_ONLY = 2
 
 
 @structure
@@ -71,9 +84,8 @@ class Job(job.Job):
     tiles: int
     run: int  # tiles that a thread takes at a time
     compare: bool  # whether a tile's channel may well equal the last one's
+    span: int  # tiles in turn whose lanes may share a series; 0 for none
     stages: int  # 0 for all
-    rows: Address  # int64 [num_rows], the bytes from a tile's first entry of h to prefetch at
-    num_rows: int
 
     # Sizes
     antennas: int
@@ -147,13 +159,14 @@ class Job(job.Job):
     size: int
     padded: int  # the streams, rounded up to an even number
     width: int  # likewise, with the interferers
-    pitch: int  # of a matrix's rows
-    h_pitch: int  # of the columns of h
+    pitch: int  # of the rows of a matrix or a panel
+    panel: int  # antennas of a panel
+    panel_step: int  # from one panel to the next; 0 if they share a place
     powers: int  # the most that the series may need
     at_gram: int
     at_weights: int
     at_y: int
-    at_fixed: int
+    at_known: int
     at_z: int
     at_h: int
     at_lower: int

@@ -14,23 +14,24 @@ from ...simd.target import BYTES
 from ...simd.vector import Pointer, any_lane, inline, jit, lanes
 from .finish import finish, lost_lanes
 from .fit import judge_pools
-from .frontend import form_gram, matched_filter, read_channel, read_noise, remove_known
+from .frontend import normalise, read_known, read_noise, take_z
 from .job import (
     AT_ERR,
     AT_H,
     AT_NO,
+    GRAM_ONLY,
     OPERANDS,
-    READ_ONLY,
     SAW_MISFIT,
     SAW_NEGATIVE,
     SAW_TROUBLE,
     Job,
 )
-from .lookahead import aim
+from .lookahead import in_bytes
+from .panels import NEW, PERHAPS_SAME, SAME, form_products
 from .reduced import restore, save
 from .solver import solve
 from .spectrum import analyse
-from .workspace import COUNT, prepare
+from .workspace import COUNT, DRIFT, prepare
 
 
 @inline
@@ -46,19 +47,22 @@ def _repeats(w: Pointer, table: Pointer) -> bool:
 @inline
 def _front_end(job: Job, w: Pointer, table: Pointer, first: bool, last: bool) -> tuple[bool, bool]:
     """Set A and Z for a tile of a run. Return whether A is new, and whether a variance is < 0."""
-    changed = negative = False
-    if first or job.known or not _repeats(w, table):
-        changed, negative = read_noise(job, w, table)
-        changed |= read_channel(job, w, table) or first
-        if job.known:
-            remove_known(job, w, table)
-        ahead = -1 if last else table[(OPERANDS + AT_H) * lanes(w)]
-        aim(job, w, job.h + ahead * (BYTES // lanes(w)) if ahead >= 0 else 0)
-        if job.stages == READ_ONLY:
-            return changed, negative
+    comparable = job.compare and not first and not job.known
+    channel = SAME
+    negative = False
+    if not (comparable and _repeats(w, table)):
+        new_level, negative = read_noise(job, w, table)
+        channel = PERHAPS_SAME if comparable and not new_level else NEW
+    if job.known:
+        read_known(job, w, table)
+
+    following = 0 if last else job.h + in_bytes(w, table[(OPERANDS + AT_H) * lanes(w)])
+    while not form_products(job, w, table, channel, following):
+        channel = NEW
+    changed = channel == NEW
     if changed:
-        form_gram(job, w)
-    matched_filter(job, w, table)
+        normalise(job, w)
+    take_z(job, w)
     if job.reduced:
         save(job, w, table)
     return changed, negative
@@ -73,20 +77,21 @@ def _run(job: Job, w: Pointer, start: int, stop: int) -> int:
         # The Gram system
         table = at(pointer(job.table, np.int64), tile * OPERANDS * lanes(w))
         if job.restores:
-            aim(job, w, 0)
             restore(job, w, table)
             changed = True
         else:
             changed, negative = _front_end(job, w, table, tile == start, tile + 1 == stop)
             report |= SAW_NEGATIVE * negative
-        if job.stages:
+        if job.stages == GRAM_ONLY:
             continue
 
-        # Its spectrum
-        if changed:
-            factored = False
-            if not job.direct:
-                analyse(job, w)
+        # Its spectrum. No series is lent from one span to the next.
+        factored &= not changed
+        may_borrow = job.span > 0 and tile % job.span > 0
+        if not job.direct and (changed or (not may_borrow and any_lane(w[DRIFT] > 0))):
+            analyse(job, w, may_borrow)
+        if job.stages:
+            continue
 
         # The estimates
         lost = lost_lanes(job, w)

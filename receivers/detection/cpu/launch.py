@@ -1,5 +1,6 @@
 """Cuts a batch into tiles, and runs the kernel on a team of threads."""
 
+import ctypes
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ import numpy as np
 from ...alphabet import parts
 from ...constants import BACKED_OFF, LIMITS
 from ...plan import Plan, misfit_limit
-from ...simd.compiling import REAL
 from ...simd.job import Field
 from ...simd.target import BYTES
 from ...simd.threads import Machine, run
@@ -17,7 +17,6 @@ from .kernel import compiled
 from .workspace import lay_out
 
 TABLE_BYTES = 8 * OPERANDS  # for each RE
-_AHEAD_BYTES = 2**18  # a larger tile would push the one in work out of L2
 _FROM_THE_PLAN = (
     *("boxed", "discrete", "series", "fallback", "direct", "raw", "informed", "linear", "tested"),
     *("rounds", "ridge", "tol", "crowded"),
@@ -32,6 +31,7 @@ class Batch(NamedTuple):
     err_columns: np.ndarray  # offsets of the distinct columns in err_var
     pool: int  # neighbouring status words whose fit is judged together; 0 for none
     itemsize: int  # of a real number
+    span: int = 0  # repeats in turn that may share a series; it divides their number
 
 
 class _Tiles(NamedTuple):
@@ -39,13 +39,16 @@ class _Tiles(NamedTuple):
     run: int  # tiles that a thread takes at a time
 
 
-def _tiles(offsets: Offsets, lanes: int, threads: int) -> _Tiles:
+def _tiles(batch: Batch, threads: int) -> _Tiles:
     """A tile holds several channels, and the next one their next repeat.
 
     Spare lanes redo the last RE, so they never point outside a tensor.
     """
+    offsets = batch.offsets
+    lanes = BYTES // batch.itemsize
     channels, repeats = np.broadcast_shapes(*(offset.shape for offset in offsets))
-    copies = min(repeats, max(lanes // channels, 1))  # few channels: fill the lanes with repeats
+    # With few channels, repeats fill the lanes, unless a lane must take them in turn.
+    copies = 1 if batch.span else min(repeats, max(lanes // channels, 1))
     length = -(-repeats // copies)  # tiles that share their channels
 
     # Each lane's channel [groups, 1, lanes] and repeat [groups, length, lanes]
@@ -60,17 +63,12 @@ def _tiles(offsets: Offsets, lanes: int, threads: int) -> _Tiles:
 
     # A run keeps a shared channel together, as far as every thread still gets work.
     if length > 1:
-        together = -(-length // -(-threads // groups))
+        pieces = -(-(2 * threads if threads > 1 else 1) // groups)
+        unit = batch.span or 1
+        together = -(-length // (pieces * unit)) * unit
     else:
         together = min(max(groups // (6 * threads), 1), 16)
     return _Tiles(table.reshape(-1, OPERANDS, lanes), together)
-
-
-def _rows_to_prefetch(batch: Batch, antennas: int, h_step: int) -> np.ndarray:
-    """In bytes. They go against the order of reading, so the last pages are still in the TLB."""
-    rows = (batch.columns[:, None] + np.arange(antennas) * h_step).ravel()[::-1]
-    fitting = 2 * BYTES * len(rows) <= _AHEAD_BYTES
-    return (rows if fitting else rows[:0]) * batch.itemsize
 
 
 def _only(table: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -93,14 +91,14 @@ class Launch:
         self._itemsize = batch.itemsize
         self._kernel = compiled(batch.itemsize)
         self._columns = batch.columns.astype(np.int64)
-        self._table, run_length = _tiles(batch.offsets, BYTES // batch.itemsize, machine.threads)
+        self._table, run_length = _tiles(batch, machine.threads)
         self._runs = -(-len(self._table) // run_length)
-        self._pools = np.zeros(1, np.int64)
+        pools = np.zeros(1, np.int64)
         if batch.pool:
-            self._pools = np.unique(self._table[:, AT_STATUS] // batch.pool)
+            pools = np.unique(self._table[:, AT_STATUS] // batch.pool)
+        self._new_fit = ctypes.c_char * ((int(pools[-1]) + 1) * 2 * batch.pool * batch.itemsize)
 
         job = Job().pack(**sizes, **LIMITS[batch.itemsize]._asdict())
-        rows = _rows_to_prefetch(batch, job.antennas, job.h_step)
         self._common = job.pack(
             table=self._table,
             tiles=len(self._table),
@@ -110,25 +108,22 @@ class Launch:
             err_columns=batch.err_columns.astype(np.int64),
             err_count=len(batch.err_columns),
             white=not (job.no_step or job.err_step),
-            rows=rows.astype(np.int64),
-            num_rows=len(rows),
+            span=batch.span,
             pool=batch.pool,
-            pools=self._pools,
-            num_pools=len(self._pools),
+            pools=pools,
+            num_pools=len(pools),
         )
         self._streams = len(self._columns) - job.interferers
         self._jobs: dict[tuple[Plan, int], Job] = {}
 
-    def _planned(self, plan: Plan, streams: int) -> Job:
-        """The job for so many of the streams, still without its tensors."""
-        job = self._common.copy()
+    def _follow(self, job: Job, plan: Plan) -> Job:
+        """Set all that follows from the plan, for the job's number of streams."""
+        streams = job.streams
         freedom = plan.freedom(streams)
         pool_limits = plan.pool_limits(streams, job.pool or 1)
         alphabet = np.resize([parts(code) for code in plan.codes], (streams, 2, 3))
         job.pack(
             **{name: getattr(plan, name) for name in _FROM_THE_PLAN},
-            streams=streams,
-            cancelled=self._streams - streams,
             horizon=job.terms if plan.series else plan.horizon,
             alphabet=alphabet if plan.codes else None,
             freedom=freedom,
@@ -140,41 +135,47 @@ class Launch:
         lay_out(job)
         return job
 
-    def _new_job(self, plan: Plan, streams: int) -> Job:
+    def _planned(self, plan: Plan, streams: int) -> Job:
+        """The job for so many of the streams, still without its tensors."""
         if (plan, streams) not in self._jobs:
-            self._jobs[plan, streams] = self._planned(plan, streams)
+            job = self._common.copy().pack(streams=streams, cancelled=self._streams - streams)
+            self._jobs[plan, streams] = self._follow(job, plan)
         return self._jobs[plan, streams].copy()
 
+    def new_job(self) -> Job:
+        """For all streams. Give it its tensors, and `run` it."""
+        return self._planned(self._plan, self._streams)
+
     def __call__(self, wanted: Sequence[bool] | None = None, **fields: Field) -> int:
-        """Run without the GIL, given the `Job`'s tensors. Return the threads' reports.
+        """`run`, given the `Job`'s tensors.
 
         If only some streams are `wanted`, the others' symbols are known.
         """
         if wanted is None:
-            return self._solve(self._plan, self._streams, fields)
+            return self.run(self.new_job().pack(**fields))
         left = [k for k in range(self._streams) if wanted[k]]
         cancelled = [k for k in range(self._streams) if not wanted[k]]
         first = self._common.interferers
         picks = np.array([*range(first), *[first + k for k in left + cancelled]], np.int64)
-        fields |= {"picks": picks, "columns": self._columns[picks]}
-        return self._solve(self._plan.of_streams(left), len(left), fields)
+        plan = self._plan.of_streams(left)
+        job = self._planned(plan, len(left))
+        return self.run(job.pack(picks=picks, columns=self._columns[picks], **fields), plan)
 
-    def _solve(self, plan: Plan, streams: int, fields: dict[str, Field]) -> int:
-        """Pools that contradict the prior are solved again with a safer plan; see `tensor.fit`."""
-        pools = self._pools
-        report = 0
-        while True:
-            job = self._new_job(plan, streams).pack(**fields)
-            if job.pool and job.tested and not job.stages:
-                fit = np.empty((int(self._pools[-1]) + 1, 2 * job.pool), REAL[self._itemsize])
-                job.pack(fit=fit)
-            found = run(self._kernel, job, self._machine, self._runs, job.size * BYTES)
-            report |= found
-            if not found & SAW_MISFIT:
-                return report
+    def run(self, job: Job, plan: Plan | None = None) -> int:
+        """Run without the GIL; return the threads' reports. A job may have its own `plan`."""
+        fit = self._new_fit()
+        job.fit = ctypes.addressof(fit) if job.pool and job.tested and not job.stages else 0
+        report = run(self._kernel, job, self._machine, self._runs, job.size * BYTES)
+        if report & SAW_MISFIT:
+            verdicts = np.frombuffer(fit.raw, f"f{self._itemsize}")[:: 2 * job.pool]
+            report |= self._run_again(job, (plan or self._plan).safer(), verdicts > 0)
+        return report
 
-            plan = plan.safer()
-            pools = pools[fit[pools, 0] > 0]
-            table = _only(self._table, np.isin(self._table[:, AT_STATUS] // job.pool, pools))
-            fields |= {"table": table, "tiles": len(table), "marks": BACKED_OFF}
-            fields |= {"pools": pools, "num_pools": len(pools)}
+    def _run_again(self, job: Job, plan: Plan, wrong: np.ndarray) -> int:
+        """The pools that contradict the prior, with a safer plan; see `tensor.fit`."""
+        pools = np.flatnonzero(wrong)
+        table = _only(self._table, wrong[self._table[:, AT_STATUS] // job.pool])
+        again = self._follow(job.copy(), plan).pack(
+            table=table, tiles=len(table), marks=BACKED_OFF, pools=pools, num_pools=len(pools)
+        )
+        return self.run(again, plan)

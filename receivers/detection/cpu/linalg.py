@@ -7,8 +7,28 @@ parts, which do not wait for each other.
 from ...simd.memory import at, pair
 from ...simd.vector import Pointer, Vec, full, inline, jit, minimum, sqrt
 from .job import Job
-from .lookahead import look_ahead
 from .workspace import INV_D, RES, SOURCE, SPREAD, A, Z, coordinate, own_gram, stream
+
+Block = tuple[Vec, Vec, Vec, Vec, Vec, Vec, Vec, Vec]  # 2 x 2 complex sums: by row, column, part
+
+
+@inline
+def add_products(s: Block, left: Pointer, right: Pointer, apart: int) -> Block:
+    """Add conj(left) right, for two entries of each, which are `apart`: a and b, then c and d."""
+    ar, ai = pair(left, 0)
+    br, bi = pair(left, apart)
+    cr, ci = pair(right, 0)
+    dr, di = pair(right, apart)
+    return (
+        s[0] + ar * cr + ai * ci,
+        s[1] + ar * ci - ai * cr,
+        s[2] + ar * dr + ai * di,
+        s[3] + ar * di - ai * dr,
+        s[4] + br * cr + bi * ci,
+        s[5] + br * ci - bi * cr,
+        s[6] + br * dr + bi * di,
+        s[7] + br * di - bi * dr,
+    )
 
 
 @inline
@@ -30,20 +50,10 @@ def squared_norm(a: Pointer, start: int, stop: int) -> Vec:
 
 
 @jit
-def mirror(a: Pointer, pitch: int, count: int) -> None:
-    """Fill in the upper triangle."""
-    for i in range(count):
-        for j in range(i):
-            a[j * pitch + 2 * i] = a[i * pitch + 2 * j]
-            a[j * pitch + 2 * i + 1] = -a[i * pitch + 2 * j + 1]
-
-
-@jit
 def subtract_product(job: Job, w: Pointer, matrix: Pointer) -> None:
     """RES -= `matrix` [K, K] times the slot A. Each loaded entry serves both triangles."""
     pitch = job.pitch
     for i in range(0, job.padded, 2):
-        look_ahead(job, w)
         # Two rows at a time: stream s has the operand a, and stream t the operand b.
         s = stream(w, i)
         t = stream(w, i + 1)

@@ -3,10 +3,11 @@
 from ...simd.elementary import clip
 from ...simd.memory import at
 from ...simd.vector import Mask, Pointer, Vec, any_lane, full, inline, jit, maximum, where
+from .cholesky import factorise, invert
 from .ep import propagate
 from .fit import check
 from .job import Job
-from .linalg import dot, eliminate, least_ridge, set_residual, squared_norm, substitute
+from .linalg import dot, least_ridge, set_residual, squared_norm, substitute
 from .workspace import (
     CENTRE,
     DOUBT,
@@ -45,30 +46,25 @@ def _factor(job: Job, w: Pointer) -> Vec:
 
     # A ridge is the prior's precision, or more if rounding calls for it.
     load = full(w, 1.0)
-    for i in range(size):
+    for i in range(job.padded):
         s = stream(w, i)
         for j in range(i * pitch, i * pitch + 2 * i + 2):
             lower[j] = a[j]
         s[SOURCE] = maximum(least_ridge(job, s[D], energy), s[TRUST])
         lower[i * (pitch + 2)] += s[SOURCE]
         load += 2 * s[D] / s[SOURCE]
-    eliminate(lower, pitch, size, size)
+    factorise(lower, pitch, job.padded)
     return load
 
 
 @inline
 def _invert(job: Job, w: Pointer, load: Vec) -> None:
     """Invert the factor by columns. Set ERROR to the inverse's diagonal, and SHRINK."""
-    lower = at(w, job.at_lower)
-    pitch = job.pitch
-    size = job.streams
-    for k in range(size):
+    inverse = at(w, job.at_inverse)
+    invert(at(w, job.at_lower), inverse, job.pitch, job.padded)
+    for k in range(job.streams):
         s = stream(w, k)
-        column = at(w, job.at_inverse + k * pitch)
-        for i in range(2 * k, 2 * size):
-            column[i] = full(w, 1.0 if i == 2 * k else 0.0)
-        substitute(lower, pitch, column, k, size, size)
-        s[ERROR] = squared_norm(column, k, size)
+        s[ERROR] = squared_norm(at(inverse, k * job.pitch), k, job.streams)
 
         # The bias lies between the matched filter's and that of a stream that is alone.
         ridge = s[SOURCE]

@@ -1,35 +1,44 @@
-"""Fetches the next tile's channel into the cache, a little at a time, while this one computes.
+"""Fetches the next panel of h into the cache, a row at a time, while this one is multiplied.
 
-A tile reads 128 bytes from each of M K distant rows, which no hardware prefetcher follows.
+A tile reads two vectors from each of M K distant rows, which no hardware prefetcher follows.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ...simd.memory import at, integers, pointer, prefetch
+from ...simd.memory import pointer, prefetch
 from ...simd.target import BYTES
-from ...simd.vector import Pointer, inline
+from ...simd.vector import Pointer, inline, lanes
 from .job import Job
-from .workspace import AHEAD
-
-# Integers in the slot AHEAD
-_ADDRESS = 0  # of the next tile's first entry
-_DONE = 1  # rows that have been asked for
 
 
-@inline
-def aim(job: Job, w: Pointer, address: int) -> None:
-    """Start on the tile whose first entry is at `address`; 0 for none."""
-    state = integers(at(w, AHEAD))
-    state[_ADDRESS] = address
-    state[_DONE] = 0 if address else job.num_rows
+class Rows(NamedTuple):
+    """That are still to be fetched, one for each antenna."""
+
+    address: int  # of the first; 0 for none
+    step: int  # bytes
+
+
+NO_ROWS = Rows(0, 0)
 
 
 @inline
-def look_ahead(job: Job, w: Pointer) -> None:
-    state = integers(at(w, AHEAD))
-    rows = pointer(job.rows, np.int64)
-    stop = min(state[_DONE] + job.antennas // 16 + 1, job.num_rows)
-    for row in range(state[_DONE], stop):
+def in_bytes(w: Pointer, reals: int) -> int:
+    return reals * (BYTES // lanes(w))
+
+
+@inline
+def rows_of(job: Job, w: Pointer, panel: int, column: int) -> Rows:
+    """Those of a column, if there is such a one, in the panel at the address `panel`."""
+    if not panel or column >= job.interferers + job.streams:
+        return NO_ROWS
+    first = pointer(job.columns, np.int64)[column]
+    return Rows(panel + in_bytes(w, first), in_bytes(w, job.h_step))
+
+
+@inline
+def look_ahead(rows: Rows, antenna: int) -> None:
+    if rows.address:
         for line in range(0, 2 * BYTES, 64):
-            prefetch(state[_ADDRESS] + rows[row] + line)
-    state[_DONE] = stop
+            prefetch(rows.address + antenna * rows.step + line)

@@ -7,12 +7,23 @@ interferers, whose elimination would depend on the streams that are left.
 
 import numpy as np
 
-from ...simd.memory import at, integers, numbers, pointer, read_real, write_real
+from ...simd.memory import at, integers, numbers, pair, pointer, read_real, write_real
 from ...simd.target import BYTES
-from ...simd.vector import Pointer, full, inline, jit, lanes, where
-from .frontend import locate, normalise, note_prior, take_z
-from .job import AT_KNOWN, AT_STATUS, Job
-from .workspace import FIXED, INTACT, LEVEL, LOWEST, PLACES, SCALE, Z, own_gram, stream
+from ...simd.vector import Pointer, inline, jit, lanes, where
+from .frontend import normalise, read_known, take_z
+from .job import AT_STATUS, Job, locate
+from .workspace import (
+    FIXED,
+    INTACT,
+    LEVEL,
+    LOWEST,
+    PLACES,
+    SCALE,
+    Z,
+    known_symbol,
+    own_gram,
+    stream,
+)
 
 _LEVELS = 3  # LOWEST, LEVEL and SCALE
 
@@ -56,24 +67,6 @@ def save(job: Job, w: Pointer, table: Pointer) -> None:
             write_real(at(target, (_row(k) + i) * width), places, adjacent, value)
 
 
-@inline
-def _read_known(job: Job, w: Pointer, table: Pointer) -> None:
-    """Note the priors. Put each column's symbol at `at_fixed`, or 0 where it is not known."""
-    offsets, adjacent = locate(w, table, AT_KNOWN, 1)
-    picks = pointer(job.picks, np.int64)
-    x = at(w, job.at_fixed)
-    for column in range(job.streams + job.cancelled):
-        known = at(numbers(job.known, w), picks[column] * job.known_step)
-        real = read_real(known, offsets, adjacent)
-        imag = read_real(at(known, job.known_plane), offsets, adjacent)
-        fixed = full(w, 1.0)
-        if column < job.streams:
-            variance = read_real(at(known, 2 * job.known_plane), offsets, adjacent)
-            fixed = note_prior(job, stream(w, column), real, imag, variance)
-        x[2 * column] = real * fixed
-        x[2 * column + 1] = imag * fixed
-
-
 @jit
 def restore(job: Job, w: Pointer, table: Pointer) -> None:
     """All that the front end gives, for the streams that are left. Their `picks` must rise."""
@@ -84,10 +77,9 @@ def restore(job: Job, w: Pointer, table: Pointer) -> None:
     w[LOWEST] = read_real(source, places, adjacent)
     w[LEVEL] = read_real(at(source, width), places, adjacent)
     unscale = 1 / read_real(at(source, 2 * width), places, adjacent)
-    _read_known(job, w, table)
+    read_known(job, w, table)
 
     # z [K] less A times the known x, and the rows and columns of A that are left
-    x = at(w, job.at_fixed)
     z = at(w, job.at_z)
     count = job.streams + job.cancelled
     for k in range(job.streams):
@@ -102,8 +94,9 @@ def restore(job: Job, w: Pointer, table: Pointer) -> None:
             a_real = read_real(entry, places, adjacent)
             a_imag = read_real(at(entry, width), places, adjacent)
             a_imag = -a_imag if other > own else a_imag
-            real = real - a_real * x[2 * column] + a_imag * x[2 * column + 1]
-            imag = imag - a_real * x[2 * column + 1] - a_imag * x[2 * column]
+            x_real, x_imag = pair(known_symbol(job, w, column), 0)
+            real = real - a_real * x_real + a_imag * x_imag
+            imag = imag - a_real * x_imag - a_imag * x_real
             if column <= k:
                 both = weight * (1 - stream(w, column)[FIXED])
                 row[2 * column] = a_real * both

@@ -6,7 +6,7 @@ from .fit import allow_for_straying, check, hold_near_the_box, take_linear
 from .iteration import iterate
 from .job import Job
 from .lmmse import by_cholesky
-from .spectrum import sum_series
+from .start import sum_series
 from .workspace import BACKED, COUNT, CROWDING, EXCESS, MISFIT, RESULT, SHORTFALL, stream
 
 

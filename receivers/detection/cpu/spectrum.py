@@ -1,37 +1,29 @@
-"""Each stream's precision, and the LMMSE estimate, from powers of B; see `tensor.spectrum`."""
+"""The powers of B on a tile, and each stream's precision from them; see `tensor.spectrum`."""
 
 from ...constants import DECAYED, HIDDEN, MIN_TOL, SETTLED, TAIL
 from ...simd.elementary import clip, exp, expm1, log
 from ...simd.memory import at
 from ...simd.vector import Mask, Pointer, any_lane, full, inline, jit, minimum, sqrt, where
-from .gram import gram
+from .gram import add_to_gram, square
 from .job import Job
-from .linalg import mirror, set_residual, spread, squared_norm, subtract_product
+from .linalg import spread, squared_norm
+from .sharing import become_lenders, set_roots, too_far
 from .workspace import (
     BASE,
     BOUND,
-    CENTRE,
     CROWDING,
+    ENERGY,
     GAIN,
     LAST,
-    LINEAR,
     MASS,
     MOMENT,
-    NOISE,
     PARTIAL,
     RATE,
-    RES,
-    ROOT,
     SOURCE,
     SPREAD,
-    START,
     TOTAL,
     TRUST,
-    A,
     D,
-    Z,
-    coordinate,
-    own_gram,
     power,
     stream,
 )
@@ -43,21 +35,17 @@ _LAST_NORM = SOURCE + 1
 
 @jit
 def _extend(job: Job, w: Pointer, level: int, settled: Mask) -> Mask:
-    """Carry the series from n to 2 n, given B^n for n = 2^level."""
-    # The diagonal [K] of B^2n, from the rows of B^n
+    """Carry the series from n to 2 n, for n = 2^level, given the diagonal [K] of B^2n."""
     n = float(1 << level)
-    rest = scale = full(w, 0.0)
+    rest = full(w, 0.0)
     for k in range(job.streams):
-        s = stream(w, k)
-        s[_NORM] = squared_norm(at(power(job, w, level), k * job.pitch), 0, job.streams)
-        rest = rest + s[_NORM]
-        scale = scale + s[D] + s[TRUST]
+        rest += stream(w, k)[_NORM]
 
     # The series start may end once TAIL more products leave next to nothing.
     steady = full(w, n) > 3
     wanted = True
     if job.series:
-        left = scale * w[BOUND] * (1 / n)
+        left = w[ENERGY] * w[BOUND] * (1 / n)
         for _ in range(TAIL + 1):
             left = left * rest
         steady = steady & (rest < DECAYED) & (left < max(job.tol, MIN_TOL))
@@ -84,48 +72,19 @@ def _extend(job: Job, w: Pointer, level: int, settled: Mask) -> Mask:
     return settled | steady
 
 
-@jit
-def _complete(job: Job, square: Pointer, before: Pointer, settled: Mask) -> None:
-    """From the lower triangle of conj(B^2n) to all of -B^2n. Settled lanes keep their power."""
-    pitch = job.pitch
-    mixed = any_lane(settled)
-    for i in range(job.padded):
-        for j in range(i + 1):
-            lower = i * pitch + 2 * j
-            upper = j * pitch + 2 * i
-            real = -square[lower]
-            imag = square[lower + 1]
-            if mixed:
-                real = where(settled, before[lower], real)
-                square[lower + 1] = imag = where(settled, before[lower + 1], imag)
-            square[lower] = square[upper] = real
-            square[upper + 1] = -imag
-
-
-@jit
-def _first_powers(job: Job, w: Pointer, first: Pointer, square: Pointer) -> None:
-    """L, -B and conj(B^2), from one product."""
-    a = own_gram(job, w)
+@inline
+def _first_square(job: Job, w: Pointer) -> None:
+    """L, all of -B^2, and its diagonal, from one product."""
+    c = power(job, w, 0)
+    squared = power(job, w, 1)
     pitch = job.pitch
     size = job.padded
 
-    # C [K, K], the off-diagonal of Q, and conj(C^2)
-    for i in range(size):
-        s = stream(w, i)
-        s[ROOT] = root = 1 / sqrt(s[D] + s[TRUST])
-        for j in range(i):
-            scale = root * stream(w, j)[ROOT]
-            place = i * pitch + 2 * j
-            first[place] = a[place] * scale
-            first[place + 1] = a[place + 1] * scale
-        first[i * (pitch + 2)] = first[i * (pitch + 2) + 1] = full(w, 0.0)
-    mirror(first, pitch, size)
-    gram(job, w, square, first, pitch, size, size)
-
-    # L = 1 + trace(C^4)^(1/4)
+    # C^2 [K, K], and L = 1 + trace(C^4)^(1/4)
+    add_to_gram(job, squared, c, size, size, True, 0)
     total = full(w, 1e-6)
     for i in range(size):
-        row = at(square, i * pitch)
+        row = at(squared, i * pitch)
         total += 2 * squared_norm(row, 0, i) + row[2 * i] * row[2 * i]
     w[BOUND] = 1 + sqrt(sqrt(total))
 
@@ -135,20 +94,20 @@ def _first_powers(job: Job, w: Pointer, first: Pointer, square: Pointer) -> None
     linear = 2 * keep * step
     quadratic = step * step
     for i in range(size):
-        row = at(first, i * pitch)
-        squared = at(square, i * pitch)
-        for j in range(0, 2 * i + 2, 2):
-            squared[j] = quadratic * squared[j] - linear * row[j]
-            squared[j + 1] = quadratic * squared[j + 1] + linear * row[j + 1]
-        for j in range(2 * size):
-            row[j] = row[j] * step
-        row[2 * i] = -keep
-        squared[2 * i] = squared[2 * i] + keep * keep
+        row = at(squared, i * pitch)
+        for j in range(i):
+            upper = j * pitch + 2 * i
+            row[2 * j] = squared[upper] = linear * c[i * pitch + 2 * j] - quadratic * row[2 * j]
+            row[2 * j + 1] = imag = linear * c[i * pitch + 2 * j + 1] - quadratic * row[2 * j + 1]
+            squared[upper + 1] = -imag
+        stream(w, i)[_NORM] = diagonal = quadratic * row[2 * i] + keep * keep
+        row[2 * i] = -diagonal
 
 
 @inline
 def _square_until_settled(job: Job, w: Pointer) -> None:
-    _first_powers(job, w, power(job, w, 0), power(job, w, 1))
+    """Set the powers and BOUND, and each stream's TOTAL, MASS and RATE, from C."""
+    _first_square(job, w)
     keep = 1 - 1 / w[BOUND]
     one = full(w, 1.0)
     moment = log(keep)
@@ -157,27 +116,29 @@ def _square_until_settled(job: Job, w: Pointer) -> None:
         s[MOMENT] = moment
         s[_LAST_NORM] = keep
         s[PARTIAL] = s[TOTAL] = one
+
     settled = one < 0
     for level in range(job.powers):
-        square = power(job, w, level)
+        # B^n, whose rows give the diagonal of B^2n
+        matrix = power(job, w, level)
         if level > 1:
-            gram(job, w, square, power(job, w, level - 1), job.pitch, job.padded, job.padded)
-        if level > 0:
-            _complete(job, square, power(job, w, level - 1), settled)
+            square(job, matrix, power(job, w, level - 1), settled)
+        for k in range(job.streams if level else 0):
+            stream(w, k)[_NORM] = squared_norm(at(matrix, k * job.pitch), 0, job.streams)
         settled = _extend(job, w, level, settled)
         if not any_lane(~settled):
             break
-
-
-@jit
-def analyse(job: Job, w: Pointer) -> None:
-    """Set the powers, BOUND and CROWDING, and each stream's BASE, GAIN, MASS and RATE."""
-    _square_until_settled(job, w)
-
-    # The interference [K] that a matched filter would see
     for k in range(job.streams):
         s = stream(w, k)
         s[MASS] = exp(minimum(s[MASS], 0.0))
+
+
+@jit
+def _set_precision(job: Job, w: Pointer) -> None:
+    """Set CROWDING and each stream's BASE and GAIN, from the series and the tile's own A."""
+    # The interference [K] that a matched filter would see
+    for k in range(job.streams):
+        s = stream(w, k)
         s[SOURCE] = s[SOURCE + 1] = 1 / s[TRUST]
     spread(job, w)
 
@@ -201,45 +162,19 @@ def analyse(job: Job, w: Pointer) -> None:
 
 
 @jit
-def sum_series(job: Job, w: Pointer) -> None:
-    """Set START, and the LMMSE result LINEAR and NOISE, with the powers of `analyse`."""
-    coordinates = 2 * job.streams
+def renew(job: Job, w: Pointer, chosen: Mask) -> None:
+    """Give the chosen lanes a series of their own. The others get their lender's again."""
+    become_lenders(job, w, chosen)
+    _square_until_settled(job, w)
+    _set_precision(job, w)
 
-    # v [2 K]: the residual of the prior's mean, scaled as Q is, over L
-    step = 1 / w[BOUND]
-    if job.informed:
-        set_residual(job, w, CENTRE)
-    for i in range(coordinates):
-        s = stream(w, i >> 1)
-        c = at(s, i & 1)
-        c[A] = c[RES] = c[RES if job.informed else Z] * s[ROOT] * step
 
-    # (I + B)(I + B^2)... v, up to the power before each lane's last
-    level = 0
-    while any_lane(w[LAST] > level):
-        subtract_product(job, w, power(job, w, level))
-        going = w[LAST] > level
-        for i in range(coordinates):
-            c = coordinate(w, i)
-            c[A] = c[RES] = where(going, c[RES], c[A])
-        level += 1
-
-    # TAIL products with the last power, by Horner's rule
-    for i in range(coordinates):
-        c = coordinate(w, i)
-        c[START] = c[A]
-    for _ in range(TAIL):
-        subtract_product(job, w, power(job, w, level))
-        for i in range(coordinates):
-            c = coordinate(w, i)
-            c[A] = c[RES]
-            c[RES] = c[START]
-
-    # Undo the scaling, and for LINEAR the bias.
-    for k in range(job.streams):
-        s = stream(w, k)
-        s[NOISE] = 1 / s[BASE]
-        for part in range(2):
-            move = s[A + part] * s[ROOT]
-            s[START + part] = move + s[CENTRE + part]
-            s[LINEAR + part] = move * (1 + s[TRUST] * s[NOISE]) + s[CENTRE + part]
+@jit
+def analyse(job: Job, w: Pointer, may_borrow: bool) -> None:
+    """All of the series start that does not depend on y; see `sharing` for borrowing."""
+    set_roots(job, w)
+    alone = too_far(job, w) if may_borrow else full(w, 1.0) > 0
+    if any_lane(alone):
+        renew(job, w, alone)
+    else:
+        _set_precision(job, w)

@@ -74,6 +74,7 @@ def _prepare(order: _Order) -> Launch:
         known_plane=known[-2],
         known_step=known[-1],
         out_step=1,
+        compare=bool(repeated),
     )
 
 

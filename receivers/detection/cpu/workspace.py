@@ -20,7 +20,6 @@ from ...simd.vector import Pointer, full, inline
 from .job import Job
 
 _tile = Places()
-AHEAD = _tile.take()  # the state of `lookahead`
 LOWEST = _tile.take()  # the least noise variance of an antenna
 LEVEL = _tile.take()  # the variance that h and y are whitened to
 SCALE = _tile.take()  # from their products to A and z
@@ -30,6 +29,8 @@ BOUND = _tile.take()  # L, on the eigenvalues
 COUNT = _tile.take()  # of the iterations
 EXCESS = _tile.take()  # the share of variance that unfinished work adds
 LAST = _tile.take()  # the level of the series' last power
+ENERGY = _tile.take()  # the trace of A + W that it was made for
+DRIFT = _tile.take()  # from that matrix to this RE's; 0 if the series is its own. See `sharing`.
 CROWDING = _tile.take()  # the mean of d / P
 MISFIT = _tile.take()
 SHORTFALL = _tile.take()
@@ -85,6 +86,13 @@ TRUST = _stream.take()  # the prior's precision
 DOUBTED = _stream.take()  # its variance, as it was given
 STREAM = _stream.end
 
+# A column's known symbol: its two parts, which are 0 where it is not known, and then
+IS_KNOWN = 2  # 1 where it is
+_KNOWN = 3
+
+# Antennas of a panel that fits in L1. With more columns none does, and longer sums pay.
+_PANEL = 16
+
 # The fields of a coordinate's alphabet
 SIDE = Part._fields.index("side")
 SPACING = Part._fields.index("spacing")
@@ -96,18 +104,19 @@ def lay_out(job: Job) -> None:
     """Place the regions of a workspace. Odd pitches keep rows off the same cache sets."""
     job.padded = job.streams + job.streams % 2
     job.width = job.interferers + job.padded + job.interferers % 2
-    job.h_pitch = 2 * job.antennas + 1
     job.pitch = 2 * job.width + 1
+    job.panel = min(job.antennas, _PANEL if job.width <= _PANEL else 2 * _PANEL)
+    job.panel_step = job.panel * job.pitch if job.compare else 0
     job.powers = math.ceil(math.log2(job.horizon)) - job.series
     matrix = job.padded * job.pitch
 
     places = Places(HEAD + STREAM * job.padded)
     job.at_gram = places.take(job.width * job.pitch)
     job.at_weights = places.take(job.antennas)
-    job.at_y = places.take(2 * job.antennas)
-    job.at_fixed = places.take(2 * max(job.antennas, job.streams + job.cancelled))
+    job.at_y = places.take(2 * job.panel)
+    job.at_known = places.take(_KNOWN * (job.width + job.cancelled))
     job.at_z = places.take(2 * job.width)
-    job.at_h = places.take(job.width * job.h_pitch)
+    job.at_h = places.take((job.antennas if job.compare else job.panel) * job.pitch)
     job.at_lower = places.take(2 * matrix)
     job.at_inverse = places.take(2 * matrix)
     # The series keeps all its powers, and touches only those that it needs.
@@ -133,6 +142,11 @@ def alphabet(job: Job, i: int) -> Pointer:
 
 
 @inline
+def known_symbol(job: Job, w: Pointer, column: int) -> Pointer:
+    return at(w, job.at_known + _KNOWN * column)
+
+
+@inline
 def own_gram(job: Job, w: Pointer) -> Pointer:
     """The lower triangle of A, past the interferers: A[i, j] is at `i * pitch + 2 * j`."""
     return at(w, job.at_gram + job.interferers * (job.pitch + 2))
@@ -140,7 +154,7 @@ def own_gram(job: Job, w: Pointer) -> Pointer:
 
 @inline
 def power(job: Job, w: Pointer, level: int) -> Pointer:
-    """-B^n for n = 2^level. A zero start keeps only the last two."""
+    """-B^n for n = 2^level, but C for level 0. A zero start keeps only the last two."""
     return at(w, job.at_powers + (level if job.series else level & 1) * job.padded * job.pitch)
 
 
@@ -149,8 +163,9 @@ def prepare(job: Job, w: Pointer) -> None:
     """Set what no tile changes: the padding, the box, and the precision of a unit prior."""
     for i in range(job.at_h):
         w[i] = full(w, 0.0)
-    for i in range(job.at_h + (job.interferers + job.streams) * job.h_pitch, job.at_lower):
-        w[i] = full(w, 0.0)
+    for row in range(job.at_h, job.at_lower, job.pitch):
+        for i in range(2 * (job.interferers + job.streams), 2 * job.width):
+            w[row + i] = full(w, 0.0)
     for i in range(2 * job.streams):
         coordinate(w, i)[LIMIT] = full(w, alphabet(job, i)[OUTERMOST] if job.boxed else NO_LIMIT)
     for k in range(job.padded):
