@@ -1,6 +1,5 @@
 """What the detector blocks share: options, learned parameters, backends and statistics."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from ..options import Options
 from ..saving import Rebuilt, Retired, State
 from ..stats import Reporter, Stats, Troubles
-from .backends import Backend, Call, Result, Setup, backends_for, why_not_fused
+from .backends import Backend, Call, GridSolver, Result, Setup, backends_for, why_not_fused
 from .inputs import check_variances
 
 Engine = Retired  # as the first release's saved blocks name it
@@ -18,8 +17,9 @@ Engine = Retired  # as the first release's saved blocks name it
 class Route(NamedTuple):
     """A call's `memory.signature`, and the backend that it took."""
 
-    signature: Hashable
+    signature: object
     backend: Backend
+    solve: GridSolver
 
 
 class _Record:

@@ -136,24 +136,29 @@ class GridBlock(Movable, Tunable, Block):
         self, given: Observation, moments: Tensor | None = None, keep: bool = False
     ) -> Detected:
         """Given any moments [3, batch, streams * data symbols] of the data symbols."""
-        given = Observation(
-            given.y, given.h_hat, self._as_tensor(given.err_var), self._as_tensor(given.no)
-        )
+        if type(given.err_var) is not Tensor or type(given.no) is not Tensor:
+            given = Observation(
+                given.y, given.h_hat, self._as_tensor(given.err_var), self._as_tensor(given.no)
+            )
         call = self._call(given, self._known(moments), keep)
 
         # A call like the last one skips the checks, which would be half of a mini-slot's time.
-        route = None if call.signature is None else self._last.route
-        if route is not None and route.signature == call.signature:
-            backend = route.backend
-        else:
+        form = signature(*call.tensors())
+        route = None if form is None else self._last.route
+        if route is None or route.signature != form:
             call = self._call(self.checked(given), call.known, keep)
-            backend = choose(self._backends, call)
-            if call.signature is not None:
-                self._last.route = Route(call.signature, backend)
+            route = self._new_route(call)
 
-        result = backend.solve_grid(call)
-        self._record(call, backend, result)
-        return self._arranged(result.found)
+        result = route.solve(call)
+        self._record(call, route.backend, result)
+        return result.found if result.arranged else self._arranged(result.found)
+
+    def _new_route(self, call: Call) -> Route:
+        backend = choose(self._backends, call)
+        if (form := signature(*call.tensors())) is None:
+            return Route(form, backend, backend.solve_grid)
+        self._last.route = route = Route(form, backend, backend.solver_like(call))
+        return route
 
     def _as_tensor(self, x: Variance) -> Variance:
         """A valid number as a tensor that is kept, so that its call can be remembered."""
@@ -162,9 +167,7 @@ class GridBlock(Movable, Tunable, Block):
         return x if x < 0 or is_transformed() else constant(x, self._real, self._place[0])
 
     def _call(self, given: Observation, known: Tensor | None = None, keep: bool = False) -> Call:
-        factors = self._factors()
-        form = signature(*given, *factors, *([] if known is None else [known]))
-        return Call(given.y, given.h_hat, given.no, factors, given.err_var, known, form, keep)
+        return Call(given.y, given.h_hat, given.no, self._factors(), given.err_var, known, keep)
 
     def _known(self, moments: Tensor | None) -> Tensor | None:
         """`Call.known`, from these and from the pilots that lie on other streams' data."""

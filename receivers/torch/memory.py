@@ -1,7 +1,6 @@
 """When a CPU kernel may read Torch's tensors, and how it sees them."""
 
 import ctypes
-from collections.abc import Hashable
 from functools import cache
 
 import torch
@@ -47,17 +46,27 @@ def unreadable(*tensors: Tensor) -> str | None:
     return None if readable(*tensors) else "a tensor subclass, torch.func or tracing is in use"
 
 
-def signature(*tensors: object) -> Hashable | None:
+def signature(*tensors: Tensor) -> object | None:
     """All that decides how a call is checked and run; None if that must not be remembered."""
     if torch.compiler.is_compiling() or is_transformed():
         return None
-    facts = [
-        (type(x), x.shape, x.stride(), x.dtype, x.device, x.requires_grad, x.is_conj(), x.is_neg())
-        for x in tensors
-        if isinstance(x, Tensor)
-    ]
-    whole = len(facts) == len(tensors)
-    return (*facts, torch.get_num_threads(), torch.is_grad_enabled()) if whole else None
+    try:
+        facts = [
+            (
+                type(x),
+                x.shape,
+                x.stride(),
+                x.dtype,
+                x.device,
+                x.requires_grad,
+                x.is_conj(),
+                x.is_neg(),
+            )
+            for x in tensors
+        ]
+    except AttributeError:  # an array, or a number
+        return None
+    return facts, torch.get_num_threads(), torch.is_grad_enabled()
 
 
 @cache

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...options import FUSED, BackendError
 from ..memory import needs_gradient, readable, unreadable
-from .base import Backend, Call, Result, Setup
+from .base import Backend, Call, GridSolver, Result, Setup
 from .cpu import CpuBackend
 from .tensor import TensorBackend
 from .triton import TritonBackend
@@ -13,6 +13,7 @@ __all__ = [
     "Backend",
     "Backends",
     "Call",
+    "GridSolver",
     "Result",
     "Setup",
     "backends_for",

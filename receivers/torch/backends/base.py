@@ -1,7 +1,7 @@
 """The interface between a block and a backend."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -32,7 +32,6 @@ class Call(NamedTuple):
     factors: tuple[Tensor, ...]  # the learned log_rho and log_tau, if any
     err_var: Tensor | None = None
     known: Tensor | None = None  # [batch or 1, num_rx, symbols, subcarriers, 3, columns]
-    signature: Hashable = None  # equal for calls of one form; see `memory.signature`
     keep: bool = False  # whether later rounds may follow, which can use `Detected.systems`
     s: Tensor | None = None  # a covariance that the CPU kernel's operator is to whiten itself
 
@@ -48,6 +47,10 @@ class Result(NamedTuple):
     found: Detected  # a grid's outputs are in the order that `Layout.order` indexes
     review: bool  # whether to read the status and the variances on the host, to warn or to raise
     counts: Tensor | None = None  # see `gpu.tables`
+    arranged: bool = False  # whether a grid's outputs are known to have Sionna's shape already
+
+
+GridSolver = Callable[[Call], Result]
 
 
 class Backend(ABC):
@@ -82,6 +85,10 @@ class Backend(ABC):
     @abstractmethod
     def solve_grid(self, call: Call) -> Result:
         """For Sionna's OFDM tensors."""
+
+    def solver_like(self, call: Call) -> GridSolver:
+        """`solve_grid` for eager calls with this one's `memory.signature`."""
+        return self.solve_grid
 
     def may_wait(self, like: Tensor) -> bool:
         """Whether values may be read on the host: never on a GPU with tol=0."""

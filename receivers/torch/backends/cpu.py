@@ -3,8 +3,7 @@
 Importing Numba takes time, so the kernel's modules wait until they are needed.
 """
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,7 +15,7 @@ from ...stats import Reporter, Troubles
 from .. import memory
 from ..inputs import check_variances, resolved
 from ..whitening import whiten
-from .base import Backend, Call, Result, Setup, scaled
+from .base import Backend, Call, GridSolver, Result, Setup, scaled
 from .chunks import Outputs
 from .grid import ByRe, Grid
 
@@ -91,17 +90,11 @@ def _shapes(
     return y.new_empty(shape), no.new_empty(shape), no.new_empty(batch, dtype=torch.int32)
 
 
-class _Kept(NamedTuple):
-    signature: Hashable
-    kernel: "GridKernel"
-
-
 class CpuBackend(Backend):
     name = "numba"
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._last: _Kept | None = None  # of a small call
         if setup.layout:
             self._grid = Grid(setup.layout, setup.plan)
 
@@ -119,14 +112,32 @@ class CpuBackend(Backend):
         return Result(Detected(x_hat, no_eff, status=status), review=False)
 
     def solve_grid(self, call: Call, stages: int = 0) -> Result:
-        """`stages` stops the kernel early, to time its front end."""
+        """`stages` stops the kernel early, to time its stages."""
         schedule = scaled(self._table, call.factors)
         if torch.compiler.is_compiling():
             return self._in_a_graph(call, schedule)
         given = Observation(*map(resolved, call.observation()))
         known = _resolved(call.known)
-        kernel = self._kernel_for(call.signature, given, known)
-        return Result(*kernel(given, known, schedule, call.keep, stages))
+        return Result(*self._kernel_for(given, known)(given, known, schedule, call.keep, stages))
+
+    def solver_like(self, call: Call) -> GridSolver:
+        """For a small call, it keeps the kernel's tables."""
+        small = call.y.numel() <= _SMALL * call.y.shape[2]
+        if not small or any(resolved(x) is not x for x in call.tensors()):
+            return self.solve_grid
+        kept = self._kernel_for(call.observation(), call.known)
+        in_order = self.layout.order is None
+
+        def solve(call: Call) -> Result:
+            nonlocal kept
+            given = call.observation()
+            if not (kernel := kept).suits(call.h):
+                kept = kernel = self._kernel_for(given, call.known)
+            schedule = scaled(self._table, call.factors) if call.factors else self._table
+            found, review = kernel(given, call.known, schedule, call.keep)
+            return Result(found, review, None, in_order)
+
+        return solve
 
     def solve_remaining(self, call: Call, remainder: Remainder) -> Detected:
         """For a call with all of the remainder's batch entries, and `known` for its slots."""
@@ -147,18 +158,10 @@ class CpuBackend(Backend):
 
         return Task(self.layout, self.setup.plan, self.setup.demapping)
 
-    def _kernel_for(
-        self, signature: Hashable, given: Observation, known: Tensor | None
-    ) -> "GridKernel":
-        last = self._last
-        if last and signature and last.signature == signature and last.kernel.suits(given.h_hat):
-            return last.kernel
-
+    def _kernel_for(self, given: Observation, known: Tensor | None) -> "GridKernel":
         from ...detection.cpu.grids import GridKernel
 
-        kernel = GridKernel(self._task(), memory.machine(), given, known)
-        self._last = _Kept(signature, kernel) if kernel.num_res <= _SMALL else None
-        return kernel
+        return GridKernel(self._task(), memory.machine(), given, known)
 
     def _in_a_graph(self, call: Call, schedule: Tensor) -> Result:
         grid = self._grid
