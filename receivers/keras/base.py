@@ -69,11 +69,15 @@ def as_tensor(name: str, x: Tensor, is_complex: bool) -> Tensor:
     return tf.complex(real, tf.zeros_like(real))
 
 
+def refuse_negative(name: str, value: np.ndarray | None) -> None:
+    if value is not None and np.any(value < 0):
+        raise negative_variance(name, float(np.nanmin(value)))
+
+
 def checked_variance(name: str, x: Tensor, dtype: tf.DType) -> Tensor:
     """XLA drops run-time checks; there a negative variance becomes an erasure."""
     if (value := tf.get_static_value(x)) is not None:
-        if np.any(value < 0):
-            raise negative_variance(name, float(np.nanmin(value)))
+        refuse_negative(name, value)
     else:
         message = f"{name} is a variance and must be >= 0, got"
         tf.debugging.Assert(~tf.reduce_any(x < 0), [message, tf.reduce_min(x)])

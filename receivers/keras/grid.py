@@ -14,7 +14,7 @@ from ..interfaces import Detected, Observation, Remainder
 from ..layout import Layout
 from ..options import Keywords, Options
 from ..plan import Demapping, Plan
-from .base import COMPLEX, Base, as_tensor, checked_variance
+from .base import COMPLEX, Base, as_tensor, checked_variance, refuse_negative
 from .hybrid import Path, hybrid, kernel_schedule, machine
 from .ops import OPS
 
@@ -105,11 +105,14 @@ class GridLayer(Base):
         dtype = self._complex
         self._layout.check(*(x.shape.as_list() for x in given))
         schedule = self._schedule(dtype.real_dtype)
+        if not tf.executing_eagerly():  # each path checks the values that are not constant
+            refuse_negative("err_var", tf.get_static_value(given.err_var))
+            refuse_negative("no", tf.get_static_value(given.no))
         given = Observation(
             tf.cast(given.y, dtype),
             tf.cast(given.h_hat, dtype),
-            checked_variance("err_var", given.err_var, dtype),
-            checked_variance("no", given.no, dtype),
+            tf.cast(given.err_var, dtype.real_dtype),
+            tf.cast(given.no, dtype.real_dtype),
         )
         path = Path()
         solve = partial(self._by_kernel, path) if self._takes_kernel(given.y) else self._by_tensors
@@ -174,6 +177,7 @@ class GridLayer(Base):
         layout = self._layout
         task = Task(layout, plan, self._demapping())
         threads = machine()
+        last: dict[tuple, GridKernel] = {}  # by the shapes of the inputs; it serves a graph's calls
 
         def kernel(
             schedule: np.ndarray,
@@ -184,9 +188,15 @@ class GridLayer(Base):
             known: np.ndarray | None = None,
         ) -> list[np.ndarray]:
             given = Observation(y, h_hat, err_var, no)
-            found, _ = GridKernel(task, threads, given, known)(
-                given, known, kernel_schedule(schedule)
-            )
+            shapes = y.shape, h_hat.shape, err_var.shape, no.shape, getattr(known, "shape", None)
+            solve = last.get(shapes)
+            if solve is None or not solve.suits(h_hat):
+                last.clear()
+                last[shapes] = solve = GridKernel(task, threads, given, known)
+            found, suspect = solve(given, known, kernel_schedule(schedule))
+            if suspect:
+                refuse_negative("err_var", err_var)
+                refuse_negative("no", no)
             return [*(layout.arranged(x, layout.order) for x in found.outputs), found.status]
 
         def reference(
@@ -208,6 +218,10 @@ class GridLayer(Base):
         self, plan: Plan, schedule: Tensor, given: Observation, known: Tensor
     ) -> Detected:
         layout = self._layout
+        given = given._replace(
+            err_var=checked_variance("err_var", given.err_var, given.y.dtype),
+            no=checked_variance("no", given.no, given.y.dtype),
+        )
 
         def solve(plan: Plan, y: Tensor, h: Tensor, no: Tensor, known: Tensor = None) -> Outputs:
             def run(plan: Plan) -> Outputs:

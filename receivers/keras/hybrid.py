@@ -88,15 +88,15 @@ def hybrid(
     It gives the gradient, if one is asked for. `path` is told which of them runs.
     """
 
-    def on_arrays(*tensors: Tensor) -> list[Tensor]:
+    def on_arrays(*values: Tensor) -> Sequence[np.ndarray]:
         path.taken = True
-        return [tf.convert_to_tensor(x) for x in kernel(*map(np.asarray, tensors))]
+        return kernel(*map(np.asarray, values))
 
     def shaped(outputs: Sequence[Tensor]) -> list[Tensor]:
         return [tf.ensure_shape(x, spec.shape) for x, spec in zip(outputs, specs, strict=True)]
 
     def in_python(*tensors: Tensor) -> list[Tensor]:
-        outputs = tf.py_function(on_arrays, list(tensors), [spec.dtype for spec in specs])
+        outputs = tf.numpy_function(on_arrays, list(tensors), [spec.dtype for spec in specs])
         return [*shaped(outputs), tf.constant(True)]
 
     def in_tensors(*tensors: Tensor) -> list[Tensor]:
@@ -106,7 +106,8 @@ def hybrid(
     def run(*tensors: Tensor) -> tuple[Sequence[Tensor], Function]:
         outputs: Sequence[Tensor]
         if tf.executing_eagerly():
-            outputs = [*on_arrays(*tensors), tf.constant(True)]
+            found = on_arrays(*tensors)
+            outputs = [*map(tf.convert_to_tensor, found), tf.constant(True)]
         else:
             outputs = _either(in_python, in_tensors, tensors)
 
