@@ -47,6 +47,14 @@ class VecType(types.Type):
         return f"v{self.lanes}f{self.real.bitwidth}"
 
 
+class ShortsType(types.Type):
+    def __init__(self) -> None:
+        self.real = types.int16
+        self.lanes = BYTES  # two registers, which share the cost of loops and addresses
+        self.llvm = ir.VectorType(ir.IntType(16), self.lanes)
+        super().__init__("Shorts")
+
+
 class MaskType(types.Type):
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
@@ -55,9 +63,10 @@ class MaskType(types.Type):
 
 
 @register_model(VecType)
+@register_model(ShortsType)
 @register_model(MaskType)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: DataModelManager, kind: VecType | MaskType) -> None:
+    def __init__(self, manager: DataModelManager, kind: VecType | ShortsType | MaskType) -> None:
         super().__init__(manager, kind, kind.llvm)
 
 
@@ -88,8 +97,13 @@ def on_vectors(emit: Callable[..., ir.Value]) -> Lower:
 
 
 def vector_among(*kinds: types.Type) -> types.Type:
-    """The first `VecType`, or None."""
-    return next((kind for kind in kinds if isinstance(kind, VecType)), None)
+    """The first type of a vector of numbers, or None."""
+    return next((kind for kind in kinds if isinstance(kind, VecType | ShortsType)), None)
+
+
+def place(builder: ir.IRBuilder, base: ir.Value, offset: ir.Value, kind: ir.Type) -> ir.Value:
+    """`base + offset`, as a pointer to `kind`."""
+    return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
 
 
 def shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, picks: Iterable[int]) -> ir.Value:

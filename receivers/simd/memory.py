@@ -10,7 +10,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from .lowering import I8, I32, I64, Intrinsic, Typing, VecType, call, emitting, shuffle
+from .lowering import I8, I32, I64, Intrinsic, Typing, VecType, call, emitting, place, shuffle
 from .target import FEATURES
 from .vector import Pointer, Vec, inline
 
@@ -58,11 +58,6 @@ def lane(_: Typing, x: VecType, index: types.Integer) -> Intrinsic:
     return x.real(x, types.int64), emitting(ir.IRBuilder.extract_element)
 
 
-def _place(builder: ir.IRBuilder, base: ir.Value, offset: ir.Value, kind: ir.Type) -> ir.Value:
-    """`base + offset`, as a pointer to `kind`."""
-    return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
-
-
 def _offset(builder: ir.IRBuilder, offsets: ir.Value, lane: int) -> ir.Value:
     return builder.load(builder.gep(offsets, [I64(lane)]))
 
@@ -73,7 +68,7 @@ def load(_: Typing, base: types.CPointer, offset: types.Integer) -> Intrinsic:
     vec = VecType(base.dtype)
 
     def emit(builder: ir.IRBuilder, start: ir.Value, shift: ir.Value) -> ir.Value:
-        return builder.load(_place(builder, start, shift, vec.llvm), align=4)
+        return builder.load(place(builder, start, shift, vec.llvm), align=4)
 
     return vec(base, types.int64), emitting(emit)
 
@@ -81,7 +76,7 @@ def load(_: Typing, base: types.CPointer, offset: types.Integer) -> Intrinsic:
 @intrinsic
 def store(_: Typing, base: types.CPointer, offset: types.Integer, x: VecType) -> Intrinsic:
     def emit(builder: ir.IRBuilder, start: ir.Value, shift: ir.Value, value: ir.Value) -> None:
-        builder.store(value, _place(builder, start, shift, x.llvm), align=4)
+        builder.store(value, place(builder, start, shift, x.llvm), align=x.real.bitwidth // 8)
 
     return types.void(base, types.int64, x), emitting(emit)
 
@@ -97,7 +92,7 @@ def _gather(
     for i in range(vec.lanes):
         first = builder.gep(base, [_offset(builder, offsets, i)])
         for j in range(words_each):
-            item = builder.load(_place(builder, first, I64(j), word), align=size)
+            item = builder.load(place(builder, first, I64(j), word), align=size)
             value = builder.insert_element(value, item, I32(i * words_each + j))
     return value
 
@@ -115,7 +110,7 @@ def _read(
     result = cgutils.alloca_once(builder, kind)
     with builder.if_else(adjacent) as (together, apart):
         with together:
-            source = _place(builder, base, _offset(builder, offsets, 0), kind)
+            source = place(builder, base, _offset(builder, offsets, 0), kind)
             builder.store(builder.load(source, align=vec.real.bitwidth // 8), result)
         with apart:
             gathered = _gather(builder, base, offsets, vec, parts)
@@ -133,7 +128,7 @@ def _write(
 ) -> None:
     with builder.if_else(adjacent) as (together, apart):
         with together:
-            target = _place(builder, base, _offset(builder, offsets, 0), value.type)
+            target = place(builder, base, _offset(builder, offsets, 0), value.type)
             builder.store(value, target, align=4)
         with apart:
             for i in range(value.type.count):
@@ -224,7 +219,7 @@ def write_pairs(
         for i in range(a.lanes):
             pair = shuffle(builder, x, y, [i, a.lanes + i])
             offset = builder.mul(factor, _offset(builder, places, i))
-            builder.store(pair, _place(builder, start, offset, pair.type), align=4)
+            builder.store(pair, place(builder, start, offset, pair.type), align=4)
 
     return types.void(base, offsets, types.int64, a, b), emitting(emit)
 
@@ -233,8 +228,8 @@ def write_pairs(
 def prefetch(_: Typing, address: types.Integer) -> Intrinsic:
     """Ask for a cache line in L2. It cannot fault."""
 
-    def emit(builder: ir.IRBuilder, place: ir.Value) -> None:
-        line = builder.inttoptr(place, I8.as_pointer())
+    def emit(builder: ir.IRBuilder, target: ir.Value) -> None:
+        line = builder.inttoptr(target, I8.as_pointer())
         call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(2), I32(1))
 
     return types.void(types.int64), emitting(emit)

@@ -42,7 +42,9 @@ inline = njit(**_OPTIONS, _nrt=False, forceinline=True)
 def _binary(function: Operator, emit: Emit, compares: bool = False) -> None:
     def result(a: types.Type, b: types.Type) -> types.Type:
         vec = vector_among(a, b)
-        return MaskType(vec.lanes) if vec and compares else vec
+        if not isinstance(vec, VecType):
+            return None
+        return MaskType(vec.lanes) if compares else vec
 
     type_callable(function)(lambda _: result)
     for pair in ((VecType, VecType), (VecType, types.Number), (types.Number, VecType)):
