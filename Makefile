@@ -39,8 +39,8 @@ test-widths: .venv/installed
 
 # What needs no Triton, no compiler of graphs, no second process and no long simulation
 QUICK = $(addprefix tests/receivers/test_,$(addsuffix .py, reference backends singular ofdm demapper \
-	estimator fast_blocks interfaces later_rounds receiver valid)) tests/scenarios/test_loading.py \
-	tests/links/test_channel_file.py tests/links/test_bad_channel_files.py
+	estimator fast_blocks fixed_point interfaces later_rounds receiver sharing valid)) \
+	tests/scenarios/test_loading.py tests/links/test_channel_file.py tests/links/test_bad_channel_files.py
 
 test-quick: .venv/installed kernels
 	$(PYTEST) -n 2 --dist worksteal -k 'not (triton or compile or cuda)' $(QUICK)

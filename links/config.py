@@ -52,7 +52,13 @@ _QAM = {"4qam": "qpsk", "qam4": "qpsk"} | {
 }
 _DMRS_PORTS = {(1, 1): 4, (2, 1): 6, (1, 2): 8, (2, 2): 12}  # by type and length
 CSI = ("perfect", "ls", "lmmse", "adaptive")
-SCHEDULES = {"flooding": "flooding", "layered": "layered", "sionna": "flooding"}  # by decoder
+FIXED_POINT = "fixed-point"
+SCHEDULES = {  # by decoder
+    "flooding": "flooding",
+    "layered": "layered",
+    FIXED_POINT: "layered",
+    "sionna": "flooding",
+}
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _SPEEDS = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
 _DELAYS = {"s": 1.0, "ns": 1e-9, "us": 1e-6, "ms": 1e-3}

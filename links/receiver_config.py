@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple, Self
 from pydantic import Field, JsonValue, field_validator, model_validator
 
 from ..receivers.options import BACKENDS, FUSED, PRIORS, STARTS, Keywords, Options, parse_options
-from .config import CSI, SCHEDULES, LinkConfig
+from .config import CSI, FIXED_POINT, SCHEDULES, LinkConfig
 from .fields import Count, Number, Positive, Section, spelled
 from .plugins import built_in_or_plugin, is_plugin
 
@@ -183,6 +183,11 @@ class ReceiverConfig(Section):
             raise ValueError(
                 "data_pilots has an effect only with an estimated channel, and not in Sionna's "
                 "MMSE-PIC loop"
+            )
+        if self.is_sionnas_loop(link) and self.decoder_on(link) == FIXED_POINT:
+            raise ValueError(
+                f"Sionna's MMSE-PIC loop needs the decoder's state, which decoder = {FIXED_POINT} "
+                'does not give; set decoder = "layered" for this receiver'
             )
         if link.mixed and self.name in ("ep", "kbest", "mmse-pic"):
             raise ValueError(f"Sionna's {self.name} takes one modulation for all users, not a list")

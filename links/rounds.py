@@ -10,7 +10,7 @@ from ..receivers.feedback.wiring import Choices, Senders, encoder_of, rounds_aro
 from ..receivers.interfaces import IMAG, REAL, VARIANCE, Detected, Observation, Remainder
 from ..receivers.layout import Layout
 from ..receivers.ldpc.code import Code, Iterations
-from .config import SCHEDULES, LinkConfig
+from .config import FIXED_POINT, SCHEDULES, LinkConfig
 from .detectors import Deployed, Detector, Ours
 from .framework import framework
 from .mixed import Mixed
@@ -110,7 +110,7 @@ def cancelling(
         rounds=receiver.rounds or 1,
         soft=None if soft and receiver.feedback is None else soft,
         data_pilots=receiver.data_pilots is not False,
-        iterations=Iterations(SCHEDULES[decoder], link.decoder_iterations),
+        iterations=Iterations(SCHEDULES[decoder], link.decoder_iterations, decoder == FIXED_POINT),
     )
     in_rounds = _InRounds(detector, deployed, layout, receiver.name in _NEED_FULL_RANK)
     machine = None if decoder == "sionna" else framework().machine

@@ -12,7 +12,7 @@ from ..receivers.interfaces import Lap, Observation
 from ..receivers.layout import Layout
 from ..receivers.options import one_of
 from ..receivers.stats import warn
-from .config import CSI, LinkConfig
+from .config import CSI, FIXED_POINT, LinkConfig
 from .framework import Block, Tensor, framework
 from .receiver_config import ReceiverConfig
 
@@ -299,6 +299,10 @@ class Uplink:
     def receiver(self, receiver: Named) -> Chain:
         """A receive chain `(y, h, no)`."""
         chosen = ReceiverConfig.model_validate(receiver)
+        if chosen.decoder_on(self.link) == FIXED_POINT and self.device != "cpu":
+            raise ValueError(
+                f'decoder = "{FIXED_POINT}" runs only on a CPU; on {self.device}, take "layered"'
+            )
         built = self.detector(chosen)
         deployed = Deployed(built, chosen.takes_tensor_path(self.device))
         if chosen.iterates:

@@ -11,7 +11,7 @@ from sionna.phy.utils import hard_decisions
 
 from ..receivers.generation import part_name
 from ..receivers.ldpc.framings import set_schedule
-from .config import MODULATIONS, SCHEDULES, LinkConfig
+from .config import FIXED_POINT, MODULATIONS, SCHEDULES, LinkConfig
 from .framework import Block, Tensor, framework, reshape
 
 Demapper = Callable[[Tensor, Tensor], Tensor]  # x_hat and no_eff to LLRs
@@ -21,6 +21,11 @@ Decoder = Callable[[Tensor], Tensor]  # LLRs [batch, num_tx, streams, n] to bits
 
 def _chosen(block: type, stock: bool) -> type:
     return block if stock else framework().fastest(block)
+
+
+def _decoder_options(name: str) -> dict[str, object]:
+    """For a value of the key `decoder`. Sionna's own blocks have no `fixed_point`."""
+    return {"cn_schedule": SCHEDULES[name]} | ({"fixed_point": True} if name == FIXED_POINT else {})
 
 
 def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> ofdm.PilotPattern | str:
@@ -115,7 +120,7 @@ class Ofdm(Waveform):
         block = hard_decisions
         if link.coded:
             block = _chosen(ldpc.LDPC5GDecoder, name == "sionna")(
-                self.coder, cn_schedule=SCHEDULES[name], num_iter=link.decoder_iterations
+                self.coder, num_iter=link.decoder_iterations, **_decoder_options(name)
             )
         return partial(_decode_streams, block, self._n, self._count, self._blocks)
 
@@ -191,7 +196,9 @@ class Pusch(Waveform):
         iterations = self._link.decoder_iterations
         kind = _chosen(nr.TBDecoder, name == "sionna")
         if kind is not nr.TBDecoder:
-            return partial(_decode_layers, kind(encoder, iterations, cn_schedule=name), self._merge)
+            return partial(
+                _decode_layers, kind(encoder, iterations, **_decoder_options(name)), self._merge
+            )
         block = kind(encoder, iterations)
         set_schedule(block, encoder, SCHEDULES[name], iterations)
         return partial(_decode_layers, block, self._merge)

@@ -11,10 +11,9 @@ from ..ldpc import framings
 from ..ldpc.cpu import launch
 from ..ldpc.cpu.kernel import LARGEST_LLR
 from ..ldpc.cpu.launch import Settings
-from ..ldpc.cpu.table import tabulate
-from ..ldpc.framings import SCHEDULES, SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
+from ..ldpc.framings import SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
+from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_rules, schedule_of
 from ..ldpc.saving import RebuiltDecoder
-from ..options import one_of
 from .hybrid import Path, hybrid, machine, obstacle
 
 if sionna_major() != 1:
@@ -30,9 +29,14 @@ class _Fused:
     """The kernel for one code and framing. It gives `width` values for each row of LLRs."""
 
     def __init__(
-        self, encoder: ldpc.LDPC5GEncoder, framing: Framing, dtype: tf.DType, width: int
+        self,
+        encoder: ldpc.LDPC5GEncoder,
+        framing: Framing,
+        dtype: tf.DType,
+        width: int,
+        fixed_point: bool,
     ) -> None:
-        self._table = tabulate(encoder, framing, dtype.size)
+        self._table = launch.table_for(encoder, framing, dtype.size, fixed_point)
         self._has_crc = framing.syndromes is not None
         self._dtype = dtype
         self._width = width
@@ -42,8 +46,11 @@ class _Fused:
     ) -> list[Tensor]:
         """Bits or LLRs [..., width], and with a CRC its status [...], as `sionna` gives them."""
 
+        decode = launch.Launch(self._table, settings)
+        threads = machine()
+
         def kernel(llr: np.ndarray) -> list[np.ndarray]:
-            found = launch.decode(self._table, llr, settings, machine())
+            found = decode(llr, threads)
             values = found.values[..., : self._width]
             return [values, found.remainders == 0] if self._has_crc else [values]
 
@@ -72,6 +79,10 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
     On a CPU and outside XLA, the sum-product rules run in a fused kernel. With `hard_out`, each
     codeword stops as soon as its checks pass. Sionna's own decoder serves every other call, and
     gives the gradient.
+
+    Args:
+        fixed_point: whether to decode in 16-bit integers, with the layered schedule. That is
+            several times as fast and loses under 0.1 dB, but runs only in the kernel.
     """
 
     def __init__(
@@ -79,7 +90,7 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
         encoder: ldpc.LDPC5GEncoder,
         cn_update: Rule = "boxplus-phi",
         vn_update: Rule = "sum",
-        cn_schedule: str | Tensor = "flooding",
+        cn_schedule: str | Tensor = FLOODING,
         hard_out: bool = True,
         return_infobits: bool = True,
         num_iter: int = 20,
@@ -89,8 +100,21 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
         prune_pcm: bool = True,
         return_state: bool = False,
         precision: str | None = None,
+        *,
+        fixed_point: bool = False,
         **kwargs: object,
     ) -> None:
+        if fixed_point or cn_schedule is FLOODING:
+            cn_schedule = schedule_of(cn_schedule, fixed_point)
+        if fixed_point:
+            check_fixed_call(num_iter, llr_max, {})
+            check_fixed_rules(
+                cn_update,
+                vn_update,
+                v2c_callbacks=v2c_callbacks,
+                c2v_callbacks=c2v_callbacks,
+                return_state=return_state,
+            )
         super().__init__(
             encoder,
             cn_update=cn_update,
@@ -111,6 +135,7 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
         special = v2c_callbacks or c2v_callbacks or return_state
         served = is_sum_product(cn_update, vn_update) and not special
         self._kernel_schedule = cn_schedule if served and isinstance(cn_schedule, str) else None
+        self._fixed_point = fixed_point
         self._build_tables()
 
     def _build_tables(self) -> None:
@@ -119,7 +144,7 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
             encoder = self.encoder
             framing = framings.of_codeword(encoder, self._return_infobits)
             width = encoder.k if self._return_infobits else encoder.n
-            self._fused = _Fused(encoder, framing, self.rdtype, width)
+            self._fused = _Fused(encoder, framing, self.rdtype, width, self._fixed_point)
 
     @tf.autograph.experimental.do_not_convert
     def call(
@@ -131,6 +156,8 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
         limit = tf.get_static_value(self.llr_max)
         theirs = super().call
         self._path = Path()
+        if self._fixed_point:
+            check_fixed_call(count, limit, {"msg_v2c": msg_v2c}, obstacle(llr_ch))
         if (
             self._fused is None
             or not count
@@ -155,6 +182,7 @@ class TBDecoder(_Decoder, nr.TBDecoder):
 
     Args:
         cn_schedule: "flooding", as in Sionna, or "layered".
+        fixed_point: as for `LDPC5GDecoder`.
     """
 
     def __init__(
@@ -165,10 +193,14 @@ class TBDecoder(_Decoder, nr.TBDecoder):
         vn_update: Rule = "sum",
         precision: str | None = None,
         *,
-        cn_schedule: str = "flooding",
+        cn_schedule: str = FLOODING,
+        fixed_point: bool = False,
         **kwargs: object,
     ) -> None:
-        one_of("cn_schedule", cn_schedule, SCHEDULES)
+        cn_schedule = schedule_of(cn_schedule, fixed_point)
+        if fixed_point:
+            check_fixed_call(num_bp_iter, SIONNAS_LLR_MAX, {})
+            check_fixed_rules(cn_update, vn_update)
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, precision, **kwargs)
         rules = {"cn_update": cn_update, "vn_update": vn_update}
         framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, precision=precision)
@@ -181,6 +213,7 @@ class TBDecoder(_Decoder, nr.TBDecoder):
         self._users = encoder.num_tx
         served = is_sum_product(cn_update, vn_update) and num_bp_iter
         self._kernel_schedule = cn_schedule if served else None
+        self._fixed_point = fixed_point
         self._build_tables()
 
     def _build_tables(self) -> None:
@@ -189,7 +222,9 @@ class TBDecoder(_Decoder, nr.TBDecoder):
             encoder = self._tb_encoder
             framing = framings.of_transport_block(encoder)
             width = self.tb_size - max(encoder.k_padding, 0)
-            self._fused = _Fused(encoder.ldpc_encoder, framing, self.rdtype, width)
+            self._fused = _Fused(
+                encoder.ldpc_encoder, framing, self.rdtype, width, self._fixed_point
+            )
 
     @tf.autograph.experimental.do_not_convert
     def call(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -203,6 +238,9 @@ class TBDecoder(_Decoder, nr.TBDecoder):
                 for crc, length in self._checks:
                     crc.build([length])
         whole = self._users == 1 or inputs.shape[-2:-1] == [self._users]
+        if self._fixed_point:
+            unknown = None if whole else "the LLRs are not known to have an axis of num_tx users"
+            check_fixed_call(self._iterations, SIONNAS_LLR_MAX, {}, obstacle(inputs) or unknown)
         if self._fused is None or not whole or obstacle(inputs):
             return tuple(theirs(inputs))
         layered = self._kernel_schedule == "layered"

@@ -58,6 +58,7 @@ class Iterations(NamedTuple):
 
     schedule: str  # one of `framings.SCHEDULES`
     most: int
+    fixed_point: bool = False
 
 
 class Beliefs:

@@ -8,6 +8,7 @@ class RebuiltDecoder(Rebuilt):
 
     _tables: tuple[str, ...] = ("_fused",)
     _kernel_schedule: str | None  # None if the options are beyond the kernel
+    _fixed_point = False
 
     def _from_format_1(self, state: State) -> None:
         old = state["_fused"]

@@ -11,6 +11,8 @@ from ..generation import sionna_major
 from ..host import host
 from ..interfaces import Decoding
 from .code import Beliefs, Code, Iterations
+from .framings import SIONNAS_LLR_MAX
+from .options import check_fixed_call
 
 _CRC_BITS = 24  # of the longest
 
@@ -82,6 +84,8 @@ class StockDecoder:
         return _Blocks(encoder, decoder)
 
     def start(self, like: Array, blocks: int) -> Decoding:
+        if self._iterations.fixed_point:
+            check_fixed_call(self._iterations.most, SIONNAS_LLR_MAX, {}, "the LLRs are on a GPU")
         place = {"precision": "single" if like.dtype.itemsize == 4 else "double"}
         if sionna_major() == 2:
             place["device"] = str(getattr(like, "device", "cpu"))

@@ -11,10 +11,10 @@ from ..ldpc import framings
 from ..ldpc.cpu import launch
 from ..ldpc.cpu.kernel import LARGEST_LLR
 from ..ldpc.cpu.launch import Decoded, Settings
-from ..ldpc.cpu.table import Sizes, tabulate
-from ..ldpc.framings import SCHEDULES, SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
+from ..ldpc.cpu.table import Sizes
+from ..ldpc.framings import SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
+from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_rules, schedule_of
 from ..ldpc.saving import RebuiltDecoder
-from ..options import one_of
 from .direct import Direct
 from .inputs import resolved
 from .memory import machine, unreadable
@@ -60,8 +60,10 @@ _operator.register_fake(_shapes)
 class _Fused:
     """The kernel for one code and framing."""
 
-    def __init__(self, encoder: ldpc.LDPC5GEncoder, framing: Framing, dtype: torch.dtype) -> None:
-        table = tabulate(encoder, framing, dtype.itemsize)
+    def __init__(
+        self, encoder: ldpc.LDPC5GEncoder, framing: Framing, dtype: torch.dtype, fixed_point: bool
+    ) -> None:
+        table = launch.table_for(encoder, framing, dtype.itemsize, fixed_point)
         self._table = torch.from_numpy(table)
         self._outputs = Sizes.of(table).outputs
         self._dtype = dtype
@@ -80,9 +82,11 @@ class _Fused:
 class CodewordKernel(_Fused):
     """Serves one of Sionna's `LDPC5GDecoder`s with a sum-product rule, which each call names."""
 
-    def __init__(self, decoder: ldpc.LDPC5GDecoder, layered: bool) -> None:
+    def __init__(
+        self, decoder: ldpc.LDPC5GDecoder, layered: bool, fixed_point: bool = False
+    ) -> None:
         framing = framings.of_codeword(decoder.encoder, decoder._return_infobits)
-        super().__init__(decoder.encoder, framing, decoder.dtype)
+        super().__init__(decoder.encoder, framing, decoder.dtype, fixed_point)
         self._layered = layered
 
     def decode(self, decoder: ldpc.LDPC5GDecoder, llr: Tensor, num_iter: int) -> Tensor | None:
@@ -97,8 +101,12 @@ class CodewordKernel(_Fused):
 class TransportKernel(_Fused):
     """Descrambles, decodes with the sum-product rule, and checks the CRC."""
 
-    def __init__(self, encoder: nr.TBEncoder, dtype: torch.dtype) -> None:
-        super().__init__(encoder.ldpc_encoder, framings.of_transport_block(encoder), dtype)
+    def __init__(
+        self, encoder: nr.TBEncoder, dtype: torch.dtype, fixed_point: bool = False
+    ) -> None:
+        super().__init__(
+            encoder.ldpc_encoder, framings.of_transport_block(encoder), dtype, fixed_point
+        )
         self._size = encoder.tb_size
         self._padding = encoder.k_padding
 
@@ -132,6 +140,10 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
     "layered", with the state and with HARQ. A kernel takes a NaN as an erased bit. In a plain
     sum-product call with `hard_out`, each codeword stops as soon as its checks pass. A call that
     needs a GPU, a gradient or callbacks is served by Sionna's code, and `slow_reason` then says so.
+
+    Args:
+        fixed_point: whether to decode in 16-bit integers, with the layered schedule. That is
+            several times as fast and loses under 0.1 dB, but runs only on a CPU.
     """
 
     _tables = ("_fused", "_propagation")
@@ -141,7 +153,7 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
         encoder: ldpc.LDPC5GEncoder,
         cn_update: Rule = "boxplus-phi",
         vn_update: Rule = "sum",
-        cn_schedule: str | Tensor = "flooding",
+        cn_schedule: str | Tensor = FLOODING,
         hard_out: bool = True,
         return_infobits: bool = True,
         num_iter: int = 20,
@@ -153,8 +165,22 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
         harq_mode: bool = False,
         precision: str | None = None,
         device: str | None = None,
+        *,
+        fixed_point: bool = False,
         **kwargs: object,
     ) -> None:
+        if fixed_point or cn_schedule is FLOODING:
+            cn_schedule = schedule_of(cn_schedule, fixed_point)
+        if fixed_point:
+            check_fixed_call(num_iter, llr_max, {})
+            check_fixed_rules(
+                cn_update,
+                vn_update,
+                v2c_callbacks=v2c_callbacks,
+                c2v_callbacks=c2v_callbacks,
+                return_state=return_state,
+                harq_mode=harq_mode,
+            )
         super().__init__(
             encoder,
             cn_update=cn_update,
@@ -176,13 +202,16 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
         special = v2c_callbacks or c2v_callbacks or return_state or harq_mode
         served = is_sum_product(cn_update, vn_update) and not special
         self._kernel_schedule = cn_schedule if served and isinstance(cn_schedule, str) else None
+        self._fixed_point = fixed_point
         self._build_tables()
 
     def _build_tables(self) -> None:
         self._propagation = Propagation(self)
         self._fused = None
         if self._kernel_schedule:
-            self._fused = CodewordKernel(self, self._kernel_schedule == "layered")
+            self._fused = CodewordKernel(
+                self, self._kernel_schedule == "layered", self._fixed_point
+            )
 
     def build(self, input_shape: Sequence[int], **kwargs: object) -> None:
         check_length(input_shape, self.encoder.n)
@@ -198,6 +227,9 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
         """
         check_length(llr_ch.shape, self.encoder.n)
         count = self.num_iter if num_iter is None else int(num_iter)
+        if self._fixed_point:
+            llr_ch = llr_ch.detach() if self._hard_out else llr_ch
+            check_fixed_call(count, self.llr_max, kwargs, unreadable(llr_ch))
         plain = all(value is None for value in kwargs.values())
         if self._fused and plain and (found := self._fused.decode(self, llr_ch, count)) is not None:
             self._is_slow(None)
@@ -213,6 +245,7 @@ class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
 
     Args:
         cn_schedule: "flooding", as in Sionna, or "layered".
+        fixed_point: as for `LDPC5GDecoder`.
     """
 
     def __init__(
@@ -224,10 +257,14 @@ class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
         precision: str | None = None,
         device: str | None = None,
         *,
-        cn_schedule: str = "flooding",
+        cn_schedule: str = FLOODING,
+        fixed_point: bool = False,
         **kwargs: object,
     ) -> None:
-        one_of("cn_schedule", cn_schedule, SCHEDULES)
+        cn_schedule = schedule_of(cn_schedule, fixed_point)
+        if fixed_point:
+            check_fixed_call(num_bp_iter, SIONNAS_LLR_MAX, {})
+            check_fixed_rules(cn_update, vn_update)
         place = {"precision": precision, "device": device}
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
         rules = {"cn_update": cn_update, "vn_update": vn_update}
@@ -248,12 +285,13 @@ class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
         self._users = encoder.num_tx
         served = is_sum_product(cn_update, vn_update) and num_bp_iter
         self._kernel_schedule = cn_schedule if served else None
+        self._fixed_point = fixed_point
         self._build_tables()
 
     def _build_tables(self) -> None:
         self._fused = None
         if self._kernel_schedule:
-            self._fused = TransportKernel(self._tb_encoder, self.dtype)
+            self._fused = TransportKernel(self._tb_encoder, self.dtype, self._fixed_point)
 
     def build(self, input_shape: Sequence[int]) -> None:
         check_length(input_shape, self.n)
@@ -266,6 +304,9 @@ class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
                 f"the LLRs must have shape [..., num_tx, n] with the encoder's num_tx = "
                 f"{self._users}; got {list(inputs.shape)}"
             )
+        if self._fixed_point:
+            inputs = inputs.detach()
+            check_fixed_call(self._iterations, SIONNAS_LLR_MAX, {}, unreadable(inputs))
         if self._fused and not self._is_slow(unreadable(inputs)):
             return self._fused.decode(inputs, self._iterations, self._kernel_schedule == "layered")
         bits, passed = super().call(inputs)

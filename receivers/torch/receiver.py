@@ -10,7 +10,7 @@ from ..constants import MAX_ITER, TOL
 from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..interfaces import Observation
 from ..ldpc.code import Code, Iterations
-from ..ldpc.framings import SCHEDULES
+from ..ldpc.options import FLOODING, schedule_of
 from ..manual import documented
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
 from ..saving import Rebuilt, State
@@ -52,6 +52,7 @@ class _Given:
     data_pilots: bool
     feedback: str
     grid: ResourceGrid | None = None  # a block of format 1 has not kept it
+    fixed_point: bool = False
 
 
 @documented
@@ -76,6 +77,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             has no effect on a slot whose err_var, summed over the streams, is under 5 % of no.
         demapping_method: "app" or "maxlog".
         cn_schedule, num_bp_iter: of the decoder, "flooding" or "layered", and its most iterations.
+        fixed_point: whether the decoder works in 16-bit integers; see `LDPC5GDecoder`.
         precision, device: as for any of Sionna's blocks.
         {tuning}
 
@@ -118,8 +120,9 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         feedback: str = "auto",
         data_pilots: bool = True,
         demapping_method: str = "app",
-        cn_schedule: str = "flooding",
+        cn_schedule: str = FLOODING,
         num_bp_iter: int = 20,
+        fixed_point: bool = False,
         prior: str | None = None,
         start: str = "auto",
         max_iter: int = MAX_ITER,
@@ -150,12 +153,13 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         self._given = _Given(
             encoder=code,
             bits_per_symbol=parse_bits(num_bits_per_symbol),
-            cn_schedule=one_of("cn_schedule", cn_schedule, SCHEDULES),
+            cn_schedule=schedule_of(cn_schedule, fixed_point),
             num_bp_iter=positive_integer("num_bp_iter", num_bp_iter),
             rounds=positive_integer("rounds", rounds),
             data_pilots=one_of("data_pilots", data_pilots, (True, False)),
             feedback=one_of("feedback", feedback, tuple(_SOFT)),
             grid=resource_grid,
+            fixed_point=fixed_point,
         )
         self._build_tables()
 
@@ -166,7 +170,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         if not isinstance(code, Code):
             code = Code.of(code, given.bits_per_symbol)
         senders = Senders(code, range(layout.num_tx))
-        iterations = Iterations(given.cn_schedule, given.num_bp_iter)
+        iterations = Iterations(given.cn_schedule, given.num_bp_iter, given.fixed_point)
         choices = Choices(given.rounds, _SOFT[given.feedback], given.data_pilots, iterations)
         self._rounds = rounds_around(self.detector, layout, [senders], choices, machine)
         self._estimator = None if given.grid is None else AdaptiveEstimator(given.grid)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...links.config import SCHEDULES
 from ..files.schema import Scenario
 from ..rows import Row
 from ..running.ledger import Ledger, Point
@@ -27,13 +26,14 @@ _NO_ESTIMATE = Estimate(None, None, None)
 def reference(scenario: Scenario, receiver: int = 0) -> int | None:
     """Index of the receiver that this one's gain is measured against.
 
-    It is the LMMSE with the same decoding schedule that has the fewest rounds and most blocks.
+    It is the LMMSE with the same decoder that has the fewest rounds and most blocks.
     """
-    schedules = [SCHEDULES[r.decoder_on(scenario.link)] for r in scenario.receivers]
+    names = (r.decoder_on(scenario.link) for r in scenario.receivers)
+    decoders = ["flooding" if name == "sionna" else name for name in names]
     ranked = [
         (other.rounds or 1, -scenario.slot_limits[i], _REFERENCES.index(other.name), i)
         for i, other in enumerate(scenario.receivers)
-        if other.name in _REFERENCES and schedules[i] == schedules[receiver]
+        if other.name in _REFERENCES and decoders[i] == decoders[receiver]
     ]
     return min(ranked)[-1] if ranked else None
 

@@ -23,7 +23,7 @@ from pjadmm.receivers import (
 )
 from pjadmm.receivers.detection.gpu import launch
 from pjadmm.receivers.torch.backends import trust
-from pjadmm.scenarios import run
+from pjadmm.scenarios import ScenarioError, run
 from pjadmm.scenarios.studies import bench, check
 from pjadmm.scenarios.studies.workloads import CASES, Workload
 
@@ -119,6 +119,16 @@ def test_rounds_gain_on_a_gpu(receiver):
             for rounds in (1, 3)
         )
     assert more < one
+
+
+def test_fixed_point_says_that_it_needs_a_cpu(tmp_path):
+    with pytest.raises(ScenarioError, match="runs only on a CPU; on cuda:0, take"):
+        run(SCENARIO, tmp_path, {"link.decoder": "fixed-point"}, device="cuda:0")
+    link = Uplink(LINK, device="cuda:0")
+    y, no = link.observe(slots := link.draw(1, seed=1), 4.0)
+    arguments = link.waveform.coder, link.resource_grid, link.stream_management
+    with pytest.raises(ValueError, match="only in the CPU kernel, but the LLRs are on a GPU"):
+        PJADMMReceiver(*arguments, fixed_point=True)(y, slots.h, 0.0, no)
 
 
 def test_every_gpu_draws_alike_and_a_run_resumes_on_another(tmp_path):

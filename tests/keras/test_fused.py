@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import tensorflow as tf
+from codewords import plain_fixed_point
 from direct import OLD, call, mimo, ofdm, phy
 from grids import grid_inputs, make_grid
 from problems import rayleigh
@@ -29,9 +30,11 @@ def setup(name="guards", **shapes):
 @pytest.fixture
 def channels(monkeypatch):
     """The address of h in each launch."""
-    seen, launch = [], Launch.__call__
+    seen, launch = [], Launch.run
     monkeypatch.setattr(
-        Launch, "__call__", lambda *a, **f: (seen.append(f["h"].ctypes.data), launch(*a, **f))[1]
+        Launch,
+        "run",
+        lambda self, job, plan=None: (plan or seen.append(job.h), launch(self, job, plan))[1],
     )
     return seen
 
@@ -87,6 +90,24 @@ def test_the_gradient_is_the_tensor_paths(channels, in_a_graph):
         np.testing.assert_allclose(ours, wanted, rtol=2e-2, atol=1e-3 * np.abs(wanted).max())
 
 
+@pytest.mark.parametrize("backend", ["numba", "tensor"])
+def test_a_graph_names_a_negative_variance_and_serves_any_later_batch(backend):
+    rg, sm, (y, h, err_var, no) = setup("plain")
+    layer = PJADMMEqualizer(rg, sm, max_iter=2, backend=backend)
+    specs = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in (y, h, err_var, no)]
+    graph = tf.function(layer, specs)
+    for name, inputs in (("err_var", (y, h, -err_var, no)), ("no", (y, h, err_var, -no))):
+        with pytest.raises(tf.errors.InvalidArgumentError, match=f"{name} is a variance"):
+            graph(*inputs)
+    still = tf.repeat(h[..., :1, :], h.shape[-2], -2)
+    for inputs in (
+        (y, h, err_var, no),
+        (y, still, err_var, no),
+        (y[1:], h[1:], err_var[1:], no[1:]),
+    ):
+        np.testing.assert_allclose(graph(*inputs), layer(*inputs), rtol=1e-3, atol=1e-4)
+
+
 def test_sionnas_detector_may_hold_the_layer_in_a_graph(channels):
     rg, sm, inputs = setup()
     detector = ofdm.OFDMEqualizer(layers.PJADMM(num_bits_per_symbol=4, max_iter=5), rg, sm)
@@ -112,8 +133,10 @@ def noisy(codewords, sigma):
 
 @new_only
 def test_the_decoder_fails_the_blocks_that_sionnas_fails(monkeypatch):
-    jobs, decode = [], ldpc_launch.decode
-    monkeypatch.setattr(ldpc_launch, "decode", lambda *job: (jobs.append(job), decode(*job))[1])
+    jobs, decode = [], ldpc_launch.Launch.__call__
+    monkeypatch.setattr(
+        ldpc_launch.Launch, "__call__", lambda *job: (jobs.append(job), decode(*job))[1]
+    )
     encoder = phy.fec.ldpc.LDPC5GEncoder(200, 400, 4)
     bits = np.random.default_rng(1).integers(2, size=(3, 50, 200)).astype("f")
     llr, ours = noisy(encoder(bits), 0.85), layers.LDPC5GDecoder(encoder)
@@ -129,6 +152,24 @@ def test_the_decoder_fails_the_blocks_that_sionnas_fails(monkeypatch):
             soft = kind(encoder, hard_out=False, return_infobits=False, num_iter=2)(few)
         found.append((soft, tape.gradient(soft, few)))
     np.testing.assert_allclose(*found, atol=2e-3)
+
+
+@new_only
+def test_the_fixed_point_decoder_is_the_plain_one_and_refuses_xla():
+    encoder = phy.fec.ldpc.LDPC5GEncoder(200, 400, 4)
+    llr = noisy(encoder(np.random.default_rng(1).integers(2, size=(3, 200)).astype("f")), 0.85)
+    decoder = layers.LDPC5GDecoder(encoder, hard_out=False, num_iter=3, fixed_point=True)
+    wanted = [plain_fixed_point(encoder, row, 3)[: encoder.k] for row in llr.numpy()]
+    np.testing.assert_array_equal(tf.function(decoder)(llr), wanted)
+    with pytest.raises(ValueError, match="fixed_point=True runs only in the CPU kernel, but XLA"):
+        tf.function(decoder, jit_compile=True)(llr)
+    with pytest.raises(ValueError, match="fixed_point=True cannot serve return_state"):
+        layers.LDPC5GDecoder(encoder, return_state=True, fixed_point=True)
+
+    transport = phy.nr.TBEncoder(300, 1200, 0.3, 2, n_rnti=[1, 2], n_id=[1, 1])
+    bits = np.random.default_rng(2).integers(2, size=(3, 2, transport.k)).astype("f")
+    found, valid = layers.TBDecoder(transport, fixed_point=True)(noisy(transport(bits), 0.8))
+    assert np.array_equal(found, bits) and np.all(valid)
 
 
 @new_only

@@ -76,6 +76,14 @@ def test_the_script_of_the_fitted_constants_varies_one():
     assert all(loss < 1 for _, loss, *_ in rows)
 
 
+def test_the_script_on_fixed_point_finds_a_known_shift_and_counts_failures():
+    script = runpy.run_path(str(ROOT / "examples" / "fixed_point.py"))
+    needed = np.random.default_rng(0).geometric(0.3, 5000) - 1
+    assert script["crossing"](needed + 2, 0.1) - script["crossing"](needed, 0.1) == pytest.approx(2)
+    hard, easy = (script["floor"](script["Code"](100, 300, snr_db, 50)) for snr_db in (-6, 6))
+    assert hard["plain"] == 50 and not any(easy.values())
+
+
 def test_the_tutorial_runs_and_shows_the_gain():
     matplotlib.use("agg")
     cells, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"], {}

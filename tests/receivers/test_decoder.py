@@ -2,12 +2,12 @@
 
 import copy
 import ctypes
-import mmap
 import pickle
 
 import numpy as np
 import pytest
 import torch
+from codewords import LIFTINGS, code_of_lifting, fenced
 from sionna.phy import channel, config, nr
 from sionna.phy.fec import ldpc
 
@@ -17,7 +17,6 @@ from pjadmm.receivers.ldpc.cpu import table as tables
 from pjadmm.receivers.ldpc.framings import Framing
 
 pytestmark = pytest.mark.filterwarnings("ignore:Effective coderate")
-LIFTINGS = sorted(a << j for a in (2, 3, 5, 7, 9, 11, 13, 15) for j in range(8) if a << j <= 384)
 
 
 def noisy(encoder, shape, snr_db, seed=0, dtype=torch.float32):
@@ -56,13 +55,9 @@ def plain_sum_product(encoder, llr, iterations, layered):
 @pytest.mark.parametrize("z", LIFTINGS)
 def test_every_lifting_size_gives_the_plain_algorithms_llrs_within_its_memory(z):
     """Each array ends at a page that cannot be read, and the workspace starts as NaN."""
-    rng = np.random.default_rng(z)
-    bg = "bg2" if z % 4 == 0 and (z <= 32 or z > 72) else "bg1"
-    most = z * (22 if bg == "bg1" else 6 if z <= 32 else 10)
-    k, bits = most - int(rng.integers(z // 4 + 1)), int(rng.choice([1, 2, 4, 6]))
-    n = bits * int(k / rng.uniform(0.36 if bg == "bg1" else 0.22, 0.8) / bits)
-    encoder = ldpc.LDPC5GEncoder(k, n, bits, bg)
+    encoder = ldpc.LDPC5GEncoder(*code_of_lifting(z))
     assert encoder.z == z
+    n = encoder.n
     llr = noisy(encoder, [2], -3.0, z)[1].numpy()
     for layered in (False, True):
         wanted = [plain_sum_product(encoder, row, 2, layered) for row in llr]
@@ -82,19 +77,6 @@ def test_every_lifting_size_gives_the_plain_algorithms_llrs_within_its_memory(z)
             clear = np.abs(wanted) < 10
             np.testing.assert_allclose(out[clear], np.array(wanted)[clear], atol=tolerance)
             assert np.array_equal(np.sign(out[~clear]), np.sign(wanted)[~clear])
-
-
-def fenced(array):
-    """A copy with no access to the page after its end, nor to the one before its first."""
-    page = mmap.PAGESIZE
-    size = -(-array.nbytes // page) * page
-    memory = np.frombuffer(mmap.mmap(-1, size + 2 * page), np.uint8)
-    for start in (0, page + size):
-        address = ctypes.c_void_p(memory.ctypes.data + start)
-        assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(page), 0) == 0
-    inside = memory[page + size - array.nbytes : page + size].view(array.dtype)
-    inside[:] = array.ravel()
-    return inside.reshape(array.shape)
 
 
 # k, n, the SNR in dB at the waterfall, and blocks

@@ -57,14 +57,16 @@ def test_a_shallow_receiver_sees_the_first_slots_and_holds_no_point_back(tmp_pat
     assert stock["ebno_db"] != results.summary[2]["ebno_db"]
 
 
-def test_gains_are_shown_within_a_decoding_schedule_only(tmp_path):
+def test_gains_are_shown_over_the_same_decoder_only(tmp_path):
     results = run(SCENARIO, tmp_path / "a", MIXED, plots=False)
     layered = results.summary[3]
     assert layered["receiver"] == "pjadmm decoder=layered" and layered["ebno_db"] is not None
     assert layered["reference"] is layered["gain_db"] is None
     rivals = [*MIXED["receivers"], {"name": "lmmse", "decoder": "layered", "label": "L"}]
+    rivals.append({"name": "pjadmm", "decoder": "Fixed point"})
     results = run(SCENARIO, tmp_path / "b", {**MIXED, "receivers": rivals}, plots=False)
-    assert [row["reference"] for row in results.summary] == [*["lmmse-fast"] * 3, "L", "L"]
+    assert [row["reference"] for row in results.summary] == [*["lmmse-fast"] * 3, "L", "L", None]
+    assert results.summary[5]["ebno_db"] == pytest.approx(layered["ebno_db"], abs=0.5)  # few blocks
     assert "] over L" in shown(results) and "] over lmmse-fast" in shown(results)
 
 

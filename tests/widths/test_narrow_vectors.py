@@ -11,6 +11,7 @@ import os
 import numpy as np
 import pytest
 import torch
+from codewords import plain_fixed_point
 from grids import grid_inputs, make_grid
 from manual import ROOT
 from problems import expectation_propagation, literal, lmmse, rayleigh
@@ -64,6 +65,26 @@ def test_the_decoder_gives_sionnas_llrs(k, n, schedule):
         kind(encoder, **options) for kind in (receivers.LDPC5GDecoder, ldpc.LDPC5GDecoder)
     )
     torch.testing.assert_close(ours(llr), theirs(llr), rtol=0, atol=2e-2)
+
+
+@pytest.mark.parametrize("k, n", [(20, 60), (50, 132), (300, 450), (1152, 2304)])
+def test_fixed_point_gives_the_plain_algorithms_llrs_exactly(k, n):
+    encoder = ldpc.LDPC5GEncoder(k, n, 2)
+    llr = noisy_llrs(encoder, [3], 1.0)
+    decoder = receivers.LDPC5GDecoder(encoder, hard_out=False, num_iter=6, fixed_point=True)
+    wanted = [plain_fixed_point(encoder, row, 6)[:k] for row in llr]
+    np.testing.assert_array_equal(decoder(torch.from_numpy(llr)), wanted)
+
+
+def test_a_borrowed_series_gives_lmmse():
+    link = Uplink({"channel": "tdl-a", "num_bs_antennas": 20, "num_users": 6, "speed": 1.0})
+    slots = link.draw(1, seed=1)
+    y, no = link.observe(slots, 0.0)
+    grid = link.resource_grid, link.stream_management
+    x_hat, no_eff = receivers.PJADMMEqualizer(*grid)(y, slots.h, 0.0, no)
+    wanted, variance = ofdm.LMMSEEqualizer(*grid)(y, slots.h, torch.zeros(()), no)
+    assert ((x_hat - wanted).abs() ** 2 / variance).max() < 0.005  # the default tol
+    torch.testing.assert_close(no_eff, variance, rtol=0.06, atol=0)
 
 
 def test_min_sum_gives_sionnas_llrs_and_state():

@@ -3,8 +3,9 @@
 import math
 
 from ...constants import LEAST_DOUBT
-from ...simd.memory import at, load, store
+from ...simd.memory import at, load, pointer, store
 from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, where
+from .codeword import Codeword
 from .job import Job
 from .table import (
     AT_MESSAGES,
@@ -34,40 +35,35 @@ def clear_messages(table: Pointer, w: Pointer, like: Vec) -> None:
 
 
 @jit
-def write_moments(
-    job: Job,
-    table: Pointer,
-    w: Pointer,
-    out: Pointer,
-    signs: Pointer,
-    row: int,
-    block: int,
-    passed: bool,
-    one: Vec,
-) -> None:
-    """`stock.qam_moments` of a codeword's symbols, and the signs that they come from."""
-    # The mean of 1 - 2 b for every bit, in place of the channel values
+def set_means(table: Pointer, w: Pointer, passed: bool, one: Vec) -> None:
+    """The mean of 1 - 2 b for every bit, in place of the channel values."""
     posterior = at(w, table[AT_POSTERIOR])
     for i in range(0, table[COLUMNS] * table[PITCH], lanes(one)):
         p = load(posterior, i)
         store(w, i, where(p > 1, one, -one) if passed else 1 - 2 / (p + 1))
 
+
+@jit
+def write_moments(
+    job: Job, table: Pointer, means: Pointer, word: Codeword, passed: bool, real: type
+) -> None:
+    """`stock.qam_moments` of a codeword's symbols, and the signs that they come from."""
     places = at(table, table[PLACES])
     bounds = at(table, table[BOUNDS])
-    flips = at(table, table[SIGNS] + row % table[USERS] * table[LENGTH])
+    flips = at(table, table[SIGNS] + word.row % table[USERS] * table[LENGTH])
     bits = job.bits
     scale = math.sqrt(1.5 / ((1 << bits) - 1))
-    out = at(out, row * (table[LENGTH] // bits))
-    signs = at(signs, row * table[LENGTH])
+    out = at(pointer(job.moments, real), word.row * (table[LENGTH] // bits))
+    signs = at(pointer(job.signs, real), word.row * table[LENGTH])
     final = passed and not table[SYNDROMES]  # else the CRC has the last word
-    for symbol in range(bounds[block] // bits, bounds[block + 1] // bits):
+    for symbol in range(bounds[word.block] // bits, bounds[word.block + 1] // bits):
         variance = 0.0
         for part in range(2):
             # From the last bit on, a level is a sign times 2^i less the level of the later bits.
             mean = square = 0.0
             level = 1.0
             for i in range((symbol + 1) * bits - 2 + part, symbol * bits - 1, -2):
-                sign = w[places[i]] * flips[i] if table[SIGNS] else w[places[i]]
+                sign = means[places[i]] * flips[i] if table[SIGNS] else means[places[i]]
                 if not final:
                     signs[i] = sign
                 square += level * (level - 2 * mean)

@@ -9,16 +9,15 @@ from numba import carray
 from ...simd.compiling import FLUSH_DENORMALS, REAL, Kernel, compile_kernel
 from ...simd.elementary import clip, exp, log
 from ...simd.job import NEXT_PIECE, NEXT_WORKSPACE
-from ...simd.memory import at, load, pointer, store, swap_float_mode, take_ticket, toggle
+from ...simd.memory import at, load, pointer, store, swap_float_mode, take_ticket
 from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, where
 from .checks import checks_pass, update_checks
-from .feedback import clear_messages, copy_messages, write_moments
+from .codeword import add_to_crc, codeword_at
+from .feedback import clear_messages, copy_messages, set_means, write_moments
 from .job import Job
 from .table import (
     AT_MESSAGES,
     AT_POSTERIOR,
-    AT_SPARE,
-    BLOCKS,
     BOUNDS,
     COLUMNS,
     K_LDPC,
@@ -103,29 +102,15 @@ def _write(table: Pointer, w: Pointer, out: Pointer, hard: bool, limit: Vec) -> 
         out[i] = w[picks[i]]
 
 
-@jit
-def _remainder(table: Pointer, bits: Pointer, block: int) -> int:
-    """This codeword's share of the CRC."""
-    syndromes = at(table, table[SYNDROMES] + block * table[OUTPUTS])
-    total = 0
-    for i in range(table[OUTPUTS]):
-        total ^= syndromes[i] * (bits[i] > 0)
-    return total
-
-
 @inline
-def _decode(job: Job, table: Pointer, w: Pointer, word: int, real: type) -> None:
+def _decode(job: Job, table: Pointer, w: Pointer, index: int, real: type) -> None:
     """One codeword of the job."""
     one = full(load(w, 0), 1.0)
     limit = full(one, job.llr_max)
-    row, block = divmod(word, table[BLOCKS])
-    llr = at(pointer(job.llr, real), row * table[LENGTH])
-    if job.places:
-        row = pointer(job.places, np.int64)[row]
-    place = row * table[BLOCKS] + block
-    kept = at(pointer(job.memory, real), place * (table[AT_SPARE] - table[AT_MESSAGES]))
+    word = codeword_at(job, table, index)
+    kept = at(pointer(job.memory, real), word.kept)
 
-    _read(table, w, llr, row, block, limit)
+    _read(table, w, at(pointer(job.llr, real), word.llr), word.row, word.block, limit)
     if job.resumes:
         copy_messages(table, kept, at(w, table[AT_MESSAGES]), one)
         update_variables(table, w, one)
@@ -133,16 +118,15 @@ def _decode(job: Job, table: Pointer, w: Pointer, word: int, real: type) -> None
 
     # What a later round needs
     if job.passed:
-        pointer(job.passed, np.uint8)[place] = passed
+        pointer(job.passed, np.uint8)[word.place] = passed
         if not passed or table[SYNDROMES]:
             copy_messages(table, at(w, table[AT_MESSAGES]), kept, one)
-        moments = pointer(job.moments, real)
-        write_moments(job, table, w, moments, pointer(job.signs, real), row, block, passed, one)
+        set_means(table, w, passed, one)
+        write_moments(job, table, w, word, passed, real)
 
-    out = at(pointer(job.out, real), place * table[OUTPUTS])
+    out = at(pointer(job.out, real), word.place * table[OUTPUTS])
     _write(table, w, out, job.hard_out, limit)
-    if table[SYNDROMES]:
-        toggle(at(pointer(job.crc, np.int32), row), _remainder(table, out, block))
+    add_to_crc(job, table, word, out)
 
 
 @cache

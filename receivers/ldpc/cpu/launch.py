@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,22 +11,36 @@ from ...interfaces import VARIANCE
 from ...simd.arrays import address
 from ...simd.threads import Machine, run
 from ..code import Beliefs, Code, Iterations
-from ..framings import SIONNAS_LLR_MAX
+from ..framings import SIONNAS_LLR_MAX, Framing
+from . import kernel
+from .fixed import kernel as fixed_kernel
+from .fixed import table as fixed_table
 from .job import Job
-from .kernel import compiled
 from .table import Sizes, tabulate
+
+if TYPE_CHECKING:
+    from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 
 class Settings(NamedTuple):
     num_iter: int
     layered: bool
     hard_out: bool
-    llr_max: float  # at most `kernel.LARGEST_LLR`
+    llr_max: float  # at most the kernel's `LARGEST_LLR`
 
 
 class Decoded(NamedTuple):
     values: Array  # [..., Sizes.outputs], bits or LLRs
     remainders: Array  # int32 [...], zero where the CRC holds; None without a CRC
+
+
+def table_for(
+    encoder: "LDPC5GEncoder", framing: Framing, itemsize: int, fixed_point: bool
+) -> np.ndarray:
+    """For LLRs of `itemsize` bytes. The table decides which kernel runs."""
+    if fixed_point:
+        return fixed_table.tabulate(encoder, framing)
+    return tabulate(encoder, framing, itemsize)
 
 
 def new_job(table: np.ndarray, settings: Settings) -> Job:
@@ -35,7 +49,9 @@ def new_job(table: np.ndarray, settings: Settings) -> Job:
 
 def _run(job: Job, sizes: Sizes, itemsize: int, machine: Machine) -> None:
     if job.codewords:
-        run(compiled(itemsize), job, machine, job.codewords, sizes.workspace * itemsize)
+        compiled = (fixed_kernel if sizes.fixed_point else kernel).compiled(itemsize)
+        each = np.int16().itemsize if sizes.fixed_point else itemsize
+        run(compiled, job, machine, job.codewords, sizes.workspace * each)
 
 
 class Launch:
@@ -84,13 +100,16 @@ class KernelDecoder:
         self.bits_per_symbol = code.bits_per_symbol
         self._code = code
         self._machine = machine
+        self._fixed_point = iterations.fixed_point
         layered = iterations.schedule == "layered"
         self._settings = Settings(iterations.most, layered, hard_out=True, llr_max=SIONNAS_LLR_MAX)
         self._prepared: dict[int, _Prepared] = {}  # by the bytes of a real number
 
     def start(self, like: np.ndarray, blocks: int) -> "_Decoding":
         if like.itemsize not in self._prepared:
-            table = tabulate(self._code.encoder, self._code.framing, like.itemsize)
+            table = table_for(
+                self._code.encoder, self._code.framing, like.itemsize, self._fixed_point
+            )
             self._prepared[like.itemsize] = _Prepared(
                 new_job(table, self._settings),
                 Sizes.of(table),
@@ -108,7 +127,8 @@ class _Decoding(Beliefs):
         self._limits = prepared.limits
         self._machine = machine
         self._remainders = np.zeros(blocks, np.int32)
-        self._messages = np.empty((blocks, sizes.codewords, sizes.messages), like.dtype)
+        kind = np.int16 if sizes.fixed_point else like.dtype
+        self._messages = np.empty((blocks, sizes.codewords, sizes.messages), kind)
         self._job = prepared.job.copy().pack(
             out=self.bits,
             crc=self._remainders,
@@ -135,4 +155,4 @@ class _Decoding(Beliefs):
 
     def forget(self, blocks: np.ndarray) -> None:
         super().forget(blocks)
-        self._messages[blocks] = 1  # they are likelihood ratios
+        self._messages[blocks] = 0 if self._sizes.fixed_point else 1  # LLRs, or ratios

@@ -9,6 +9,7 @@ for its posteriors, and each edge one for its messages. All offsets count real n
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ BLOCKS = _header.take()  # codewords in a row of LLRs
 LENGTH = _header.take()  # of that row
 OUTPUTS = _header.take()  # of a codeword
 USERS = _header.take()  # whose scramblings the rows take in turn
+FIXED_POINT = _header.take()  # 1 for a table of `fixed.table`
+FINE_RULE = _header.take()  # 1 if its code has a low rate
 # these places in a workspace, whose channel values are at 0,
 AT_POSTERIOR = _header.take()
 AT_MESSAGES = _header.take()
@@ -51,9 +54,15 @@ GATHERS = _header.take()  # where the variables load their messages
 BOUNDS = _header.take()  # [BLOCKS + 1], each codeword's first LLR
 PLACES = _header.take()  # [LENGTH], each LLR's channel value
 PICKS = _header.take()  # [OUTPUTS], each output's posterior
+FILLERS = _header.take()  # [K_LDPC - K], their channel values; in fixed point only
 SIGNS = _header.take()  # see `Framing`
 SYNDROMES = _header.take()  # likewise
 HEADER = _header.end
+
+
+def pitch_of(z: int, lanes: int) -> int:
+    """An odd number of vectors, to spread the lines over the cache's sets."""
+    return ((-(-z // lanes) + 1) | 1) * lanes
 
 
 class _Workspace(NamedTuple):
@@ -68,8 +77,7 @@ class _Workspace(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, lanes: int) -> _Workspace:
-        vectors = -(-graph.z // lanes)
-        pitch = ((vectors + 1) | 1) * lanes  # odd, to spread the lines over the cache's sets
+        pitch = pitch_of(graph.z, lanes)
         places = Places(graph.columns * pitch)
         return cls(
             lanes,
@@ -83,7 +91,7 @@ class _Workspace(NamedTuple):
         )
 
 
-def _walk(
+def walk(
     starts: np.ndarray, lines: np.ndarray, shifts: np.ndarray, z: int, lanes: int
 ) -> np.ndarray:
     """Where to load from, in the order of the work: by node, then vector, then edge."""
@@ -104,9 +112,8 @@ def _check_arrays(graph: Graph, space: _Workspace) -> dict[int, np.ndarray]:
     latest = np.where(turn, writes[before], posteriors)
     rotation = graph.shift - np.where(turn, graph.shift[before], 0)
     return {
-        ROW_STARTS: graph.row_starts,
-        READS: _walk(graph.row_starts, posteriors, graph.shift, graph.z, space.lanes),
-        LAYERED_READS: _walk(graph.row_starts, latest, rotation, graph.z, space.lanes),
+        READS: walk(graph.row_starts, posteriors, graph.shift, graph.z, space.lanes),
+        LAYERED_READS: walk(graph.row_starts, latest, rotation, graph.z, space.lanes),
         LAYERED_WRITES: writes,
     }
 
@@ -120,50 +127,64 @@ def _variable_arrays(graph: Graph, space: _Workspace) -> dict[int, np.ndarray]:
     places = starts[graph.column] + graph.turns
     lines[places] = space.messages + np.arange(graph.edges) * space.pitch
     shifts[places] = -graph.shift
-    return {COLUMN_STARTS: starts, GATHERS: _walk(starts, lines, shifts, graph.z, space.lanes)}
+    return {COLUMN_STARTS: starts, GATHERS: walk(starts, lines, shifts, graph.z, space.lanes)}
 
 
-def _framing_arrays(graph: Graph, space: _Workspace, framing: Framing) -> dict[int, np.ndarray]:
-    def located(bits: np.ndarray) -> np.ndarray:
-        return np.asarray(bits // graph.z * space.pitch + bits % graph.z)
+def assemble(
+    graph: Graph,
+    framing: Framing,
+    located: Callable[[np.ndarray], np.ndarray],
+    numbers: dict[int, int],
+    arrays: dict[int, np.ndarray],
+) -> np.ndarray:
+    """A kernel's own numbers and arrays, with those of the framing.
 
+    `located` gives the channel values of the bits with these indices.
+    """
     returned = graph.sent if framing.outputs is None else np.arange(framing.outputs)
     optional = {SIGNS: framing.signs, SYNDROMES: framing.syndromes}
-    return {
+    arrays = arrays | {
+        ROW_STARTS: graph.row_starts,
         BOUNDS: np.cumsum([0, *framing.lengths]),
         PLACES: located(graph.sent),
-        PICKS: space.posterior + located(returned),
+        PICKS: numbers[AT_POSTERIOR] + located(returned),
         **{field: values for field, values in optional.items() if values is not None},
     }
-
-
-def tabulate(encoder: LDPC5GEncoder, framing: Framing, itemsize: int) -> np.ndarray:
-    """The table for real numbers of `itemsize` bytes."""
-    graph = Graph.of(encoder, framing)
-    space = _Workspace.of(graph, BYTES // itemsize)
-    arrays = _check_arrays(graph, space) | _variable_arrays(graph, space)
-    arrays |= _framing_arrays(graph, space, framing)
-    numbers = {
+    numbers = numbers | {
         Z: graph.z,
-        PITCH: space.pitch,
         ROWS: graph.rows,
         COLUMNS: graph.columns,
         K: graph.k,
         K_LDPC: graph.k_ldpc,
         BLOCKS: len(framing.lengths),
         LENGTH: len(graph.sent),
-        OUTPUTS: len(arrays[PICKS]),
+        OUTPUTS: len(returned),
         USERS: 1 if framing.signs is None else len(framing.signs),
+    }
+    places = Places(HEADER)
+    numbers |= {field: places.take(values.size) for field, values in arrays.items()}
+    header = [numbers.get(field, 0) for field in range(HEADER)]
+    return np.concatenate([header, *map(np.ravel, arrays.values())]).astype(np.int32)
+
+
+def tabulate(encoder: LDPC5GEncoder, framing: Framing, itemsize: int) -> np.ndarray:
+    """The table for real numbers of `itemsize` bytes."""
+    graph = Graph.of(encoder, framing)
+    space = _Workspace.of(graph, BYTES // itemsize)
+    numbers = {
+        PITCH: space.pitch,
         AT_POSTERIOR: space.posterior,
         AT_MESSAGES: space.messages,
         AT_SPARE: space.spare,
         AT_ASKED: space.asked,
         SIZE: space.size,
     }
-    places = Places(HEADER)
-    numbers |= {field: places.take(values.size) for field, values in arrays.items()}
-    header = [numbers.get(field, 0) for field in range(HEADER)]
-    return np.concatenate([header, *map(np.ravel, arrays.values())]).astype(np.int32)
+
+    def located(bits: np.ndarray) -> np.ndarray:
+        return np.asarray(bits // graph.z * space.pitch + bits % graph.z)
+
+    arrays = _check_arrays(graph, space) | _variable_arrays(graph, space)
+    return assemble(graph, framing, located, numbers, arrays)
 
 
 class Sizes(NamedTuple):
@@ -172,8 +193,9 @@ class Sizes(NamedTuple):
     codewords: int  # in a row of LLRs
     outputs: int  # of such a row
     has_crc: bool
-    workspace: int  # real numbers
-    messages: int  # real numbers that a codeword keeps between rounds
+    fixed_point: bool
+    workspace: int  # real numbers, or in fixed point 16-bit integers
+    messages: int  # those that a codeword keeps between rounds
 
     @classmethod
     def of(cls, table: np.ndarray) -> Sizes:
@@ -182,6 +204,7 @@ class Sizes(NamedTuple):
             codewords=header[BLOCKS],
             outputs=header[BLOCKS] * header[OUTPUTS],
             has_crc=header[SYNDROMES] > 0,
+            fixed_point=header[FIXED_POINT] > 0,
             workspace=header[SIZE],
             messages=header[AT_SPARE] - header[AT_MESSAGES],
         )
