@@ -9,10 +9,10 @@ import numpy as np
 
 from ...links.framework import Block, Tensor
 from ...receivers.generation import sionna_version
-from ..reports import tables
 from ..rows import Row
-from ..running.contention import Watch, note
+from ..running.contention import Watch
 from ..running.store import write_whole
+from .bench_tables import publish
 from .stopwatch import medians
 from .workloads import CASES
 
@@ -53,23 +53,25 @@ def main(folder: Path, quick: bool) -> Row:
         "pjadmm, eager": ours,
         "sionna lmmse, graph": graph(theirs),
     }
-    calls = {name: partial(f, inputs) for name, f in named.items()}
+    y, h, *noise = inputs
+    shapes = {"batch": inputs, "slot": [y[:1], h[:1], *noise]}
+    calls = {
+        (name, shape): partial(f, x) for shape, x in shapes.items() for name, f in named.items()
+    }
     took = medians(calls, None, 1 if quick else 5, 0.01 if quick else 0.4, watch)
     rows: list[Row] = [
         {
             "size": "64x16",
             "name": name,
-            "us_per_re": 1e6 * seconds / slots / int(grid.num_data_symbols),
+            "us_per_re": 1e6 * took[name, "batch"] / slots / int(grid.num_data_symbols),
+            "ratio": took[name, "batch"] / took["pjadmm, graph", "batch"],
+            "slot_p50_ms": 1e3 * took[name, "slot"],
+            "slot_ratio": took[name, "slot"] / took["pjadmm, graph", "slot"],
+            **watch.fields(machine().threads),
         }
-        | {"ratio": seconds / took["pjadmm, graph"], **watch.fields(machine().threads)}
-        for name, seconds in took.items()
+        for name in named
     ]
     report = {"format": 1, "versions": {"sionna": sionna_version()}, "calls": rows}
-    header = ["equalizer", "us per RE", "time over PJADMM's", "note"]
-    lines = [
-        [r["name"], tables.figure(r["us_per_re"]), tables.figure(r["ratio"]), note(r)] for r in rows
-    ]
     write_whole(folder / "bench.json", json.dumps(report, indent=1))
-    write_whole(folder / "bench.md", tables.markdown(header, lines))
-    tables.console().print(tables.table("UMi 64x16", header, lines))
+    publish(report, folder)
     return report

@@ -9,6 +9,7 @@ import torch
 from sionna.phy import ofdm
 
 from ...links import Uplink
+from ...links.config import FIXED_POINT
 from ...links.framework import Tensor, framework
 from ...links.timing import time_stages
 from ...links.waveforms import Waveform
@@ -22,6 +23,8 @@ from ..running.units import Worker
 from .stopwatch import in_turns, medians
 
 STOCK = "sionna"
+_FIXED = ", fixed point"
+CHAINS = (STOCK, "lmmse-fast", "pjadmm", f"lmmse-fast{_FIXED}", f"pjadmm{_FIXED}")
 
 _PUSCH = {"waveform": "pusch", "num_users": 8, "num_subcarriers": 288, "csi": "ls"}
 # UMi with 64 antennas and walking users, at an Eb/N0 where PJADMM has about 10 % BLER
@@ -54,7 +57,7 @@ def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
     bits = cast(int, waveform.num_bits_per_symbol)
     stock = name == STOCK
     estimate = waveform.estimator(stock) if uplink.link.csi == "ls" else None
-    decode = waveform.decoder("sionna" if stock else "flooding")
+    decode = waveform.decoder("sionna" if stock else FIXED_POINT if _FIXED in name else "flooding")
     data = torch.as_tensor(Layout.of(grid, streams).symbols, device=uplink.device)
     zero = torch.zeros((), device=uplink.device)
     if stock:
@@ -62,7 +65,7 @@ def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
         trimmed = ofdm.ResourceGrid(len(data), *sizes)
         detect = ofdm.LinearDetector("lmmse", "bit", "app", trimmed, streams, "qam", bits)
     else:
-        options: Row = {"prior": "gaussian", "fallback": "always"} if name == "lmmse-fast" else {}
+        options: Row = {"prior": "gaussian", "fallback": "always"} if "lmmse-fast" in name else {}
         detect = PJADMMDetector("bit", "app", grid, streams, "qam", bits, **options)
 
     def receive(y: Tensor, h: Tensor, no: Tensor, lap: Callable[[], None] = lambda: None) -> Tensor:
@@ -88,7 +91,8 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
     draws = [uplink.draw(1, seed) for seed in range(1 if quick else 4)]
     observed = [uplink.observe(draw, ebno_db) for draw in draws]
     slots = [(y, draw.h, no) for draw, (y, no) in zip(draws, observed, strict=True)]
-    chains = {name: _chain(uplink, name) for name in (STOCK, "lmmse-fast", "pjadmm")}
+    names = [name for name in CHAINS if device == "cpu" or _FIXED not in name]
+    chains = {name: _chain(uplink, name) for name in names}
     laps: dict[str, list[np.ndarray]] = {name: [] for name in chains}
 
     def turn(name: str) -> None:
@@ -125,6 +129,8 @@ def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row
         ]
         choices: dict[str, Row] = {"pjadmm, 1 round": {"rounds": 1}, "pjadmm, 4 rounds": {}}
         choices["lmmse-fast, 4 rounds"] = {"prior": "gaussian", "fallback": "always"}
+        if device == "cpu":
+            choices[f"pjadmm, 4 rounds{_FIXED}"] = {"fixed_point": True}
         if uplink.link.csi == "ls":
             choices["pjadmm, no data pilots"] = {"data_pilots": False}
         arguments = (

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,17 @@ from typer.testing import CliRunner
 from pjadmm.receivers.options import Options
 from pjadmm.scenarios import ScenarioError, cli, load, run
 from pjadmm.scenarios.reports import tables
-from pjadmm.scenarios.studies import bench, chain, check, estimates, gains, paper, rounds
+from pjadmm.scenarios.studies import (
+    bench,
+    bench_tables,
+    chain,
+    check,
+    estimates,
+    gains,
+    limits,
+    paper,
+    rounds,
+)
 from pjadmm.scenarios.studies.stopwatch import peak_bytes
 from pjadmm.scenarios.studies.workloads import CASES, Workload, contenders
 
@@ -174,8 +185,8 @@ def test_the_bench_command_writes_its_report(tmp_path):
     assert {"pjadmm", "sionna ep", "torch cholesky"} < {row["name"] for row in report["calls"]}
     assert 0 < report["mini_slot"][0]["outside_share"] < 1 and (tmp_path / "bench.png").exists()
     chains = {(row["link"], row["name"]): row for row in report["chains"]}
-    assert len(chains) == 9 and {row["air_ms"] for row in chains.values()} == {0.5}
-    assert [row["over_four_rounds"] == 1 for row in report["rounds"]] == [0, 1, 0, 0] * 2
+    assert len(chains) == 15 and {row["air_ms"] for row in chains.values()} == {0.5}
+    assert [row["over_four_rounds"] == 1 for row in report["rounds"]] == [0, 1, 0, 0, 0] * 2
     counted = {row["name"]: row for row in report["launches"]}
     assert counted["pjadmm, triton"]["launches"] < counted["sionna lmmse"]["launches"]
     ep = next(row for row in report["calls"] if row["name"] == "sionna ep")
@@ -184,6 +195,31 @@ def test_the_bench_command_writes_its_report(tmp_path):
     for row in report["simulations"]:
         assert row["block_errors"] == row["sionna_errors"] and not row["fell_back"], row
     assert report["adaptive"][0]["four_over_one"] > 0
+    assert len(report["limits"]) == 6 and all(row["limit_ms"] > 0 for row in report["limits"])
+    (codes,) = report["decoders"]
+    assert codes["speedup"] == pytest.approx(codes["layered_us"] / codes["fixed_us"])
+    assert "| 64x16, LS | pjadmm, fixed point |" in (tmp_path / "bench.md").read_text()
+
+
+def test_the_manuals_times_are_the_stored_ones():
+    """Every table of the page on speed is a stored one, and every stored one is shown."""
+    stored = [
+        tables.markdown(*table)
+        for name in ("bench", "bench-sionna1", "bench-sionna0")
+        for table in bench_tables.summaries(
+            json.loads((DOCS / f"{name}.json").read_text())
+        ).values()
+    ]
+    speed, gpu = ((DOCS / name).read_text() for name in ("speed.md", "gpu.md"))
+    assert all(table in speed + gpu and "busy" not in table for table in stored)
+    assert set(re.findall(r"(?:^\|.*\n)+", speed, re.M)) <= set(stored)
+
+
+def test_the_limit_of_the_series_counts_the_squarings_of_a_known_matrix():
+    """Two streams with the correlation c have the eigenvalues 1 + c and 1 - c."""
+    h = torch.tensor([[[1.0, 0.9], [0.0, 0.19**0.5]]])
+    slowest = 1 - 0.1 / (1 + 0.9 * 2**0.25)
+    assert slowest**16 > 0.3 > slowest**32 and limits._squarings(h, torch.zeros(())) == 4
 
 
 def test_the_chains_times_and_speed_ups_follow_from_the_clock(monkeypatch):
@@ -199,7 +235,7 @@ def test_the_chains_times_and_speed_ups_follow_from_the_clock(monkeypatch):
 
     monkeypatch.setattr(chain, "_chain", named)
     monkeypatch.setattr(chain, "time_stages", clock)
-    stock, _, ours = chain.whole("64x16, perfect CSI", True, "cpu", 1, 0.0)
+    stock, _, ours, *_ = chain.whole("64x16, perfect CSI", True, "cpu", 1, 0.0)
     keys = "estimation_ms", "detector_ms", "decoder_ms", "total_ms", "speedup", "over_air"
     assert [stock[key] for key in keys] == pytest.approx([2, 30, 8, 40, 1, 80])
     assert [ours[key] for key in keys] == pytest.approx([1, 2, 1, 4, 10, 8])
