@@ -8,7 +8,7 @@ from sionna.phy import mimo, ofdm
 
 from pjadmm.links import Uplink
 from pjadmm.receivers import PJADMMDetector, PJADMMEqualizer
-from pjadmm.receivers.constants import TOL
+from pjadmm.receivers.constants import MAX_STREAM_DRIFT, TOL
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 ALONE = {"tol": TOL * (1 - 1e-9)}  # with this, every RE has its own series
@@ -41,11 +41,13 @@ def equalize(y, h, no, **options):
     return [x.reshape(slots, users, symbols, width).permute(0, 2, 3, 1).numpy() for x in found]
 
 
-def assert_is_lmmse(found, y, h, no, rtol):
+def assert_is_lmmse(found, y, h, no):
+    """A share s of the drift can move a stream's variance by 2 sqrt(s), but seldom does."""
     x_hat, no_eff = lmmse(y, h, no * np.eye(h.shape[-2]))
     heard = no_eff < 2  # no series resolves the precision of a stream that is far below the noise
     assert np.max((np.abs(found[0] - x_hat) ** 2 / no_eff)[heard]) < 2 * TOL
-    np.testing.assert_allclose(found[1][heard], no_eff[heard], rtol=rtol)
+    error = np.abs(found[1] / no_eff - 1)[heard]
+    assert error.max() < 2 * MAX_STREAM_DRIFT**0.5 and np.mean(error**2) ** 0.5 < 0.025
 
 
 @pytest.mark.parametrize("no", [3.0, 0.1, 1e-4])
@@ -56,7 +58,7 @@ def test_it_gives_lmmse_at_any_speed_and_snr(speed, borrowers, no):
     """Of 13 symbols, the first and the eighth never borrow."""
     y, h = drifting(speed, no)
     shared, alone = equalize(y, h, no), equalize(y, h, no, **ALONE)
-    assert_is_lmmse(shared, y, h, no, rtol=0.1)
+    assert_is_lmmse(shared, y, h, no)
     borrowed = (shared[1] != alone[1]).any(-1)
     assert not borrowed[:, [0, 7]].any()
     assert borrowers[0] <= borrowed.mean() <= borrowers[1]
@@ -76,7 +78,7 @@ def test_a_sudden_change_of_one_user_is_seen(change):
     }[change]
     y = received(h, 0.01)
     shared, alone = equalize(y, h, 0.01), equalize(y, h, 0.01, **ALONE)
-    assert_is_lmmse(shared, y, h, 0.01, rtol=0.1)
+    assert_is_lmmse(shared, y, h, 0.01)
     # A gain hardly changes the matrix that is scaled to a unit diagonal.
     assert np.array_equal(shared[1][:, 3], alone[1][:, 3]) == (change != "gain")
 
@@ -88,7 +90,7 @@ def test_a_change_that_the_test_of_drift_underrates_is_caught_by_the_corrections
     gains = np.where(np.arange(2), 0.019, 0.01)[:, None, None, None]
     h = np.broadcast_to(np.eye(users) - mode + gains * mode + 0j, (1, 2, 12, users, users))
     y = (h @ gaussian(rng, 1, 2, 12, users, 1))[..., 0]
-    assert_is_lmmse(equalize(y, h, 1e-6), y, h, 1e-6, rtol=0.1)
+    assert_is_lmmse(equalize(y, h, 1e-6), y, h, 1e-6)
 
 
 def test_no_result_depends_on_other_slots_on_the_threads_or_on_the_order_of_work():
