@@ -120,6 +120,7 @@ def _read_y(job: Job, w: Pointer, offsets: Pointer, adjacent: bool, first: int, 
 def _cancel(job: Job, w: Pointer, offsets: Pointer, adjacent: bool, first: int, count: int) -> None:
     """Subtract the signal of the known symbols from y, and drop their columns."""
     y = at(w, job.at_y)
+    panel = _panel(job, w, first)
     packed = job.interferers + job.streams
     for column in range(packed):
         x = known_symbol(job, w, column)
@@ -128,7 +129,7 @@ def _cancel(job: Job, w: Pointer, offsets: Pointer, adjacent: bool, first: int, 
         real, imag = pair(x, 0)
         left = 1 - x[IS_KNOWN]
         for m in range(count):
-            h = at(_panel(job, w, first), m * job.pitch + 2 * column)
+            h = at(panel, m * job.pitch + 2 * column)
             y[2 * m] -= h[0] * real - h[1] * imag
             y[2 * m + 1] -= h[0] * imag + h[1] * real
             h[0] *= left
