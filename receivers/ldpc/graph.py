@@ -70,6 +70,13 @@ class Graph(NamedTuple):
         return np.bincount(self.column, minlength=self.columns)
 
     @property
+    def previous(self) -> np.ndarray:
+        """[edges], the edge before each in its column. That of a column's first is arbitrary."""
+        before = np.empty_like(self.row)
+        before[self.by_column] = np.roll(self.by_column, 1)
+        return before
+
+    @property
     def turns(self) -> np.ndarray:
         """[edges], how many earlier rows have each edge's column."""
         starts = np.cumsum([0, *self.column_degrees])

@@ -107,8 +107,7 @@ def _check_arrays(graph: Graph, space: _Workspace) -> dict[int, np.ndarray]:
     writes = space.spare + (2 * graph.column + turn % 2) * space.pitch
 
     # The next layer that has this column reads it there.
-    before = np.empty_like(graph.row)
-    before[graph.by_column] = np.roll(graph.by_column, 1)
+    before = graph.previous
     latest = np.where(turn, writes[before], posteriors)
     rotation = graph.shift - np.where(turn, graph.shift[before], 0)
     return {

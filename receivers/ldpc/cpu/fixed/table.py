@@ -67,11 +67,8 @@ def tabulate(encoder: LDPC5GEncoder, framing: Framing) -> np.ndarray:
     }
 
     # The rotation of each column [columns] after an iteration, and of each edge's [edges] before it
-    by_column = graph.by_column
-    resting = graph.shift[by_column[np.cumsum(graph.column_degrees) - 1]]
-    before = np.empty_like(graph.shift)
-    before[by_column] = np.roll(graph.shift[by_column], 1)
-    before = np.where(graph.turns, before, resting[graph.column])
+    resting = graph.shift[graph.by_column[np.cumsum(graph.column_degrees) - 1]]
+    before = np.where(graph.turns, graph.shift[graph.previous], resting[graph.column])
 
     def located(bits: np.ndarray) -> np.ndarray:
         column, place = np.divmod(bits, graph.z)
