@@ -12,7 +12,7 @@ from ..ldpc.cpu import launch
 from ..ldpc.cpu.kernel import LARGEST_LLR
 from ..ldpc.cpu.launch import Settings
 from ..ldpc.framings import SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
-from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_rules, schedule_of
+from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, schedule_of
 from ..ldpc.saving import RebuiltDecoder
 from .hybrid import Path, hybrid, machine, obstacle
 
@@ -107,8 +107,9 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
         if fixed_point or cn_schedule is FLOODING:
             cn_schedule = schedule_of(cn_schedule, fixed_point)
         if fixed_point:
-            check_fixed_call(num_iter, llr_max, {})
-            check_fixed_rules(
+            check_fixed_options(
+                num_iter,
+                llr_max,
                 cn_update,
                 vn_update,
                 v2c_callbacks=v2c_callbacks,
@@ -199,8 +200,7 @@ class TBDecoder(_Decoder, nr.TBDecoder):
     ) -> None:
         cn_schedule = schedule_of(cn_schedule, fixed_point)
         if fixed_point:
-            check_fixed_call(num_bp_iter, SIONNAS_LLR_MAX, {})
-            check_fixed_rules(cn_update, vn_update)
+            check_fixed_options(num_bp_iter, SIONNAS_LLR_MAX, cn_update, vn_update)
         super().__init__(encoder, num_bp_iter, cn_update, vn_update, precision, **kwargs)
         rules = {"cn_update": cn_update, "vn_update": vn_update}
         framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, precision=precision)

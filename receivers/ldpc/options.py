@@ -28,8 +28,11 @@ def schedule_of(cn_schedule: object, fixed_point: bool) -> str:
     return "layered"
 
 
-def check_fixed_rules(cn_update: Rule, vn_update: Rule, **features: object) -> None:
-    """`features` are Sionna's options that must be off."""
+def check_fixed_options(
+    num_iter: int, llr_max: float | None, cn_update: Rule, vn_update: Rule, **features: object
+) -> None:
+    """Those of a decoder that is being built. `features` are Sionna's options that must be off."""
+    check_fixed_call(num_iter, llr_max, {})
     if not is_sum_product(cn_update, vn_update):
         raise _refuse(
             "stands for the sum-product rule, but cn_update and vn_update are "
