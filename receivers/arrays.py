@@ -45,7 +45,11 @@ def beside(values: Array, like: Array) -> Array:
     dtype = like.real.dtype if kind == "f" else like.dtype if kind == "c" else None
     if isinstance(like, np.ndarray):
         return np.asarray(values, dtype)
-    return library(like).as_tensor(values, dtype=dtype, device=like.device)
+    torch = library(like)
+    if isinstance(values, torch.Tensor):
+        return values.to(like.device, dtype)
+    # A plain copy would wait until the device has done all of its work.
+    return torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
 
 
 def zeros(like: Array, *shape: int) -> Array:
@@ -65,4 +69,4 @@ def of_slots(x: Array, slots: np.ndarray) -> Array:
         return x
     first = int(slots[0])
     last = int(slots[-1])
-    return x[first : last + 1] if last - first + 1 == len(slots) else x[slots]
+    return x[first : last + 1] if last - first + 1 == len(slots) else x[beside(slots, x)]

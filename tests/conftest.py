@@ -25,9 +25,9 @@ if sionna_major() == 2:
 
     if PRETENDING or not torch.cuda.is_available():
         os.environ.setdefault("TRITON_INTERPRET", "1")
-        import interpreter
+        from pjadmm.receivers.simt import interpreter
 
-        interpreter.patch_once()
+        interpreter.speed_up()
     if PRETENDING:
         import pretend
 

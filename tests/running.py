@@ -12,6 +12,9 @@ on_every_backend = pytest.mark.parametrize(
     "backend", ["tensor", "numba", "triton", pytest.param("cuda", marks=pytest.mark.cuda)]
 )
 
+PLACE = "cuda:0" if torch.cuda.is_available() else "cpu"  # of the Triton kernels
+interpreted = pytest.mark.skipif(PLACE != "cpu", reason="it watches Triton's interpreter")
+
 
 def module(backend="auto", bits=4, internal=None, **options):
     """`backend="cuda"` is the tensor path on a GPU; `internal` sets the scenarios' own options."""

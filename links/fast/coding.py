@@ -4,12 +4,12 @@ from sionna.phy import mapping, nr
 from sionna.phy.fec import ldpc
 from torch import Tensor
 
+from ...receivers.ldpc.code import Settings
 from ...receivers.ldpc.framings import SIONNAS_LLR_MAX
 from ...receivers.plan import Demapping
 from ...receivers.torch import demapper
-from ...receivers.torch.decoder import CodewordKernel, TransportKernel
+from ...receivers.torch.decoding import CodewordKernel, Fused, TransportKernel, choose
 from ...receivers.torch.encoder import FastEncoder, Versions
-from ...receivers.torch.memory import unreadable
 from ...receivers.torch.propagation import Propagation
 from .swap import Declined, Function, Swap, Trial, decline_if, noise
 
@@ -90,6 +90,13 @@ def _is_layered(decoder: ldpc.LDPC5GDecoder) -> bool:
     return propagation.layer < decoder.num_cns
 
 
+def _backend(kernel: Fused, llr: Tensor, settings: Settings) -> str:
+    """That of the LLRs' device. On a CPU, `_any_decoder` may still serve what this declines."""
+    if objection := kernel.objection("auto", llr, settings):
+        raise Declined("" if llr.is_cpu else objection)
+    return choose("auto", llr, None).backend
+
+
 def _5g_decoder(decoder: ldpc.LDPC5GDecoder, _: Function) -> Function:
     kernel = CodewordKernel(decoder, _is_layered(decoder))
 
@@ -103,10 +110,8 @@ def _5g_decoder(decoder: ldpc.LDPC5GDecoder, _: Function) -> Function:
     ) -> Tensor:
         if llr_ch.shape[-1] != block.encoder.n or any(x is not None for x in others.values()):
             raise Declined
-        found = kernel.decode(block, llr_ch, block.num_iter if num_iter is None else int(num_iter))
-        if found is None:
-            raise Declined
-        return found
+        settings = kernel.settings(block, block.num_iter if num_iter is None else int(num_iter))
+        return kernel.decode(_backend(kernel, llr_ch, settings), llr_ch, settings)
 
     return call
 
@@ -117,17 +122,17 @@ def _5g_decoder_trials() -> list[Trial]:
 
 
 def _transport_decoder(decoder: nr.TBDecoder, _: Function) -> Function:
-    layered = _is_layered(decoder._decoder)
-    kernel = TransportKernel(decoder._tb_encoder, decoder.dtype)
+    kernel = TransportKernel(decoder._tb_encoder, decoder.dtype, _is_layered(decoder._decoder))
 
     def call(block: nr.TBDecoder, inputs: Tensor) -> tuple[Tensor, Tensor]:
         inner = block._decoder
         shape = block._tb_encoder.num_tx, block.n
-        plain = inner.num_iter > 0 and inner.llr_max == SIONNAS_LLR_MAX
+        plain = inner.llr_max == SIONNAS_LLR_MAX
         fitting = inputs.shape[-2:] == shape or (1, inputs.shape[-1]) == shape
-        if not plain or not fitting or unreadable(inputs):
+        if not plain or not fitting:
             raise Declined
-        return kernel.decode(inputs, inner.num_iter, layered)
+        settings = kernel.settings(inner.num_iter)
+        return kernel.decode(_backend(kernel, inputs, settings), inputs, settings)
 
     return call
 

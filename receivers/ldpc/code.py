@@ -61,6 +61,15 @@ class Iterations(NamedTuple):
     fixed_point: bool = False
 
 
+class Settings(NamedTuple):
+    """Of one call of a kernel."""
+
+    num_iter: int
+    layered: bool
+    hard_out: bool
+    llr_max: float  # at most `cpu.kernel.LARGEST_LLR`
+
+
 class Beliefs:
     """The attributes of `interfaces.Decoding`."""
 

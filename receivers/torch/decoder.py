@@ -1,6 +1,5 @@
-"""Sionna's 5G decoders, with the fused CPU kernel for every call that it can serve."""
+"""Sionna's 5G decoders, with a kernel for every call that one can serve."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -8,17 +7,14 @@ from torch import Tensor
 
 from ..generation import part_name, sionna_major, wrong_framework
 from ..ldpc import framings
-from ..ldpc.cpu import launch
-from ..ldpc.cpu.kernel import LARGEST_LLR
-from ..ldpc.cpu.launch import Decoded, Settings
-from ..ldpc.cpu.table import Sizes
-from ..ldpc.framings import SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
+from ..ldpc.framings import SIONNAS_LLR_MAX, Rule, check_length, is_sum_product
 from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, schedule_of
 from ..ldpc.saving import RebuiltDecoder
+from ..options import one_of
+from ..saving import Retired
 from .direct import Direct
-from .inputs import resolved
-from .memory import machine, unreadable
-from .reasons import Explains
+from .memory import unreadable
+from .movable import Movable
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -26,127 +22,88 @@ if (sionna_major() or 0) < 2:
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
+from .decoding import BACKENDS, CodewordKernel, DecoderStats, TransportKernel, choose, wants_triton
 from .propagation import Propagation
 
 Callbacks = Sequence[Callable[..., Tensor]] | None
+_Fused = Retired  # as blocks saved in format 1 name it
+_ONLY_PLAIN = (
+    "the Triton kernel has only the sum-product rule, flooding or layered, and no state, callbacks "
+    "or HARQ"
+)
 
 
-def _decode(
-    llr: Tensor,
-    table: Tensor,
-    outputs: int,
-    num_iter: int,
-    layered: bool,
-    hard_out: bool,
-    llr_max: float,
-) -> tuple[Tensor, Tensor]:
-    """`launch.decode`, with the arguments that an operator can take."""
-    settings = Settings(num_iter, layered, hard_out, llr_max)
-    found = launch.decode(table.numpy(), resolved(llr).contiguous(), settings, machine())
-    if found.remainders is None:
-        return found.values, llr.new_zeros(llr.shape[:-1], dtype=torch.int32)
-    return found.values, found.remainders
+class _Chooses(RebuiltDecoder, Movable, Direct):
+    """List it before one of Sionna's decoders."""
+
+    _tables: tuple[str, ...] = ("_fused", "stats")
+    _borrows = True
+    _backend = "auto"
+    stats: DecoderStats | None = None
+
+    def _set_backend(self, backend: str, fixed_point: bool) -> None:
+        self._backend = one_of("backend", backend, BACKENDS)
+        self._fixed_point = fixed_point
+        if fixed_point and backend in ("triton", "sionna"):
+            raise ValueError(
+                f'fixed_point=True runs only in the CPU kernel, but it has backend="{backend}"; '
+                "leave one of them out"
+            )
+
+    def _choose(self, llr: Tensor, objection: str | None) -> str:
+        stats = choose(self._backend, llr, objection)
+        if not torch.compiler.is_compiling():
+            vars(self)["stats"] = stats  # Sionna's `__setattr__` takes its time
+        return stats.backend
+
+    @property
+    def slow_reason(self) -> str | None:
+        """Why Sionna's own code served the last eager call; None if a kernel did."""
+        return None if self.stats is None else self.stats.slow_reason
 
 
-def _shapes(llr: Tensor, table: Tensor, outputs: int, *settings: float) -> tuple[Tensor, Tensor]:
-    rows = llr.shape[:-1]
-    return llr.new_empty((*rows, outputs)), llr.new_empty(rows, dtype=torch.int32)
+def _may_take_edges(backend: str, llr: Tensor) -> bool:
+    """Whether the CPU's kernel for the other rules comes into question."""
+    return llr.is_cpu and backend != "triton"
 
 
-_operator = torch.library.custom_op("pjadmm::decode", _decode, mutates_args=(), device_types="cpu")
-_operator.register_fake(_shapes)
-
-
-class _Fused:
-    """The kernel for one code and framing."""
-
-    def __init__(
-        self, encoder: ldpc.LDPC5GEncoder, framing: Framing, dtype: torch.dtype, fixed_point: bool
-    ) -> None:
-        table = launch.table_for(encoder, framing, dtype.itemsize, fixed_point)
-        self._table = torch.from_numpy(table)
-        self._outputs = Sizes.of(table).outputs
-        self._dtype = dtype
-        self._launch: launch.Launch | None = None  # of the last call
-
-    def __call__(self, llr: Tensor, settings: Settings) -> Decoded:
-        llr = llr if llr.dtype == self._dtype else llr.to(self._dtype)
-        if torch.compiler.is_compiling():
-            return Decoded(*_operator(llr, self._table, self._outputs, *settings))
-        last = self._launch
-        if last is None or last.settings != settings:
-            last = self._launch = launch.Launch(self._table.numpy(), settings)
-        return last(resolved(llr).contiguous(), machine())
-
-
-class CodewordKernel(_Fused):
-    """Serves one of Sionna's `LDPC5GDecoder`s with a sum-product rule, which each call names."""
-
-    def __init__(
-        self, decoder: ldpc.LDPC5GDecoder, layered: bool, fixed_point: bool = False
-    ) -> None:
-        framing = framings.of_codeword(decoder.encoder, decoder._return_infobits)
-        super().__init__(decoder.encoder, framing, decoder.dtype, fixed_point)
-        self._layered = layered
-
-    def decode(self, decoder: ldpc.LDPC5GDecoder, llr: Tensor, num_iter: int) -> Tensor | None:
-        """None if the call is beyond this kernel."""
-        limit = math.inf if decoder.llr_max is None else decoder.llr_max
-        if num_iter < 1 or (limit > LARGEST_LLR and not decoder._hard_out) or unreadable(llr):
-            return None
-        settings = Settings(num_iter, self._layered, decoder._hard_out, min(limit, LARGEST_LLR))
-        return self(llr, settings).values
-
-
-class TransportKernel(_Fused):
-    """Descrambles, decodes with the sum-product rule, and checks the CRC."""
-
-    def __init__(
-        self, encoder: nr.TBEncoder, dtype: torch.dtype, fixed_point: bool = False
-    ) -> None:
-        super().__init__(
-            encoder.ldpc_encoder, framings.of_transport_block(encoder), dtype, fixed_point
-        )
-        self._size = encoder.tb_size
-        self._padding = encoder.k_padding
-
-    def decode(self, llr: Tensor, num_iter: int, layered: bool) -> tuple[Tensor, Tensor]:
-        found = self(llr, Settings(num_iter, layered, True, SIONNAS_LLR_MAX))
-        bits = found.values[..., : self._size]
-        # The encoder pads or cuts a block that has not one of the standard's sizes.
-        if self._padding:
-            bits = torch.nn.functional.pad(bits, (0, -self._padding))
-        return bits, found.remainders == 0
-
-
-class _OnEdges(Explains, ldpc.LDPCBPDecoder):
+class _OnEdges(ldpc.LDPCBPDecoder):
     """Listed after Sionna's 5G decoder, it gets the LLRs once that has undone the rate matching."""
 
     _propagation: Propagation
+    _backend: str
+    _choose: Callable[[Tensor, str | None], str]
 
     def call(
         self, llr_ch: Tensor, /, *, num_iter: int | None = None, msg_v2c: Tensor | None = None
     ) -> Tensor | tuple[Tensor, Tensor]:
-        count = self.num_iter if num_iter is None else int(num_iter)
-        if self._is_slow(self._propagation.objection(self, llr_ch, count, msg_v2c)):
-            return super().call(llr_ch, num_iter=num_iter, msg_v2c=msg_v2c)
-        return self._propagation(self, llr_ch, count, msg_v2c)
+        if _may_take_edges(self._backend, llr_ch):  # or else the choice has been made
+            count = self.num_iter if num_iter is None else int(num_iter)
+            objection = self._propagation.objection(self, llr_ch, count, msg_v2c)
+            if self._choose(llr_ch, objection) == "numba":
+                return self._propagation(self, llr_ch, count, msg_v2c)
+        return super().call(llr_ch, num_iter=num_iter, msg_v2c=msg_v2c)
 
 
-class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
+class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
-    On a CPU, the sum-product and min-sum rules run in a kernel, with `cn_schedule` "flooding" or
-    "layered", with the state and with HARQ. A kernel takes a NaN as an erased bit. In a plain
-    sum-product call with `hard_out`, each codeword stops as soon as its checks pass. A call that
-    needs a GPU, a gradient or callbacks is served by Sionna's code, and `slow_reason` then says so.
+    The sum-product rule runs in a kernel on a CPU and on a GPU, with `cn_schedule` "flooding" or
+    "layered". With `hard_out`, each codeword stops there as soon as its checks pass. On a CPU, the
+    min-sum rules, the state and HARQ have a kernel too. A kernel takes a NaN as an erased bit.
+    Sionna's code serves the other calls, such as those with a gradient or with callbacks.
 
     Args:
         fixed_point: whether to decode in 16-bit integers, with the layered schedule. That is
             several times as fast and loses under 0.1 dB, but runs only on a CPU.
+        backend: "auto" takes the kernel of the block's device where that can serve the call, and
+            else Sionna's code. "numba", "triton" and "sionna" take that one, or raise an error.
+
+    Attributes:
+        stats: after a call, `stats.backend` is the one that ran, and `stats.reason` says why.
     """
 
-    _tables = ("_fused", "_propagation")
+    _tables = (*_Chooses._tables, "_propagation")
 
     def __init__(
         self,
@@ -167,6 +124,7 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
         device: str | None = None,
         *,
         fixed_point: bool = False,
+        backend: str = "auto",
         **kwargs: object,
     ) -> None:
         if fixed_point or cn_schedule is FLOODING:
@@ -203,7 +161,7 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
         special = v2c_callbacks or c2v_callbacks or return_state or harq_mode
         served = is_sum_product(cn_update, vn_update) and not special
         self._kernel_schedule = cn_schedule if served and isinstance(cn_schedule, str) else None
-        self._fixed_point = fixed_point
+        self._set_backend(backend, fixed_point)
         self._build_tables()
 
     def _build_tables(self) -> None:
@@ -232,21 +190,26 @@ class LDPC5GDecoder(RebuiltDecoder, Direct, ldpc.LDPC5GDecoder, _OnEdges):
             llr_ch = llr_ch.detach() if self._hard_out else llr_ch
             check_fixed_call(count, self.llr_max, kwargs, unreadable(llr_ch))
         plain = all(value is None for value in kwargs.values())
-        if self._fused and plain and (found := self._fused.decode(self, llr_ch, count)) is not None:
-            self._is_slow(None)
-            return found
+        objection = None
+        if self._fused and plain and self._backend != "sionna":
+            settings = self._fused.settings(self, count)
+            if not (objection := self._fused.objection(self._backend, llr_ch, settings)):
+                return self._fused.decode(self._choose(llr_ch, None), llr_ch, settings)
+        if not _may_take_edges(self._backend, llr_ch):
+            general = _ONLY_PLAIN if wants_triton(self._backend, llr_ch) else unreadable(llr_ch)
+            self._choose(llr_ch, objection or general)
         return ldpc.LDPC5GDecoder.call(self, llr_ch, num_iter=num_iter, **kwargs)
 
 
-class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
+class TBDecoder(_Chooses, nr.TBDecoder):
     """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
-    With a sum-product rule, one kernel descrambles, decodes and checks the CRC. Other rules go
-    through our `LDPC5GDecoder`. `slow_reason` says why a call did neither.
+    With a sum-product rule, a kernel descrambles, decodes and checks the CRC, on a CPU and on a
+    GPU. Other rules go through our `LDPC5GDecoder`. It has that block's `stats`.
 
     Args:
         cn_schedule: "flooding", as in Sionna, or "layered".
-        fixed_point: as for `LDPC5GDecoder`.
+        fixed_point, backend: as for `LDPC5GDecoder`.
     """
 
     def __init__(
@@ -260,6 +223,7 @@ class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
         *,
         cn_schedule: str = FLOODING,
         fixed_point: bool = False,
+        backend: str = "auto",
         **kwargs: object,
     ) -> None:
         cn_schedule = schedule_of(cn_schedule, fixed_point)
@@ -279,19 +243,21 @@ class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
                 num_iter=num_bp_iter,
                 precision=precision,
                 device=device,
+                backend=backend,
             )
             setattr(self, part_name(self, ldpc.LDPC5GDecoder), inner)
         self._iterations = num_bp_iter
         self._users = encoder.num_tx
         served = is_sum_product(cn_update, vn_update) and num_bp_iter
         self._kernel_schedule = cn_schedule if served else None
-        self._fixed_point = fixed_point
+        self._set_backend(backend, fixed_point)
         self._build_tables()
 
     def _build_tables(self) -> None:
         self._fused = None
         if self._kernel_schedule:
-            self._fused = TransportKernel(self._tb_encoder, self.dtype, self._fixed_point)
+            layered = self._kernel_schedule == "layered"
+            self._fused = TransportKernel(self._tb_encoder, self.dtype, layered, self._fixed_point)
 
     def build(self, input_shape: Sequence[int]) -> None:
         check_length(input_shape, self.n)
@@ -307,9 +273,16 @@ class TBDecoder(RebuiltDecoder, Explains, Direct, nr.TBDecoder):
         if self._fixed_point:
             inputs = inputs.detach()
             check_fixed_call(self._iterations, SIONNAS_LLR_MAX, {}, unreadable(inputs))
-        if self._fused and not self._is_slow(unreadable(inputs)):
-            return self._fused.decode(inputs, self._iterations, self._kernel_schedule == "layered")
+        if self._fused:
+            settings = self._fused.settings(self._iterations)
+            backend = self._choose(inputs, self._fused.objection(self._backend, inputs, settings))
+            if backend != "sionna":
+                return self._fused.decode(backend, inputs, settings)
+            return super().call(inputs)
+
         bits, passed = super().call(inputs)
-        if not self._fused:
-            self._is_slow(getattr(self._decoder, "slow_reason", "its inner decoder is Sionna's"))
+        if not isinstance(self._decoder, LDPC5GDecoder):
+            self._choose(inputs, "it has no iterations, or Sionna's own inner decoder")
+        elif not torch.compiler.is_compiling():
+            self.stats = self._decoder.stats
         return bits, passed

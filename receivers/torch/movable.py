@@ -1,5 +1,6 @@
 """Lets `.to(device)` move one of Sionna's blocks, which otherwise keeps its first device."""
 
+import copy
 from collections.abc import Callable
 from typing import Self
 
@@ -7,18 +8,34 @@ import torch
 from torch import Tensor
 
 
+def _moved(value: object, target: str) -> object:
+    if isinstance(value, Tensor):
+        return value.to(target)
+    if type(value) is list and any(isinstance(x, Tensor | list) for x in value):
+        return [_moved(x, target) for x in value]
+    return value
+
+
 class Movable(torch.nn.Module):
     """List it before the block. As in Sionna, `.double()` and the like leave the precision."""
 
     device: str
+    # Whether its parts include the user's own blocks, such as an encoder. Those stay behind.
+    _borrows = False
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         target = str(fn(torch.empty(0, device=self.device)).device)
+        if self._borrows and target != self.device:
+            self._copy_parts()
         for part in self.modules():
             attributes = vars(part)
             if "_device_str" in attributes:
                 attributes.pop("_plain", None)  # see `Direct`
                 attributes["_device_str"] = target
-                loose = {name: x for name, x in attributes.items() if isinstance(x, Tensor)}
-                attributes.update({name: x.to(target) for name, x in loose.items()})
+                attributes.update({name: _moved(x, target) for name, x in attributes.items()})
         return super()._apply(fn, recurse)
+
+    def _copy_parts(self) -> None:
+        """Parameters stay the same objects, since an optimizer may hold them."""
+        kept: dict[int, object] = {id(parameter): parameter for parameter in self.parameters()}
+        self._modules.update(copy.deepcopy(self._modules, kept))

@@ -91,6 +91,8 @@ class Propagation:
             return "it has callbacks"
         if num_iter < 1:
             return "it has no iterations"
+        if not llr.is_cpu:
+            return "on a GPU, only a plain sum-product call of a 5G decoder has a kernel"
         return unreadable(llr, *([] if state is None else [state]))
 
     def __call__(

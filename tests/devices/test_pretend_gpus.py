@@ -22,7 +22,7 @@ from pjadmm.receivers import (
     PJADMMWarning,
 )
 from pjadmm.receivers.detection.gpu import launch
-from pjadmm.receivers.torch.backends import trust
+from pjadmm.receivers.torch.gpu import trust as gpu_trust
 from pjadmm.scenarios import ScenarioError, run
 from pjadmm.scenarios.studies import bench, check
 from pjadmm.scenarios.studies.workloads import CASES, Workload
@@ -166,7 +166,7 @@ def broken(monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("no driver")
 
-    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(gpu_trust, "_verdicts", {})
     monkeypatch.setattr(launch, "_launch", fail)
 
 
@@ -195,7 +195,7 @@ def test_the_check_passes_on_a_gpu(capsys, monkeypatch):
 
 def test_the_self_check_runs_just_the_kernels_that_the_call_takes_even_under_autocast(monkeypatch):
     seen, real = [], launch._launch
-    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(gpu_trust, "_verdicts", {})
     monkeypatch.setattr(
         launch,
         "_launch",
@@ -207,4 +207,4 @@ def test_the_self_check_runs_just_the_kernels_that_the_call_takes_even_under_aut
     with torch.autocast("cuda"):
         block(y, slot.h, 0.0, no)
     assert block.stats.backend == "triton" and len(seen) == 6 and seen[:3] == seen[3:]
-    np.testing.assert_array_equal(list(trust._verdicts.values()), [None])
+    np.testing.assert_array_equal(list(gpu_trust._verdicts.values()), [None])

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 from pjadmm.receivers import PJADMMWarning
 from pjadmm.receivers.torch.backends import triton_operators as operators
 from pjadmm.receivers.torch.backends import trust
+from pjadmm.receivers.torch.gpu import trust as gpu_trust
 from pjadmm.scenarios.studies import launches
 from pjadmm.scenarios.studies.workloads import CASES, Workload
 
@@ -154,7 +155,7 @@ def test_auto_trusts_triton_only_after_its_check(monkeypatch):
     backend, place = module()._backends.triton, torch.device(device("triton"))
 
     def doubt(streams, fuses):
-        monkeypatch.setattr(trust, "_verdicts", {})
+        monkeypatch.setattr(gpu_trust, "_verdicts", {})
         return trust.doubt(backend, streams, fuses, False, torch.complex64, place)
 
     assert doubt(4, True) is None and doubt(4, False) is None
@@ -172,7 +173,7 @@ def test_auto_trusts_triton_only_after_its_check(monkeypatch):
 
 def test_the_check_also_runs_while_a_graph_is_traced(monkeypatch):
     backend, (y, _) = module()._backends.triton, tensors(1, place=device("triton"))
-    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(gpu_trust, "_verdicts", {})
 
     def step(x):
         return x + (trust.doubt(backend, 4, True, False, x.dtype, x.device) is None)

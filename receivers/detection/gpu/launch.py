@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import triton
 from torch import Tensor
@@ -13,12 +11,12 @@ from torch import Tensor
 from ...alphabet import parts
 from ...interfaces import Detected
 from ...plan import Demapping, Plan
+from ...simt.launching import INTERPRETED, run
 from . import tables
 from .finish import finish
 from .frontend import form
 from .solver import solve
 
-INTERPRETED = not isinstance(solve, triton.JITFunction)
 # Triton 3.5 cannot compile `solve` for several REs.
 _OLD = tuple(map(int, triton.__version__.split(".")[:2])) < (3, 7)
 
@@ -110,9 +108,7 @@ def _launch(
     chosen = settings(kernel, size, like.element_size())
     if INTERPRETED:  # its cost is per program
         chosen["R"] = min(triton.next_power_of_2(res), 2**18 // max(chosen["K"], 16) ** 2)
-    on_device = torch.cuda.device(like.device) if like.device.type == "cuda" else nullcontext()
-    with on_device, np.errstate(all="ignore"):
-        kernel[(triton.cdiv(res, chosen["R"]),)](*operands, **chosen, **fixed)
+    run(kernel, triton.cdiv(res, chosen["R"]), like.device, *operands, **chosen, **fixed)
 
 
 def _launch_solve(

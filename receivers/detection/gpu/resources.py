@@ -1,29 +1,20 @@
-"""Compiles the Triton kernels without a GPU, and reads what they use."""
-
-import re
-import subprocess
-import tempfile
-from pathlib import Path
-from typing import NamedTuple
+"""Compiles the detector's kernels without a GPU."""
 
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
 from ...plan import Demapping, Plan
+from ...simt.resources import usage
 from .finish import finish
 from .frontend import form
 from .launch import finishing, settings, solving
 from .solver import solve
 
+__all__ = ["compiled", "usage"]
+
 _TYPES = {"facts": "*i64", "gram_index": "*i64", "counts": "*i32", "status": "*i32"}
 _TYPES |= dict.fromkeys(("num_res", "streams", "pitch", "max_iter", "pool"), "i32")
-
-
-class Usage(NamedTuple):
-    registers: int  # of a thread
-    spills: int  # bytes of a thread
-    shared: int  # bytes of a program
 
 
 def compiled(
@@ -46,12 +37,3 @@ def compiled(
         source = triton.compiler.ASTSource(kernel, signature, fixed)
         kernels[name] = triton.compile(source, GPUTarget("cuda", capability, 32), options)
     return kernels
-
-
-def usage(kernel: CompiledKernel) -> Usage:
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "kernel.cubin")
-        file.write_bytes(kernel.asm["cubin"])
-        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file]
-        found = dict(re.findall(r"(REG|STACK):(\d+)", subprocess.check_output(command, text=True)))
-    return Usage(int(found["REG"]), int(found["STACK"]), kernel.metadata.shared)

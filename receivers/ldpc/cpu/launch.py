@@ -10,7 +10,7 @@ from ...arrays import Array, empty
 from ...interfaces import VARIANCE
 from ...simd.arrays import address
 from ...simd.threads import Machine, run
-from ..code import Beliefs, Code, Iterations
+from ..code import Beliefs, Code, Iterations, Settings
 from ..framings import SIONNAS_LLR_MAX, Framing
 from . import kernel
 from .fixed import kernel as fixed_kernel
@@ -20,13 +20,6 @@ from .table import Sizes, tabulate
 
 if TYPE_CHECKING:
     from sionna.phy.fec.ldpc import LDPC5GEncoder
-
-
-class Settings(NamedTuple):
-    num_iter: int
-    layered: bool
-    hard_out: bool
-    llr_max: float  # at most the kernel's `LARGEST_LLR`
 
 
 class Decoded(NamedTuple):

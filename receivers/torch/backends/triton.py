@@ -1,8 +1,6 @@
 """The Triton kernels: for the whole call, or else between the tensor path's ends."""
 
 import math
-from importlib import import_module
-from importlib.util import find_spec
 
 import torch
 from torch import Tensor
@@ -11,6 +9,7 @@ from ...detection.tensor import solver
 from ...detection.tensor.frontend import System
 from ...interfaces import Detected
 from ...plan import Plan
+from ..gpu.trust import missing
 from ..inputs import compact
 from ..ops import TorchOps
 from . import triton_operators as operators
@@ -20,21 +19,6 @@ from .tensor import TensorBackend
 
 MAX_STREAMS = {torch.complex64: 64, torch.complex128: 32}  # what fits on chip
 _BATCH_AXES = 4  # as many as a grid has
-
-
-@torch.compiler.assume_constant_result
-def _obstacle(streams: int, dtype: torch.dtype, device: torch.device) -> str | None:
-    if find_spec("triton") is None:
-        return "Triton is not installed; Torch's CUDA builds for Linux bring it"
-    if streams > MAX_STREAMS[dtype]:
-        return f"it takes at most {MAX_STREAMS[dtype]} streams in {dtype}, got {streams}"
-    try:
-        interpreted = import_module("...detection.gpu.launch", __package__).INTERPRETED
-    except Exception as error:  # a Triton that does not suit these kernels
-        return f"importing it failed with {type(error).__name__}: {error}"
-    if device.type != "cuda" and not (interpreted and device.type == "cpu"):
-        return f"it needs CUDA tensors, or TRITON_INTERPRET=1 on the CPU; got {device}"
-    return None
 
 
 def _as_grid(x: Tensor, own_axes: int) -> Tensor:
@@ -59,7 +43,11 @@ class TritonBackend(TensorBackend):
         return self.setup.layout.num_own if self.setup.layout else call.h.shape[-1]
 
     def obstacle(self, call: Call) -> str | None:
-        return _obstacle(self._streams(call), call.y.dtype, call.y.device)
+        streams = self._streams(call)
+        most = MAX_STREAMS[call.y.dtype]
+        if streams > most:
+            return f"it takes at most {most} streams in {call.y.dtype}, got {streams}"
+        return missing(call.y.device)
 
     def objection(self, call: Call) -> str | None:
         if not call.y.is_cuda:

@@ -10,16 +10,13 @@ from ...detection.tensor.frontend import System
 from ...detection.tensor.solver import Iterated
 from ...interfaces import Detected
 from ...plan import Demapping, Plan
+from ..gpu.trust import TAGS
 from ..inputs import resolved
 
 # The sizes of `gpu.tables`
 _SOFT = 9
 _NEWS = 5
 _COUNTS = 4
-
-# A CUDA graph owns what is allocated while it is recorded, but `gpu.tables` keeps its tensors for
-# later calls. With this tag, `torch.compile` leaves an operator out of its CUDA graphs.
-_TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
 def _new_iterated(
@@ -29,7 +26,7 @@ def _new_iterated(
     return rows.new_empty((*batch, _SOFT, streams)), rows.new_empty((*batch, 1, _NEWS))
 
 
-@torch.library.custom_op("pjadmm::iterate", mutates_args=(), tags=_TAGS)
+@torch.library.custom_op("pjadmm::iterate", mutates_args=(), tags=TAGS)
 def iterate(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: list[float]
 ) -> tuple[Tensor, Tensor]:
@@ -118,6 +115,6 @@ def equalize(
 
 
 equalize_in_a_graph = torch.library.custom_op(
-    "pjadmm::equalize", equalize, mutates_args=(), tags=_TAGS
+    "pjadmm::equalize", equalize, mutates_args=(), tags=TAGS
 )
 equalize_in_a_graph.register_fake(_new_outputs)

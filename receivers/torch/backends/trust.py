@@ -1,6 +1,6 @@
 """Tries the very kernels that a call would take, once, before "auto" relies on them."""
 
-from collections.abc import Hashable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,11 +9,9 @@ from torch import Tensor
 from ...interfaces import Detected
 from ...options import Options
 from ...plan import Demapping
-from ...stats import BackendWarning, warn
+from ..gpu.trust import precision_of, tried
 from .base import Backend, Call, Setup
 from .tensor import TensorBackend
-
-_verdicts: dict[Hashable, str | None] = {}
 
 
 class _Variant(NamedTuple):
@@ -59,7 +57,7 @@ def _sionnas_llrs(found: Detected, demapping: Demapping) -> Tensor:
         "maxlog" if demapping.maxlog else "app",
         "qam",
         demapping.bits,
-        precision="single" if found.no_eff.element_size() == 4 else "double",
+        precision=precision_of(found.no_eff.dtype),
         device=str(found.no_eff.device),
     )
     return demapper(found.x_hat, found.no_eff)
@@ -99,15 +97,5 @@ def doubt(
     variant = _Variant(streams, fuses, known, dtype, device)
     setup = backend.setup
     key = setup.plan, setup.layout and setup.layout.columns.shape, setup.demapping, variant
-    if key not in _verdicts:
-        try:
-            with torch.no_grad(), torch.autocast(device.type, enabled=False):
-                _verdicts[key] = _disagreement(backend, variant)
-        except Exception as error:  # any fault of the compiler or the driver
-            _verdicts[key] = f"it failed with {type(error).__name__}: {error}"
-        if _verdicts[key]:
-            warn(
-                f"PJADMM uses the tensor path in place of the Triton kernel: {_verdicts[key]}.",
-                BackendWarning,
-            )
-    return _verdicts[key]
+    trial = partial(_disagreement, backend, variant)
+    return tried(key, device, trial, "PJADMM uses the tensor path")

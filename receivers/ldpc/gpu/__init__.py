@@ -1,0 +1,1 @@
+"""The sum-product decoder in Triton. One program takes a codeword through all its iterations."""

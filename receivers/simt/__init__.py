@@ -1,0 +1,1 @@
+"""What Triton kernels share: launching, tiles and complex numbers. It knows nothing of radio."""
