@@ -17,6 +17,8 @@ from ..receivers.simd.threads import Machine
 if TYPE_CHECKING:
     from sionna.phy.config import Config
 
+    from ..receivers.feedback.wiring import Gpu
+
 # Of Torch or of TensorFlow; mypy cannot follow code that takes either.
 Tensor = Any
 Block = Any
@@ -150,6 +152,10 @@ class Torch:
         """For the CPU kernels."""
         return import_module("..receivers.torch.memory", __package__).machine()
 
+    def gpu_parts(self, forced: bool) -> "Gpu | None":
+        """For rounds that stay on the device."""
+        return import_module("..receivers.torch.gpu.rounds", __package__).GpuParts(forced)
+
     def constant(self, values: np.ndarray | Tensor, like: Tensor) -> Tensor:
         return self.lib.as_tensor(values, dtype=like.dtype, device=like.device)
 
@@ -247,6 +253,10 @@ class TensorFlow:
 
     def machine(self) -> Machine:
         return Machine(self.threads())
+
+    def gpu_parts(self, forced: bool) -> "Gpu | None":
+        """None, since its rounds run on the host."""
+        return None
 
     def constant(self, values: np.ndarray | Tensor, like: Tensor) -> Tensor:
         return self.lib.constant(values, like.dtype)

@@ -114,4 +114,5 @@ def cancelling(
     )
     in_rounds = _InRounds(detector, deployed, layout, receiver.name in _NEED_FULL_RANK)
     machine = None if decoder == "sionna" else framework().machine
-    return rounds_around(in_rounds, layout, everyone, choices, machine)
+    gpu = framework().gpu_parts(forced=receiver.backend == "triton")
+    return rounds_around(in_rounds, layout, everyone, choices, machine, gpu)

@@ -52,6 +52,33 @@ def beside(values: Array, like: Array) -> Array:
     return torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
 
 
+class Kept:
+    """A table of the host's, which goes to each device once."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._values = values
+        self._copies: dict[object, Array] = {}
+
+    def beside(self, like: Array) -> Array:
+        """For whole numbers or flags."""
+        if isinstance(like, np.ndarray):
+            return self._values
+        if like.device not in self._copies:
+            with library(like).inference_mode(False):
+                self._copies[like.device] = beside(self._values, like)
+        return self._copies[like.device]
+
+
+def compact(x: Array) -> Array:
+    """A view with size 1 along each axis that was only broadcast."""
+    strides = x.strides if isinstance(x, np.ndarray) else x.stride()
+    return x[tuple(slice(None if stride else 1) for stride in strides)]
+
+
+def complex_of(real: Array, imag: Array) -> Array:
+    return real + 1j * imag if isinstance(real, np.ndarray) else library(real).complex(real, imag)
+
+
 def zeros(like: Array, *shape: int) -> Array:
     return np.zeros(shape, like.dtype) if isinstance(like, np.ndarray) else like.new_zeros(shape)
 

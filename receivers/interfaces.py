@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .arrays import Array, of_slots
+from .reads import Pending
 
 # The moments of symbols are an array [3, ...] with these planes. A variance is 0 just where the
 # symbol is known.
@@ -47,6 +48,7 @@ class Detected(NamedTuple):
     llr: Array = None  # [batch, num_tx, num_streams_per_tx, num_data_symbols * bits]
     status: Array = None  # a word for each RE, from a detector of ours; see `Stats`
     systems: Array = None  # whatever it keeps of a first round for the later ones
+    pending: Pending | None = None  # what it would have read of a GPU, for the round's one read
 
     @classmethod
     def of(cls, outputs: Sequence[Array], status: Array = None) -> "Detected":
@@ -62,10 +64,8 @@ class Detected(NamedTuple):
     def mapped(self, change: Callable[[Array], Array]) -> "Detected":
         """With `change` applied to each of the outputs."""
         if self.llr is None:
-            return Detected(
-                change(self.x_hat), change(self.no_eff), None, self.status, self.systems
-            )
-        return Detected(None, None, change(self.llr), self.status, self.systems)
+            return self._replace(x_hat=change(self.x_hat), no_eff=change(self.no_eff))
+        return self._replace(llr=change(self.llr))
 
 
 class Remainder(NamedTuple):
@@ -98,7 +98,7 @@ class Decoding(Protocol):
     """What a decoder believes of the blocks of one call. They take the users in turn."""
 
     bits: Array  # [blocks, k or more]
-    valid: np.ndarray  # [blocks], whether each passes its CRC, or without one its parity checks
+    valid: Array  # [blocks], whether each passes its CRC, or without one its parity checks
     moments: Array  # [3, blocks, symbols of a block]
     signs: Array  # [blocks, n], each coded bit's mean of 1 - 2 b; read only where not valid
 
@@ -124,7 +124,7 @@ class Decoder(Protocol):
 class Estimator(Protocol):
     """Estimates the channel again, with the data as pilots. Observations have all their axes."""
 
-    def would_gain(self, given: Observation) -> np.ndarray:
+    def would_gain(self, given: Observation) -> Array:
         """[batch or 1], whether a new estimate is worth its cost."""
 
     def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:

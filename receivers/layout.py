@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, zeros
+from .arrays import Array, Kept, zeros
 from .host import host
 from .plan import Plan
 from .saving import State
@@ -63,6 +63,7 @@ class Layout:
 
         self.symbols = np.flatnonzero(~self.mask.all((0, 1, 3)))
         self.cells = np.flatnonzero(~self.mask)
+        self._cells = Kept(self.cells)
         self.num_data_symbols = len(self.cells) // self.num_streams
         self.output_shape = self.num_tx, self.num_streams_per_tx, self.num_data_symbols
         is_data = ~self.mask[:, :, self.symbols].reshape(self.num_streams, -1)
@@ -137,8 +138,10 @@ class Layout:
 
     def on_grid(self, x: Array, fill: float = 0.0) -> Array:
         """From [slots, streams * data symbols] to [slots, streams, symbols, subcarriers]."""
-        grid = zeros(x, len(x), self.mask.size) + fill
-        grid[:, self.cells] = x
+        grid = zeros(x, len(x), self.mask.size)
+        if fill:
+            grid += fill
+        grid[:, self._cells.beside(x)] = x
         return grid.reshape(len(x), self.num_streams, self.num_symbols, self.width)
 
     def arranged(self, x: Array, order: Array | None) -> Array:

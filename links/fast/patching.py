@@ -12,9 +12,10 @@ from weakref import WeakKeyDictionary
 
 import torch
 
+from ...receivers.torch.gpu.trust import is_on_trial
 from ..framework import Block
 from .report import Report
-from .swap import Declined, Function, Swap, doubt, is_bypassed
+from .swap import Declined, Function, Swap, doubt
 
 _FULL_GRAPH = "torch.compile(fullgraph=True) traces Sionna's code, once for each graph"
 _patches: list["Patch"] = []  # all that were made, for `_must_trace`
@@ -91,7 +92,7 @@ class Patch:
         return found
 
     def _serve(self, args: tuple[object, ...], kwargs: dict[str, object]) -> Any:
-        if self.active and not is_bypassed():
+        if self.active and not is_on_trial():
             block = args[0] if self.swap.is_method else None
             name = self.swap.name if block is None else _sionnas_name(block)
             try:

@@ -1,6 +1,5 @@
 """What a replacement for one of Sionna's functions or methods is, and how it earns trust."""
 
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from sionna.phy import config
 from torch import Tensor
 
 from ...receivers.stats import BackendWarning, warn
+from ...receivers.torch.gpu.trust import on_trial
 from ..framework import Block, framework
 
 Function = Callable[..., Any]  # with whatever arguments and results Sionna's has
@@ -54,13 +54,7 @@ class Swap(NamedTuple):
         return getattr(found, "sionnas", found)
 
 
-_local = threading.local()
 _doubts: dict[Swap, str | None] = {}
-
-
-def is_bypassed() -> bool:
-    """Whether this thread is running a trial, and so wants Sionna's own code."""
-    return getattr(_local, "bypassed", False)
 
 
 @contextmanager
@@ -68,9 +62,9 @@ def _aside() -> Iterator[None]:
     """On the CPU, with Sionna's own code, and with the user's random numbers left as they are."""
     generator = config.torch_rng("cpu")
     state = generator.get_state()
-    _local.bypassed = True
     try:
         with (
+            on_trial(),
             framework().on("cpu", "single"),
             torch.random.fork_rng([]),
             torch.autocast("cpu", enabled=False),
@@ -80,7 +74,6 @@ def _aside() -> Iterator[None]:
             generator.manual_seed(0)
             yield
     finally:
-        _local.bypassed = False
         generator.set_state(state)
 
 

@@ -4,17 +4,19 @@ In each window of subcarriers, a stream's channel is a plane over time and frequ
 the grid's symbols and subcarriers, W the windows, and R the REs with data in one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, beside, library
+from ..arrays import Array, Kept, beside, compact, complex_of, library
 from ..interfaces import IMAG, REAL, VARIANCE, Observation
 from ..layout import Layout
 from .worth import error_matters
 
 _WIDTH = 12  # subcarriers of a window
-_TINY = 1e-30
+TINY = 1e-30
+ROUNDING = 1e-6  # share of the signal's power that counts as noise
 
 
 def _slope(places: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -26,25 +28,40 @@ def _power(x: Array) -> Array:
     return x.real * x.real + x.imag * x.imag
 
 
-class _Planes:
-    """Windows of a grid's symbols with data, and in each a constant and the two slopes."""
+class Windows(NamedTuple):
+    """Of a grid's symbols with data. Each has three planes: a constant, and two slopes."""
 
-    def __init__(self, layout: Layout, like: Array) -> None:
-        self._xp = library(like)
-        self._rows = rows = layout.symbols
+    rows: np.ndarray  # the symbols with data
+    carriers: np.ndarray  # [W, width], each window's subcarriers; the last may overlap another
+    firsts: np.ndarray  # [F], where each subcarrier first stands among those
+    in_time: np.ndarray  # [T]
+    in_band: np.ndarray  # [width]
 
-        # Each window's subcarriers [W, width]. The last may overlap its neighbour.
+    @classmethod
+    def of(cls, layout: Layout) -> "Windows":
         width = min(_WIDTH, layout.width)
         starts = np.minimum(np.arange(0, layout.width, width), layout.width - width)
-        self._carriers = starts[:, None] + np.arange(width)
-        _, self._firsts = np.unique(self._carriers, return_index=True)
+        carriers = starts[:, None] + np.arange(width)
+        _, firsts = np.unique(carriers, return_index=True)
+        in_time = _slope(np.arange(layout.num_symbols), layout.symbols)
+        return cls(layout.symbols, carriers, firsts, in_time, _slope(carriers[0], carriers[0]))
 
-        times = np.arange(layout.num_symbols)
-        in_time = _slope(times, rows)
-        in_band = _slope(self._carriers[0], self._carriers[0])
-        planes = np.broadcast_arrays(1.0, in_band, in_time[rows, None])
-        means = np.isin(times, rows) * np.array([1 + 0 * in_time, in_time]) / len(rows)
-        self.values = beside(np.reshape(planes, (3, -1)) + 0j, like)  # [3, R]
+    @property
+    def values(self) -> np.ndarray:
+        """[3, R]."""
+        planes = np.broadcast_arrays(1.0, self.in_band, self.in_time[self.rows, None])
+        return np.reshape(planes, (3, -1))
+
+
+class _Planes:
+    """The windows, beside an array."""
+
+    def __init__(self, windows: Windows, like: Array) -> None:
+        self._xp = library(like)
+        self._rows, self._carriers, self._firsts, in_time, in_band = windows
+        used = np.isin(np.arange(len(in_time)), windows.rows)
+        means = used * np.array([1 + 0 * in_time, in_time]) / len(windows.rows)
+        self.values = beside(windows.values + 0j, like)
         self._means = beside(means + 0j, like)  # [2, T], which give the level and the drift
         self._in_time = beside(in_time[:, None] + 0j, like)
         self._in_band = beside(in_band + 0j, like)
@@ -73,7 +90,7 @@ class _Planes:
         h += self.joined(coefficients[..., 2:]) * self._in_time
 
 
-class _Cell(NamedTuple):
+class Cell(NamedTuple):
     """What one receiver knows of its own K streams."""
 
     y: Array  # [slots, M, T, F]
@@ -90,14 +107,14 @@ class _Fit(NamedTuple):
     kept: Array  # [slots, 1, 1, 1], the share that stays of what the planes leave out of h
 
 
-def _noise(planes: _Planes, cell: _Cell, first: Array) -> Array:
+def _noise(planes: _Planes, cell: Cell, first: Array) -> Array:
     """[slots, W, 1], with what the symbols' doubt and rounding add."""
     gain = _power(first).sum(-1).mean(2)  # [slots, W, K]
     noise = cell.no[:, None] + (gain * planes.windows(cell.doubt).mean(-1)).sum(-1)
-    return (noise + 1e-6 * gain.sum(-1) + _TINY)[..., None]
+    return (noise + ROUNDING * gain.sum(-1) + TINY)[..., None]
 
 
-def _regress(planes: _Planes, cell: _Cell, first: Array) -> _Fit:
+def _regress(planes: _Planes, cell: Cell, first: Array) -> _Fit:
     """Fit the planes to the data, starting from those of the old estimate."""
     slots, windows, antennas, streams, _ = first.shape
 
@@ -125,7 +142,7 @@ def _regress(planes: _Planes, cell: _Cell, first: Array) -> _Fit:
     # Keep as much of the old estimate's detail as the data bear out.
     residual = residual - fitted @ scaled
     detail = detail - fitted_detail @ scaled
-    kept = (residual * detail.conj()).real.sum((1, 2, 3)) / (_power(detail).sum((1, 2, 3)) + _TINY)
+    kept = (residual * detail.conj()).real.sum((1, 2, 3)) / (_power(detail).sum((1, 2, 3)) + TINY)
     kept = kept.clip(0, 1)[:, None, None, None]
 
     move = (fitted - kept * fitted_detail) * weight.swapaxes(-1, -2)
@@ -135,14 +152,15 @@ def _regress(planes: _Planes, cell: _Cell, first: Array) -> _Fit:
     )
 
 
-def _estimate(planes: _Planes, cell: _Cell) -> tuple[Array, Array]:
+def estimate(windows: Windows, cell: Cell) -> tuple[Array, Array]:
     """A new h and err_var, or the old ones for a slot with NaN or Inf."""
     xp = library(cell.y)
+    planes = _Planes(windows, cell.y)
     first = planes.fit(cell.h)
     fit = _regress(planes, cell, first)
 
     # A Wiener filter [slots, 1, 1, K, 3] for each term, whose power the antennas and windows show
-    power = _power(fit.coefficients).mean((1, 2))[:, None] + _TINY
+    power = _power(fit.coefficients).mean((1, 2))[:, None] + TINY
     share = (1 - fit.variance.mean(1) / power).clip(0, 1)[:, None]
 
     # The new planes, plus what is kept of the old estimate less its planes
@@ -155,12 +173,17 @@ def _estimate(planes: _Planes, cell: _Cell) -> tuple[Array, Array]:
 
 
 class PlaneEstimator:
-    """An `interfaces.Estimator`."""
+    """An `interfaces.Estimator`. `fit` is `estimate`, or kernels that do the same."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(
+        self, layout: Layout, fit: Callable[[Windows, Cell], tuple[Array, Array]] = estimate
+    ) -> None:
         self._layout = layout
+        self._windows = Windows.of(layout)
+        self._subcarriers = Kept(layout.subcarriers)
+        self._fit = fit
 
-    def would_gain(self, given: Observation) -> np.ndarray:
+    def would_gain(self, given: Observation) -> Array:
         return error_matters(given, self._layout)
 
     def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:
@@ -171,13 +194,16 @@ class PlaneEstimator:
         full = slots, num_rx, antennas, *layout.mask.shape
 
         # One axis for all streams, and one err_var for all antennas
-        x = beside(layout.on_grid(moments[REAL] + 1j * moments[IMAG]), given.y)
-        doubt = beside(layout.on_grid(moments[VARIANCE]), given.y)
+        beliefs = layout.on_grid(moments.reshape(3 * slots, -1)).reshape(3, slots, *grid)
+        beliefs = beside(beliefs, given.y)
+        x = complex_of(beliefs[REAL], beliefs[IMAG])
         h = xp.broadcast_to(given.h_hat, full).reshape(slots, num_rx, antennas, *grid)
-        err_var = xp.broadcast_to(given.err_var.mean(2), (slots, num_rx, *layout.mask.shape))
+        err_var = compact(given.err_var)
+        err_var = err_var.mean(2) if err_var.shape[2] > 1 else err_var[:, :, 0]
+        err_var = xp.broadcast_to(err_var, (slots, num_rx, *layout.mask.shape))
         err_var = err_var.reshape(slots, num_rx, *grid)
 
-        h, err_var = self._of_all_cells(given, h, err_var, x, doubt)
+        h, err_var = self._of_all_cells(given, h, err_var, x, beliefs[VARIANCE])
         h = h.reshape(full)
         err_var = err_var.reshape(slots, num_rx, 1, *layout.mask.shape)
         if not wanted.all():
@@ -191,11 +217,12 @@ class PlaneEstimator:
     ) -> tuple[Array, Array]:
         """For h [slots, num_rx, M, streams, T, F] and err_var [slots, num_rx, streams, T, F]."""
         layout = self._layout
-        planes = _Planes(layout, given.y)
-        y = given.y[..., layout.subcarriers]
+        y = given.y
+        if layout.width < layout.fft_size:
+            y = y[..., self._subcarriers.beside(y)]
         if layout.num_rx == 1:
-            no = given.no[:, 0].mean(-1)
-            return _estimate(planes, _Cell(y[:, 0], h[:, 0], err_var[:, 0], no, x, doubt))
+            no = library(y).broadcast_to(given.no[:, 0], (len(y), given.no.shape[2])).mean(-1)
+            return self._fit(self._windows, Cell(y[:, 0], h[:, 0], err_var[:, 0], no, x, doubt))
 
         # Each receiver renews its own streams in a copy, and takes the others as noise.
         h = h + 0
@@ -203,7 +230,7 @@ class PlaneEstimator:
         for rx, columns in enumerate(layout.columns):
             others, own = np.split(columns, [layout.num_interferers])
             interference = _power(h[:, rx][:, :, others]).mean((1, 3, 4)).sum(-1)
-            cell = _Cell(
+            cell = Cell(
                 y=y[:, rx],
                 h=h[:, rx][:, :, own],
                 err_var=err_var[:, rx][:, own],
@@ -211,5 +238,5 @@ class PlaneEstimator:
                 x=x[:, own],
                 doubt=doubt[:, own],
             )
-            h[:, rx][:, :, own], err_var[:, rx][:, own] = _estimate(planes, cell)
+            h[:, rx][:, :, own], err_var[:, rx][:, own] = self._fit(self._windows, cell)
         return h, err_var

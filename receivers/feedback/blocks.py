@@ -1,14 +1,16 @@
 """Which symbols of a slot belong to which coded block."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, zeros
+from ..arrays import Array, Kept, beside, zeros
 from ..interfaces import VARIANCE, Decoder, Decoding
 from ..layout import Layout
+from .demap import demap_with_prior
+from .likeness import Likeness
 
 
 class Group(NamedTuple):
@@ -18,6 +20,7 @@ class Group(NamedTuple):
     users: np.ndarray
     places: np.ndarray  # [users, ..., symbols of a block], into [users * streams * data symbols]
     scramblings: np.ndarray | None = None  # [users], equal numbers for equal ones; None for none
+    demap: Callable[[Array, Array, Array], Array] = demap_with_prior  # or a kernel that does so
 
 
 def _all_places(users: int, layout: Layout) -> np.ndarray:
@@ -50,13 +53,14 @@ class Share:
         own, places: [blocks, symbols of a block], among the group's symbols and among all.
         receivers: [blocks], the receiver of each block's first symbol.
         cells: [blocks, symbols of a block], their places in the flattened mask of the grid.
-        mistakable: [blocks, blocks], whether two have the same scrambling and the same REs.
+        likeness: None unless two blocks are mistakable, with the same scrambling and the same REs.
         blocks: its blocks among those of all groups.
         in_order: whether its blocks, end to end, are all symbols of the slot.
     """
 
     def __init__(self, group: Group, layout: Layout, first_block: int) -> None:
         self.decoder = group.decoder
+        self.demap = group.demap
         self.own = group.places.reshape(-1, group.places.shape[-1])
         self.count = len(self.own)
         everyone = _all_places(layout.num_tx, layout)
@@ -68,16 +72,32 @@ class Share:
 
         self.cells = layout.cells[self.places]
         ends = self.cells[:, [0, -1]] % (layout.num_symbols * layout.width)
-        self.mistakable = (ends[:, None] == ends).all(2) & ~np.eye(self.count, dtype=bool)
+        mistakable = (ends[:, None] == ends).all(2) & ~np.eye(self.count, dtype=bool)
         if group.scramblings is not None:
             scramblings = group.scramblings.repeat(self.count // len(group.users))
-            self.mistakable &= scramblings[:, None] == scramblings
+            mistakable &= scramblings[:, None] == scramblings
+        self.likeness = None
+        if mistakable.any():
+            self.likeness = Likeness(self.cells, self.receivers, mistakable, layout)
+        self._own = Kept(self.own.ravel())
+        self._places = Kept(self.places.ravel())
 
     def by_block(self, llr: Array) -> Array:
-        """From the group's LLRs [slots, users, streams, bits] to [slots, blocks, n]."""
+        """From the group's LLRs [slots, users, streams, bits] to [slots * blocks, n]."""
         if not self.in_order:
-            llr = llr.reshape(len(llr), -1, self.decoder.bits_per_symbol)[:, self.own.ravel()]
-        return llr.reshape(-1, self.count, self.decoder.n)
+            llr = llr.reshape(len(llr), -1, self.decoder.bits_per_symbol)[:, self._own.beside(llr)]
+        return llr.reshape(-1, self.decoder.n)
+
+    def symbols(self, x: Array) -> Array:
+        """From a number for each of all symbols [slots, ...] to [slots * blocks, symbols]."""
+        x = x.reshape(len(x), -1)
+        if not self.in_order:
+            x = x[:, self._places.beside(x)]
+        return x.reshape(-1, self.own.shape[1])
+
+    def put(self, moments: Array, joined: Array) -> None:
+        """Its own moments [3, slots, symbols] among those of all symbols."""
+        joined[:, :, self._places.beside(joined)] = moments
 
 
 class Blocks:
@@ -116,11 +136,11 @@ class Blocks:
         """[3, slots, streams * data symbols], from each group's decoding of the whole batch."""
         each = [decoding.moments.reshape(3, batch, -1) for decoding in decodings]
         if len(slots) < batch:
-            each = [moments[:, slots] for moments in each]
+            each = [moments[:, beside(slots, moments)] for moments in each]
         if self.shares[0].in_order:
             return each[0]
         joined = zeros(each[0], 3, len(slots), self._symbols)
         joined[VARIANCE] = 1
         for share, moments in zip(self.shares, each, strict=True):
-            joined[:, :, share.places.ravel()] = moments
+            share.put(moments, joined)
         return joined

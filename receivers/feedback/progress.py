@@ -1,17 +1,19 @@
 """What the decoders believe of one call's blocks: which are valid, and which still improve."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, library, light
-from ..constants import PLAUSIBLE
+from ..arrays import Array, beside
 from ..host import host
 from ..interfaces import IMAG, REAL, VARIANCE, Decoding, Detected, Observation
+from ..reads import Reads
 from .blocks import Blocks, Share
-from .demap import demap_with_prior
-from .senders import Heard, look_alike, sound_alike, who_sent
+from .evidence import Evidence, is_faint
+from .senders import Heard, who_sent
+
+Hold = Callable[[Array], Array]  # gives an array as the decoders are to have it
 
 _IMPROVEMENT = 0.02  # share by which a block's doubt must fall, times the number of the round
 
@@ -24,13 +26,9 @@ class Found(NamedTuple):
     soft: np.ndarray  # [slots], whether the decoder's beliefs are to serve as priors
 
 
-def _is_faint(llr: Array, k: int) -> np.ndarray:
-    """[blocks], whether LLRs [blocks, n] are too weak to hold much over half of k bits."""
-    xp = library(llr)
-    energy = host(xp.einsum("ij,ij->i", llr, llr))
-    if np.isnan(energy).any():  # a NaN is an erasure
-        return _is_faint(xp.where(llr == llr, llr, 0), k)
-    return energy <= PLAUSIBLE * k
+def _rows(x: Array, rows: np.ndarray) -> Array:
+    """These, in rising order."""
+    return x if len(rows) == len(x) else x[beside(rows, x)]
 
 
 class Progress:
@@ -44,75 +42,101 @@ class Progress:
         valid: [batch, blocks of all groups].
     """
 
-    def __init__(self, blocks: Blocks, given: Observation, like: Array) -> None:
+    def __init__(
+        self, blocks: Blocks, given: Observation, like: Array, hold: Hold, reads: Reads
+    ) -> None:
         self._blocks = blocks
         self._given = given
+        self._hold = hold
+        self._reads = reads
         self._batch = len(like)
         self._decodings = [
-            share.decoder.start(like, self._batch * share.count) for share in blocks.shares
+            share.decoder.start(hold(like), self._batch * share.count) for share in blocks.shares
         ]
         self.valid = np.zeros((self._batch, blocks.count), bool)
-        self._least_doubt = np.ones(self.valid.shape)  # the mean variance of a block's symbols
-        self._alike_channels: dict[Share, np.ndarray] = {}
+        self._doubt = np.ones(self.valid.shape)  # the mean variance of a block's symbols
+        self._least_doubt = np.ones(self.valid.shape)
+        self._alike_channels: dict[Share, Array] = {}
         self._news = np.zeros(self._batch, bool)  # whether a block was accepted in this round
 
     def decode(self, found: Found, slots: np.ndarray) -> None:
-        """Those blocks of these slots that are not yet valid."""
+        """Those blocks of these slots that are not yet valid. The host reads once for them all."""
         self._news[:] = False
+        asked = [
+            (share, decoding, self._decode(share, decoding, self._hold(llr), found, slots))
+            for share, decoding, llr in zip(
+                self._blocks.shares, self._decodings, found.llrs, strict=True
+            )
+            if not self.valid[slots, share.blocks].all()
+        ]
+        for share, decoding, evidence in asked:
+            self._review(share, decoding, evidence)
+
+    def _decode(
+        self, share: Share, decoding: Decoding, llr: Array, found: Found, slots: np.ndarray
+    ) -> Evidence:
+        rows = np.flatnonzero(~self.valid[slots, share.blocks])  # among slots * blocks
+        slot, block = np.divmod(rows, share.count)
+        chosen = slots[slot] * share.count + block
+        words = _rows(share.by_block(llr), rows)
 
         # Priors in the demapper are worth their time only where nothing can be cancelled.
-        with_priors = found.soft & ~self.valid[slots].any(1) & (found.detected.llr is None)
-        shares = self._blocks.shares
-        for share, decoding, llr in zip(shares, self._decodings, found.llrs, strict=True):
-            row, block = np.nonzero(~self.valid[slots, share.blocks])
-            if not len(row):
-                continue
-            words = share.by_block(light(llr))  # [slots, blocks, n]
-            everything = len(row) == len(slots) * share.count
-            words = words.reshape(len(row), -1) if everything else words[row, block]
-            chosen = slots[row] * share.count + block
-            if share.decoder.bits_per_symbol > 2 and (rows := with_priors[row]).any():
-                places = row[rows, None], share.places[block[rows]]
-                x_hat, no_eff = (
-                    light(x).reshape(len(slots), -1)[places] for x in found.detected.outputs
-                )
-                words = words + 0  # it may be a view of the detector's
-                words[rows] = demap_with_prior(x_hat, no_eff, decoding.signs[chosen[rows]])
-            decoding.decode(words, chosen)
+        with_priors = (found.soft & ~self.valid[slots].any(1))[slot]
+        if share.decoder.bits_per_symbol > 2 and found.detected.llr is None and with_priors.any():
+            x_hat, no_eff = (
+                _rows(share.symbols(self._hold(x)), rows[with_priors])
+                for x in found.detected.outputs
+            )
+            informed = share.demap(x_hat, no_eff, _rows(decoding.signs, chosen[with_priors]))
+            words = words + 0  # it may be a view of the detector's
+            words[beside(np.flatnonzero(with_priors), words)] = informed
+        decoding.decode(words, chosen)
 
-            doubted = np.zeros(self._batch * share.count, bool)
-            doubted[chosen] = _is_faint(words, share.decoder.k)
-            self._review(share, decoding, doubted.reshape(self._batch, -1))
+        ask = self._reads.ask
+        rivals = self._rivals(share, decoding)
+        return Evidence(
+            decoded=chosen,
+            faint=ask(is_faint(words, share.decoder.k)),
+            accepted=ask(decoding.valid.reshape(self._batch, -1)),
+            doubt=ask(decoding.moments[VARIANCE].mean(-1).reshape(self._batch, -1)),
+            rivals=rivals,
+            has_rival=None if rivals is None else ask(rivals.any(2)),
+        )
 
-    def _review(self, share: Share, decoding: Decoding, doubted: np.ndarray) -> None:
-        """Make final what the decoder has accepted, unless it is `doubted` [batch, blocks]."""
-        accepted = decoding.valid.reshape(self._batch, -1)
+    def _rivals(self, share: Share, decoding: Decoding) -> Array:
+        """See `Evidence`."""
+        if share.likeness is None:
+            return None
+        if share not in self._alike_channels:
+            self._alike_channels[share] = share.likeness.sound_alike(self._hold(self._given.h_hat))
+        pending = ~self.valid[:, share.blocks]
+        bits = self._bits(share, decoding)
+        return share.likeness.rivals(bits, self._alike_channels[share], pending)
+
+    def _review(self, share: Share, decoding: Decoding, evidence: Evidence) -> None:
+        """Make final what the decoder has accepted, unless there is reason to doubt it."""
+        accepted = evidence.accepted()
+        doubted = np.zeros(accepted.shape, bool)
+        doubted.flat[evidence.decoded] = evidence.faint()
         fresh = accepted & ~self.valid[:, share.blocks]
         self._news |= (fresh & ~doubted).any(1)
-        pending = ~self.valid[:, share.blocks]
         self.valid[:, share.blocks] = accepted
 
-        # A rival [batch, blocks, blocks] has the block's bits, or may have traded words with it.
-        if share.mistakable.any() and fresh.any():
-            rivals = look_alike(self._bits(share, decoding))
-            rivals |= self._sound_alike(share) & pending[:, None]
-            rivals &= share.mistakable
-            suspects = fresh & rivals.any(2)
+        # The received signal settles whose word it is. For that, the host reads the slot.
+        if evidence.has_rival:
+            suspects = fresh & evidence.has_rival()
             for slot in np.flatnonzero(suspects.any(1)).tolist():
-                own = self._are_own(share, decoding, slot, suspects[slot], rivals[slot])
+                rivals = host(evidence.rivals[slot])
+                own = self._are_own(share, decoding, slot, suspects[slot], rivals)
                 doubted[slot, suspects[slot]] = ~own[suspects[slot]]
                 self._news[slot] |= own.any()
 
         if share.count == 1:  # with no neighbour to lean to, even faint beliefs are its own
             doubted &= accepted
+        self._doubt[:, share.blocks] = np.where(doubted, 1.0, evidence.doubt())
         if doubted.any():
             decoding.forget(np.flatnonzero(doubted))
             self.valid[:, share.blocks] &= ~doubted
-
-    def _sound_alike(self, share: Share) -> np.ndarray:
-        if share not in self._alike_channels:
-            self._alike_channels[share] = sound_alike(self._given.h_hat, share, self._blocks.layout)
-        return self._alike_channels[share]
 
     def _are_own(
         self, share: Share, decoding: Decoding, slot: int, suspects: np.ndarray, rivals: np.ndarray
@@ -155,10 +179,7 @@ class Progress:
 
     def improving(self, slots: np.ndarray, count: int) -> np.ndarray:
         """[slots], whether round `count` accepted a block, or made the beliefs surer than ever."""
-        doubt = np.empty((len(slots), self._blocks.count))
-        for share, decoding in zip(self._blocks.shares, self._decodings, strict=True):
-            variance = decoding.moments[VARIANCE].reshape(self._batch, share.count, -1)
-            doubt[:, share.blocks] = host(variance[slots].mean(-1))
+        doubt = self._doubt[slots]
         least = self._least_doubt[slots]
         self._least_doubt[slots] = np.minimum(doubt, least)
 

@@ -9,53 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, light
 from ..host import host
 from ..interfaces import Observation
 from ..layout import Layout
-from .blocks import Share
 
-_COMPARED = 256  # information bits of a block; the last ones, since the first are not sent
-_ALIKE = 0.35  # correlation of two blocks' bits, and
-_SIGMAS = 4.0  # standard deviations of it, from which they are not alike by chance
-_SAMPLED = 4  # REs of a block at which channels are compared
-_FEW_ANTENNAS = 16  # of a first look, since reading h_hat is the cost
-_IN_PHASE = 0.8  # real part of two channels' correlation, from which a detector may swap them
 _EVIDENCE = 7.0  # log-likelihood ratio that shows a sender
 _LEAST_TRUE = 0.25  # share of an estimate's energy that is never put down to its error
-
-
-def look_alike(bits: Array) -> np.ndarray:
-    """[slots, blocks, blocks], for decided bits [slots, blocks, k]."""
-    signs = 1 - 2 * host(bits[..., -_COMPARED:])
-    count = signs.shape[-1]
-    least = min(count, max(_ALIKE * count, _SIGMAS * count**0.5))
-    return signs @ signs.swapaxes(1, 2) >= least
-
-
-def _correlations(h_hat: Array, share: Share, layout: Layout) -> np.ndarray:
-    """[batch or 1, blocks, blocks], of mistakable blocks' channels at the first one's receiver."""
-    sampled = share.cells[:, :: -(-share.cells.shape[1] // _SAMPLED)]
-    user, layer, symbol, subcarrier = np.unravel_index(sampled, layout.mask.shape)
-    *_, symbols, subcarriers = h_hat.shape
-
-    # Each block's channel as a real vector: [batch, num_rx, blocks, numbers]
-    h = host(h_hat[:, :, :, user, layer, symbol % symbols, subcarrier % subcarriers])
-    h = np.moveaxis(h, 3, 2).reshape(*h.shape[:2], share.count, -1)
-    h = np.concatenate([h.real, h.imag], -1)
-    with np.errstate(all="ignore"):  # a silent or broken channel is like no other
-        h = h / np.linalg.norm(h, axis=-1, keepdims=True)
-        correlation = h @ h.swapaxes(2, 3)
-    return correlation[:, share.receivers, np.arange(share.count)] * share.mistakable
-
-
-def sound_alike(h_hat: Array, share: Share, layout: Layout) -> np.ndarray:
-    """[batch or 1, blocks, blocks], whether a detector could take one for the other."""
-    h_hat = light(h_hat)
-    alike = _correlations(h_hat[:, :, :_FEW_ANTENNAS], share, layout) > _IN_PHASE
-    if h_hat.shape[2] > _FEW_ANTENNAS and alike.any():
-        alike &= _correlations(h_hat, share, layout) > _IN_PHASE
-    return alike
 
 
 class Heard(NamedTuple):

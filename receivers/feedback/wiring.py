@@ -1,22 +1,23 @@
 """Gives the rounds their decoders and their estimator, for `PJADMMReceiver` and for the links."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
-from ..arrays import Array
-from ..estimation.planes import PlaneEstimator
+from ..arrays import Array, light, writable
+from ..estimation import planes
 from ..generation import part_name
-from ..interfaces import Decoding, Detector
+from ..interfaces import Decoder, Decoding, Detector
 from ..layout import Layout
 from ..ldpc.code import Code, Iterations
 from ..ldpc.cpu.launch import KernelDecoder
 from ..ldpc.stock import StockDecoder
 from ..simd.threads import Machine
 from .blocks import Blocks, Group, codeword_places, transport_places
+from .demap import demap_with_prior
 from .loop import Rounds
 
 Coder: TypeAlias = ldpc.LDPC5GEncoder | nr.PUSCHTransmitter
@@ -35,6 +36,18 @@ class Choices(NamedTuple):
     soft: bool | None  # see `Rounds`
     data_pilots: bool
     iterations: Iterations
+
+
+class Gpu(Protocol):
+    """A framework's parts for tensors on a GPU. Each gives what its namesake here does."""
+
+    forced: bool  # whether they take a CPU's tensors too
+
+    def decoder(self, code: Code, iterations: Iterations) -> Decoder: ...
+
+    def demap_with_prior(self, x_hat: Array, no_eff: Array, signs: Array) -> Array: ...
+
+    def fit_planes(self, windows: planes.Windows, cell: planes.Cell) -> tuple[Array, Array]: ...
 
 
 def encoder_of(coder: Coder) -> Encoder:
@@ -87,17 +100,28 @@ def _scramblings(code: Code) -> np.ndarray | None:
     return np.array([each.index(signs) for signs in each])
 
 
-class _ByDevice(StockDecoder):
-    """The CPU kernel on the host, and Sionna's decoder elsewhere."""
+class _ByDevice:
+    """An `interfaces.Decoder`: the CPU kernel for NumPy's arrays, and another for tensors."""
 
-    def __init__(self, code: Code, iterations: Iterations, machine: Callable[[], Machine]) -> None:
-        super().__init__(code, iterations)
-        self._kernel = KernelDecoder(code, iterations, machine)
+    def __init__(self, on_host: Decoder, elsewhere: Decoder) -> None:
+        self.k = on_host.k
+        self.n = on_host.n
+        self.bits_per_symbol = on_host.bits_per_symbol
+        self._on_host = on_host
+        self._elsewhere = elsewhere
 
     def start(self, like: Array, blocks: int) -> Decoding:
-        if isinstance(like, np.ndarray):
-            return self._kernel.start(like, blocks)
-        return super().start(like, blocks)
+        decoder = self._on_host if isinstance(like, np.ndarray) else self._elsewhere
+        return decoder.start(like, blocks)
+
+
+def _decoder(
+    code: Code, iterations: Iterations, machine: Callable[[], Machine] | None, gpu: Gpu | None
+) -> Decoder:
+    if machine is None:
+        return StockDecoder(code, iterations)
+    kernel = KernelDecoder(code, iterations, machine)
+    return _ByDevice(kernel, gpu.decoder(code, iterations)) if gpu else kernel
 
 
 def rounds_around(
@@ -106,15 +130,22 @@ def rounds_around(
     everyone: Sequence[Senders],
     choices: Choices,
     machine: Callable[[], Machine] | None,
+    gpu: Gpu | None = None,
 ) -> Rounds:
     """`machine` gives the threads of the decoder's kernel. Without it, Sionna decodes."""
-    groups = []
-    for senders in everyone:
-        if machine is None:
-            decoder = StockDecoder(senders.code, choices.iterations)
-        else:
-            decoder = _ByDevice(senders.code, choices.iterations, machine)
-        places = places_of(senders, layout)
-        groups.append(Group(decoder, np.array(senders.users), places, _scramblings(senders.code)))
-    estimator = PlaneEstimator(layout) if choices.data_pilots else None
-    return Rounds(detector, Blocks(groups, layout), estimator, choices.rounds, choices.soft)
+    groups = [
+        Group(
+            decoder=_decoder(senders.code, choices.iterations, machine, gpu),
+            users=np.array(senders.users),
+            places=places_of(senders, layout),
+            scramblings=_scramblings(senders.code),
+            demap=gpu.demap_with_prior if gpu else demap_with_prior,
+        )
+        for senders in everyone
+    ]
+    estimator = None
+    if choices.data_pilots:
+        estimator = planes.PlaneEstimator(layout, gpu.fit_planes if gpu else planes.estimate)
+    # Under Triton's interpreter, a CPU's tensors take the path of a GPU's.
+    hold = writable if gpu and gpu.forced and not choices.iterations.fixed_point else light
+    return Rounds(detector, Blocks(groups, layout), estimator, choices.rounds, choices.soft, hold)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, empty, zeros
+from ..arrays import Array, beside, empty, zeros
 from ..interfaces import VARIANCE
 from . import framings
 from .framings import SIONNAS_LLR_MAX, Framing
@@ -77,7 +77,7 @@ class Beliefs:
         self.bits = zeros(like, blocks, code.codewords * (code.framing.outputs or 0))
         self.moments = zeros(like, 3, blocks, code.n // code.bits_per_symbol)
         self.signs = empty(like, (blocks, code.n))
-        self.valid = np.zeros(blocks, bool)
+        self.valid = beside(np.zeros(blocks, bool), like)
 
     def forget(self, blocks: np.ndarray) -> None:
         self.valid[blocks] = False

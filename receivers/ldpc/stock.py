@@ -8,7 +8,6 @@ from sionna.phy.fec import ldpc
 from ..arrays import Array, beside, library, zeros
 from ..constants import LEAST_DOUBT
 from ..generation import sionna_major
-from ..host import host
 from ..interfaces import Decoding
 from .code import Beliefs, Code, Iterations
 from .framings import SIONNAS_LLR_MAX
@@ -150,7 +149,7 @@ class _Decoding(Beliefs):
         bits = (every[:, : code.framing.outputs] > 0).reshape(len(llr), -1) + zeros(llr)
         valid = self._passes(bits, sent)
         self.bits[blocks] = bits
-        self.valid[blocks] = host(valid)
+        self.valid[blocks] = valid
 
         # The mean of 1 - 2 b [blocks, n] for each bit as it was sent, and from those the moments
         means = xp.tanh(sent.reshape(len(llr), -1)[:, self._places] / -2) * flips

@@ -1,29 +1,37 @@
-"""Speeds up Triton's interpreter, for the tests and for counting launches. No result changes."""
+"""Speeds up Triton's interpreter, for the tests and for counting launches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
+import torch
 import triton.language as tl
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 from triton.runtime import interpreter
 from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+
+from . import eigen
+from .launching import launch
 
 
 def _patch_once_per_launch() -> None:
     """It would patch its language anew for every inner call."""
-    patch = interpreter._patch_lang
-    launch = interpreter.GridExecutor.__call__
+    patch_language = interpreter._patch_lang
+    execute = interpreter.GridExecutor.__call__
     seen = set()
 
     def once(function: Callable[..., object]) -> object:
         if function.__module__ in seen:
             return None
         seen.add(function.__module__)
-        return patch(function)
+        return patch_language(function)
 
     def launching(*args: object, **keywords: object) -> None:
         seen.clear()
-        launch(*args, **keywords)
+        execute(*args, **keywords)
 
     interpreter._patch_lang = once
     interpreter.GridExecutor.__call__ = launching
@@ -41,6 +49,48 @@ def _remember_types() -> None:
         return known[scalar.name]
 
     interpreter._get_np_dtype = remembered
+
+
+def _remember_shapes() -> None:
+    """It would check and convert the shape of every value, several times over."""
+    new_type = tl.block_type.__init__
+    new_tensor = tl.tensor.__init__
+    types: dict[tuple[object, ...], dict[str, object]] = {}
+    tensors: dict[str, dict[str, object]] = {}
+
+    def make_type(own: tl.block_type, element: tl.dtype, shape: Sequence[int]) -> None:
+        key = element.name, *(getattr(size, "value", size) for size in shape)
+        if key not in types:
+            new_type(own, element, shape)
+            types[key] = dict(vars(own))
+        vars(own).update(types[key])
+
+    def make_tensor(own: tl.tensor, handle: TensorHandle, type: tl.dtype) -> None:
+        if type.name not in tensors:
+            new_tensor(own, None, type)
+            tensors[type.name] = dict(vars(own))
+        vars(own).update(tensors[type.name], handle=handle)
+
+    tl.block_type.__init__ = make_type
+    tl.tensor.__init__ = make_tensor
+
+
+def _broadcast_in_numpy() -> None:
+    semantic = interpreter.interpreter_semantic
+
+    def spread(x: tl.tensor, shape: tuple[int, ...]) -> tl.tensor:
+        if x.type.is_block() and x.handle.data.shape == shape:
+            return x
+        handle = TensorHandle(np.broadcast_to(x.handle.data, shape), x.handle.dtype)
+        return tl.tensor(handle, tl.block_type(x.dtype, list(shape)))
+
+    def broadcast(a: tl.tensor, b: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+        if not (a.type.is_block() or b.type.is_block()):
+            return a, b
+        shape = np.broadcast(a.handle.data, b.handle.data).shape
+        return spread(a, shape), spread(b, shape)
+
+    semantic.broadcast_impl_value = broadcast
 
 
 def _skip_masked_lanes() -> None:
@@ -66,10 +116,30 @@ def _skip_masked_lanes() -> None:
     InterpreterBuilder.create_masked_load = loading
 
 
+@contextmanager
+def without_sweeps() -> Iterator[None]:
+    """In here, `eigen`'s kernel is launched but does not rotate, and LAPACK gives its results.
+
+    The interpreter would take half a minute for a matrix of 64 antennas.
+    """
+
+    def by_lapack(*arguments: Tensor, **fixed: int) -> None:
+        launch(*arguments, **fixed)  # type: ignore[arg-type]
+        *_, matrices, _, values, vectors, _ = arguments
+        with _disable_current_modes():
+            for target, found in zip((values, vectors), torch.linalg.eigh(matrices), strict=True):
+                target.copy_(found.flip(-1))
+
+    with patch.multiple(eigen, launch=by_lapack, SWEEPS=tl.constexpr(0)):
+        yield
+
+
 def speed_up() -> None:
-    """Call it once in a process."""
+    """Call it once in a process. No result changes."""
     _patch_once_per_launch()
     _remember_types()
+    _remember_shapes()
+    _broadcast_in_numpy()
     _skip_masked_lanes()
     # It would repeat all integer arithmetic in 64 bits, for assertions that are switched off.
     builder = interpreter.interpreter_builder

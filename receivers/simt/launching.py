@@ -14,10 +14,8 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 # The interpreter's cost is per program, so there a program takes up to this many numbers at once.
 WIDEST = 2**18 * INTERPRETED
 
-Kernel = triton.KernelInterface
 
-
-def kernel(function: Callable[..., None]) -> Kernel:
+def kernel(function: Callable[..., None]) -> triton.JITFunction:
     """As `triton.jit`, but one compiled form serves every value of an integer argument."""
     parameters = inspect.signature(function).parameters
     sizes = [name for name, each in parameters.items() if each.annotation is not tl.constexpr]
@@ -28,18 +26,22 @@ def as_real(operand: object) -> object:
     """Triton has no complex type, so it sees the real and the imaginary parts in turn."""
     if isinstance(operand, Tensor) and operand.is_complex():
         return torch.view_as_real(operand)
-    if isinstance(operand, tuple) and hasattr(operand, "_fields"):
-        return type(operand)(*map(as_real, operand))
+    if isinstance(operand, tuple) and hasattr(operand, "_make"):
+        return operand._make(map(as_real, operand))
     return operand
 
 
-def run(function: Kernel, programs: int, device: torch.device, *args: object, **fixed: int) -> None:
+def run(
+    function: triton.JITFunction, programs: int, device: torch.device, *args: object, **fixed: int
+) -> None:
     on_device = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
     with on_device, np.errstate(all="ignore"):
         function[(programs,)](*args, **fixed)
 
 
-def launch(function: Kernel, count: int, numbers: int, *operands: object, **fixed: int) -> None:
+def launch(
+    function: triton.JITFunction, count: int, numbers: int, *operands: object, **fixed: int
+) -> None:
     """Run a kernel `(count, *operands, R, **fixed)` on so many items.
 
     A program takes R items; see `tiles`. `numbers` is the size of an item's largest tile.

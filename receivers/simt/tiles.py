@@ -53,3 +53,9 @@ def any_of(flags: tl.tensor) -> tl.tensor:
 def barrier() -> None:
     """The program's threads wait for each other, and then see all that they have written."""
     tl.debug_barrier()
+
+
+@triton.jit
+def zeros(like: tl.tensor, R: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tensor:
+    """Of the type of the array `like`."""
+    return tl.zeros([R, ROWS, COLUMNS], like.dtype.element_ty)

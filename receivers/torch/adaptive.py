@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
+from ..estimation.adaptive.estimator import DataAided
 from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..saving import Rebuilt
-from .inputs import Variance, received_inputs
+from .inputs import Variance, check_variances, received_inputs
 from .movable import Movable
 
 if (sionna_major() or 0) < 2:
@@ -15,6 +15,8 @@ if (sionna_major() or 0) < 2:
 
 from sionna.phy import Block
 from sionna.phy.ofdm import ResourceGrid
+
+from .gpu.adaptive import DeviceEstimator
 
 
 class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
@@ -65,7 +67,12 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
         self._estimator.pilots()  # refuses a stream without any
 
     def _build_tables(self) -> None:
-        self._estimator = AdaptiveEstimator(*self._given)
+        self._estimator = DeviceEstimator(*self._given)
+
+    @property
+    def slow_reason(self) -> str | None:
+        """Why the last call on a GPU took Torch's operations, and not the Triton kernels."""
+        return self._estimator.slow_reason
 
     def data_aided(self, layout: Layout) -> DataAided:
         """What estimates again in the rounds that follow it."""
@@ -79,7 +86,10 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
     @torch.compiler.disable  # the number of modes depends on the data
     def call(self, y: Tensor, no: Variance) -> tuple[Tensor, Tensor]:
         (grid,) = self._given
+        is_number = isinstance(no, int | float)  # which is checked without reading a GPU
         y, no = received_inputs(y, no, self, None, grid.num_ofdm_symbols, grid.fft_size)
+        if not is_number:
+            check_variances(no=no)
         return self._estimator(y, no)
 
 

@@ -103,6 +103,9 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
         stats: after a call, `stats.backend` is the one that ran, and `stats.reason` says why.
     """
 
+    encoder: ldpc.LDPC5GEncoder
+    num_iter: int
+    llr_max: float | None
     _tables = (*_Chooses._tables, "_propagation")
 
     def __init__(
@@ -211,6 +214,8 @@ class TBDecoder(_Chooses, nr.TBDecoder):
         cn_schedule: "flooding", as in Sionna, or "layered".
         fixed_point, backend: as for `LDPC5GDecoder`.
     """
+
+    n: int
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Sionna's demapper, with the CPU kernel for square QAM."""
+"""Sionna's demapper, with kernels for square QAM."""
 
 import torch
 from torch import Tensor
@@ -16,22 +16,31 @@ if (sionna_major() or 0) < 2:
 
 from sionna.phy import mapping
 
+from .gpu import trust
+from .gpu.demapping import doubt
 
-def _new_llrs(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
+
+def _new_llrs(x_hat: Tensor, no_eff: Tensor, bits: int, *options: bool) -> Tensor:
     return no_eff.new_empty((*x_hat.shape[:-1], x_hat.shape[-1] * bits))
 
 
-def _demap(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool) -> Tensor:
-    from ..detection.cpu.demap import demap_all  # importing Numba takes time
-
+def _demap(x_hat: Tensor, no_eff: Tensor, bits: int, maxlog: bool, on_triton: bool) -> Tensor:
+    """Each device's kernel is imported by its first call, since that takes time."""
     x_hat = resolved(x_hat).contiguous()
     no_eff = resolved(no_eff).contiguous()
     llr = _new_llrs(x_hat, no_eff, bits, maxlog)
-    demap_all(x_hat, no_eff, llr, Demapping(bits, maxlog), machine())
+    if on_triton:
+        from ..detection.gpu import demapper
+
+        demapper.demap_all(x_hat, no_eff, llr, Demapping(bits, maxlog))
+    else:
+        from ..detection.cpu.demap import demap_all
+
+        demap_all(x_hat, no_eff, llr, Demapping(bits, maxlog), machine())
     return llr
 
 
-_operator = torch.library.custom_op("pjadmm::demap", _demap, mutates_args=(), device_types="cpu")
+_operator = torch.library.custom_op("pjadmm::demap", _demap, mutates_args=())
 _operator.register_fake(_new_llrs)
 
 
@@ -45,21 +54,27 @@ def objection(block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | No
         return "y is not complex, or no is not a floating-point number"
     if not y.dim() or not fits(no.shape, y.shape):
         return "no does not broadcast to y"
-    return unreadable(y, no)
+    if y.is_cpu:
+        return unreadable(y, no)
+    bits = block.constellation.num_bits_per_symbol
+    maxlog = block._logits2llrs._method == "maxlog"
+    return trust.obstacle(y, no) or doubt(bits, maxlog, no.dtype, y.device)
 
 
-def demap(y: Tensor, no: Tensor, form: Demapping) -> Tensor:
+def demap(y: Tensor, no: Tensor, form: Demapping, on_triton: bool = False) -> Tensor:
     """LLRs [..., n * bits] of symbols [..., n]."""
     function = _operator if torch.compiler.is_compiling() else _demap
-    return function(y, no.expand(y.shape), *form)
+    return function(y, no.expand(y.shape), *form, on_triton or not y.is_cpu)
 
 
 class Demapper(Explains, Direct, mapping.Demapper):
     """A replacement for `sionna.phy.mapping.Demapper`, with its arguments and results.
 
-    On a CPU, a kernel demaps square QAM. Any other call, such as one with a prior or a gradient, is
-    served by Sionna's code, and `slow_reason` then says so.
+    A kernel demaps square QAM, on a CPU and on a GPU. Any other call, such as one with a prior or a
+    gradient, is served by Sionna's code, and `slow_reason` then says so.
     """
+
+    _forced = False  # whether a CPU's tensors go to Triton's interpreter
 
     def __init__(
         self,
@@ -87,4 +102,4 @@ class Demapper(Explains, Direct, mapping.Demapper):
         """Symbols and their noise variances [..., n] to LLRs [..., n * num_bits_per_symbol]."""
         if self._is_slow(objection(self, y, no, prior)):
             return super().call(y, no, prior)
-        return self.finish(demap(y, no, Demapping(*self.form)))
+        return self.finish(demap(y, no, Demapping(*self.form), self._forced))

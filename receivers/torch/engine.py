@@ -1,5 +1,6 @@
 """What the detector blocks share: options, learned parameters, backends and statistics."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -61,20 +62,20 @@ class Tunable(Rebuilt, torch.nn.Module):
 
     def _record(self, call: Call, backend: Backend, result: Result) -> None:
         if result.review:
-            self._review(call, result)
+            counts = None if result.counts is None else result.counts.tolist()
+            self._review(call, result.found.status, counts)
         self._last.status = result.found.status
         self._last.backend = backend.name
         slow = backend.name == "tensor" and not torch.compiler.is_compiling()
         self._last.slow_reason = why_not_fused(self._backends, call) if slow else None
 
-    def _review(self, call: Call, result: Result) -> None:
-        """Refuse a negative variance, and warn. With `counts`, it reads the device only once."""
-        status = result.found.status
-        if result.counts is None:
+    def _review(self, call: Call, status: Tensor, counts: Iterable[int] | None) -> None:
+        """Refuse a negative variance, and warn. Given `Result.counts`, it reads no device."""
+        if counts is None:
             troubles = Troubles.among(status.cpu().numpy())
-            suspect = True
+            suspect = 1
         else:
-            erased, backed_off, unfinished, suspect = result.counts.tolist()
+            erased, backed_off, unfinished, suspect = map(int, counts)
             troubles = Troubles(erased, backed_off, unfinished, status.numel())
         if suspect:
             check_variances(no=call.no)

@@ -1,20 +1,25 @@
-"""Sionna's least-squares channel estimators, with a CPU kernel for the calls that it can serve."""
+"""Sionna's least-squares channel estimators, with kernels for the calls that those can serve."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import beside
 from ..estimation.ls_kernel import LSKernel
 from ..estimation.ls_weights import Spreading, stream_map
+from ..estimation.watch import PilotWatch, stored_pilots
 from ..generation import sionna_major, wrong_framework
 from ..host import host
 from ..saving import Rebuilt, Retired, State
 from .direct import Direct
+from .gpu import trust
 from .inputs import Variance, resolved
-from .memory import machine, unreadable
+from .memory import machine, needs_gradient
+from .movable import Movable
 from .reasons import Explains
 
 if (sionna_major() or 0) < 2:
@@ -24,6 +29,7 @@ from sionna.phy import nr, ofdm
 
 Estimate = tuple[Tensor, Tensor]  # h_hat and err_var
 Sionnas = Callable[[Tensor, Tensor], Estimate]
+Kernel = Callable[[Tensor, Tensor], bool]  # fills h_hat from y, or returns False
 
 
 class Pilots(NamedTuple):
@@ -41,7 +47,7 @@ class Pilots(NamedTuple):
 
 
 class FastLS:
-    """The kernel for one grid. It is set up by the first call, and again if the pilots change.
+    """The kernels for one grid. The first call sets one up, as does a change of pilots or device.
 
     `kind` is the interpolation type, or None for the user's own interpolator.
     """
@@ -50,37 +56,53 @@ class FastLS:
         self._grid = grid
         self._kind = kind
         self._spreading = spreading
-        self._pilots: Tensor | None = None  # those that the kernel was made for
-        self._kernel: LSKernel | None = None
+        self._watch: PilotWatch | None = None  # of the pilots that the kernel was made for
+        self._kernel: Kernel | None = None
+        self._fault: str | None = None  # why there is none
 
-    def _new_kernel(self, pilots: Tensor, itemsize: int) -> LSKernel:
+    def _new_kernel(self, like: Tensor) -> Kernel:
         grid = self._grid
         masks = host(grid.pattern.mask.flatten(0, 1))
         subcarriers = grid.subcarriers
         maps = [
             stream_map(mask, own, subcarriers, grid.fft_size, str(self._kind), self._spreading)
-            for mask, own in zip(masks, host(pilots.flatten(0, 1)), strict=True)
+            for mask, own in zip(masks, host(grid.pattern.pilots.flatten(0, 1)), strict=True)
         ]
-        return LSKernel(maps, len(subcarriers), itemsize)
+        if not like.is_cpu:
+            from ..estimation.gpu.ls import TritonLS
 
-    def _prepare(self, pilots: Tensor, y: Tensor, sionna: Sionnas) -> None:
+            return TritonLS(maps, len(subcarriers), like)
+        kernel = LSKernel(maps, len(subcarriers), like.real.element_size())
+        return lambda y, h_hat: kernel(y, h_hat, machine())
+
+    def _trial(self, probe: Tensor, wanted: Tensor) -> str | None:
+        kernel = self._new_kernel(probe)
+        got = self._estimate(kernel, probe)
+        if got is None or not (got - wanted).abs().max() < 1e-4 * wanted.abs().max():
+            return "the kernel disagrees with Sionna's estimator on this grid"
+        self._kernel = kernel
+        return None
+
+    def _prepare(self, y: Tensor, sionna: Sionnas) -> None:
         """Sionna's own call on a probe gives err_var per unit of noise, and checks the weights."""
         values = np.random.default_rng(0).normal(size=(1, 1, 2, *y.shape[-2:], 2)) @ [1, 1j]
-        probe = torch.from_numpy(values).to(y.dtype)
-        wanted, err_var = sionna(probe, torch.ones((), dtype=probe.real.dtype, device="cpu"))
+        probe = beside(values, y)
+        wanted, err_var = sionna(probe, probe.real.new_ones(()))
         self._unit = err_var[:1, :1, :1].contiguous()
         self._expands = err_var.shape[2] > 1  # Sionna gives it for each antenna
         self._streams_shape = tuple(self._grid.pattern.mask.shape)
 
-        kernel = self._new_kernel(pilots, self._unit.element_size())
-        got = self._estimate(kernel, probe)
-        agrees = got is not None and (got - wanted).abs().max() < 1e-4 * wanted.abs().max()
-        self._kernel = kernel if agrees else None
-        self._pilots = pilots.clone()
+        self._kernel = None
+        trial = partial(self._trial, probe, wanted)
+        if not y.is_cpu:
+            self._fault = trust.attempt(y.device, trial, "Sionna estimates the channel")
+        else:
+            self._fault = trial()
+        self._watch = PilotWatch(self._grid.pattern)
 
-    def _estimate(self, kernel: LSKernel, y: Tensor) -> Tensor | None:
+    def _estimate(self, kernel: Kernel, y: Tensor) -> Tensor | None:
         h_hat = y.new_empty((*y.shape[:-2], *self._streams_shape))
-        return h_hat if kernel(resolved(y).contiguous(), h_hat, machine()) else None
+        return h_hat if kernel(resolved(y).contiguous(), h_hat) else None
 
     def __call__(
         self, y: Tensor, no: Variance, dtype: torch.dtype, sionna: Sionnas
@@ -93,20 +115,22 @@ class FastLS:
                 f"[*, *, *, {size[0]}, {size[1]}], got {list(y.shape)}"
             )
         no = torch.as_tensor(no, device=y.device)
-        pilots = self._grid.pattern.pilots
+        pilots = stored_pilots(self._grid.pattern)
         if not self._kind:
             return "it has an interpolator of your own"
         if y.dtype != dtype or no.dim() > 3 or not no.is_floating_point():
             return "y is not complex, or no is not a floating-point tensor of up to 3 dimensions"
         if torch.compiler.is_compiling():
             return "torch.compile traces Sionna's estimator"
-        if reason := unreadable(y, no, pilots):
+        if needs_gradient(pilots):
+            return "a gradient is needed"
+        if reason := trust.unfit(y, no):
             return reason
-        if self._pilots is None or not torch.equal(pilots, self._pilots):
+        if self._watch is None or self._watch.sees_a_change() or self._unit.device != y.device:
             with torch.inference_mode(False):
-                self._prepare(pilots, y, sionna)
+                self._prepare(y, sionna)
         if self._kernel is None:
-            return "the kernel disagrees with Sionna's estimator on this grid"
+            return str(self._fault)
         if (h_hat := self._estimate(self._kernel, y)) is None:
             return "y has a NaN or Inf"  # the kernel would spread it further than Sionna does
         err_var = (no.reshape(*no.shape, *[1] * (7 - no.dim())) if no.dim() else no) * self._unit
@@ -121,10 +145,12 @@ def spreading_of(length: int, additional_position: int, cdm_groups: int) -> Spre
     return Spreading(length, length * (additional_position + 1), 2 * cdm_groups)
 
 
-class _WithKernel(Rebuilt, Explains, Direct):
+class _WithKernel(Rebuilt, Explains, Movable, Direct):
     """List it before one of Sionna's LS estimators."""
 
     _tables = ("_fused",)
+    _borrows = True
+    _pilot_pattern: ofdm.PilotPattern
 
     def _set_up(
         self, grid: ofdm.ResourceGrid, kind: str | None, spreading: Spreading | None
@@ -136,7 +162,16 @@ class _WithKernel(Rebuilt, Explains, Direct):
         grid, kind, spreading = self._given
         self._fused = FastLS(Pilots.of(grid), kind, spreading)
 
+    def _with_the_grids_pilots(self, sionna: Sionnas, y: Tensor, no: Tensor) -> Estimate:
+        """After a move, Sionna's code reads a copy of the pattern."""
+        pattern = self._given[0].pilot_pattern
+        if self._pilot_pattern is not pattern:
+            self._pilot_pattern.pilots = stored_pilots(pattern)
+            self._pilot_pattern.normalize = pattern.normalize
+        return sionna(y, no)
+
     def _estimate(self, y: Tensor, no: Variance, sionna: Sionnas) -> Estimate:
+        sionna = partial(self._with_the_grids_pilots, sionna)
         found = self._fused(y, no, self.cdtype, sionna)
         self._is_slow(found if isinstance(found, str) else None)
         return sionna(y, torch.as_tensor(no, device=y.device)) if isinstance(found, str) else found
@@ -150,7 +185,7 @@ class LSChannelEstimator(_WithKernel, ofdm.LSChannelEstimator):
     """A replacement for `sionna.phy.ofdm.LSChannelEstimator`, with its arguments and results.
 
     `err_var` is an expanded view where it does not vary. A call with an `interpolator` of your
-    own, on a GPU, with a gradient or under `torch.compile` is served by Sionna's code, and
+    own, with a gradient or under `torch.compile` is served by Sionna's code, and
     `slow_reason` then says so.
     """
 

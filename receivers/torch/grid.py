@@ -1,6 +1,7 @@
 """What the blocks on Sionna 2's resource grids share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import torch
@@ -12,6 +13,7 @@ from ..interfaces import Detected, Observation, Remainder
 from ..layout import Layout
 from ..options import FUSED, Options
 from ..plan import Demapping
+from ..reads import Pending
 from ..saving import Retired, State
 from .backends import Backends, Call, Setup, backends_for, choose
 from .backends.grid import Indices
@@ -106,8 +108,8 @@ class GridBlock(Movable, Tunable, Block):
         return Observation(y, h_hat, err_var, no)
 
     def detect_first(self, given: Observation, keep: bool) -> Detected:
-        """See `interfaces.Detector`."""
-        return self._equalize(given, keep=keep)
+        """See `interfaces.Detector`. It leaves its read of a GPU to the rounds."""
+        return self._equalize(given, keep=keep, may_read=False)
 
     def detect_later(self, remainder: Remainder) -> Detected:
         """See `interfaces.Detector`. It leaves `stats` as they are."""
@@ -133,7 +135,11 @@ class GridBlock(Movable, Tunable, Block):
         return self._arranged(found)
 
     def _equalize(
-        self, given: Observation, moments: Tensor | None = None, keep: bool = False
+        self,
+        given: Observation,
+        moments: Tensor | None = None,
+        keep: bool = False,
+        may_read: bool = True,
     ) -> Detected:
         """Given any moments [3, batch, streams * data symbols] of the data symbols."""
         if type(given.err_var) is not Tensor or type(given.no) is not Tensor:
@@ -150,6 +156,9 @@ class GridBlock(Movable, Tunable, Block):
             route = self._new_route(call)
 
         result = route.solve(call)
+        if not may_read and result.review and result.counts is not None:
+            pending = Pending(result.counts, partial(self._review, call, result.found.status))
+            result = result._replace(found=result.found._replace(pending=pending), review=False)
         self._record(call, route.backend, result)
         return result.found if result.arranged else self._arranged(result.found)
 

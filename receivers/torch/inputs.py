@@ -87,11 +87,13 @@ def check_variances(**variances: Tensor) -> None:
 def received_inputs(
     y: Tensor, no: Variance, block: "Block", num_rx: int | None, symbols: int, fft_size: int
 ) -> tuple[Tensor, Tensor]:
-    """A received grid and its noise variance, checked, on a block's device and of its precision."""
+    """A received grid and its noise variance, on a block's device and of its precision.
+
+    Their shapes are checked.
+    """
     y = complex_input("y", y).to(block.device, block.cdtype)
     no = variance_input("no", no, y)
     check_received(y.shape, no.shape, num_rx, symbols, fft_size)
-    check_variances(no=no)
     return y, no
 
 

@@ -39,10 +39,10 @@ def needs_gradient(*tensors: Tensor) -> bool:
 
 def unreadable(*tensors: Tensor) -> str | None:
     """Why a CPU kernel cannot take these, if it cannot."""
-    if not all(x.is_cpu for x in tensors):
-        return "the tensors are not on the CPU"
     if needs_gradient(*tensors):
         return "a gradient is needed"
+    if not all(x.is_cpu for x in tensors):
+        return "the tensors are not on the CPU"
     return None if readable(*tensors) else "a tensor subclass, torch.func or tracing is in use"
 
 

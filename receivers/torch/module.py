@@ -111,7 +111,10 @@ class PJADMM(Tunable):
         s = None if s is None else complex_input("s", s)
         for name, x in (("h", h), ("s", s)):
             if x is not None and x.device != y.device:
-                raise ValueError(f"{name} must be on y's device, {y.device}; got {x.device}")
+                raise ValueError(
+                    f"{name} must be on y's device, {y.device}; got {x.device}. "
+                    "Move it there with .to(y.device)."
+                )
         full = check_system(y.shape, h.shape, None if s is None else s.shape)
         self._options.check_streams(h.shape[-1])
 

@@ -161,6 +161,7 @@ class PJADMMDetector(GridBlock):
         )
         if output == "bit":
             self._demapper = Demapper(demapping_method, None, None, points, hard_out, **place)
+            self._demapper._forced = options.backend == "triton"
         else:
             self._demapper = SymbolDemapper(constellation=points, hard_out=hard_out, **place)
         self._build(resource_grid, stream_management, options)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..host import host
 from ..ldpc.edges import launch
+from .gpu.trust import missing
 from .inputs import resolved
-from .memory import machine, unreadable
+from .memory import machine, needs_gradient, unreadable
 
 
 class CheckRule(NamedTuple):
@@ -91,8 +92,8 @@ class Propagation:
             return "it has callbacks"
         if num_iter < 1:
             return "it has no iterations"
-        if not llr.is_cpu:
-            return "on a GPU, only a plain sum-product call of a 5G decoder has a kernel"
+        if not llr.is_cpu and not needs_gradient(llr):
+            return missing(llr.device) or "Triton serves only plain sum-product calls for 5G codes"
         return unreadable(llr, *([] if state is None else [state]))
 
     def __call__(

@@ -6,15 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import beside
 from ..constants import MAX_ITER, TOL
-from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
+from ..estimation.adaptive.estimator import DataAided
 from ..interfaces import Observation
 from ..ldpc.code import Code, Iterations
 from ..ldpc.options import FLOODING, schedule_of
 from ..manual import documented
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
 from ..saving import Rebuilt, State
-from .inputs import Variance, received_inputs
+from .inputs import Variance, check_variances, received_inputs
 from .memory import machine
 from .movable import Movable
 from .ofdm import PJADMMDetector  # explains a wrong Sionna before the imports below fail
@@ -35,6 +36,8 @@ from ..feedback.wiring import (
     places_of,
     rounds_around,
 )
+from .gpu.adaptive import DeviceEstimator
+from .gpu.rounds import GpuParts
 
 _SOFT = {"auto": None, "soft": True, "hard": False}
 _TWO_CALLS = "call it with (y, no), or with your own estimate as (y, h_hat, err_var, no)"
@@ -172,8 +175,9 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         senders = Senders(code, range(layout.num_tx))
         iterations = Iterations(given.cn_schedule, given.num_bp_iter, given.fixed_point)
         choices = Choices(given.rounds, _SOFT[given.feedback], given.data_pilots, iterations)
-        self._rounds = rounds_around(self.detector, layout, [senders], choices, machine)
-        self._estimator = None if given.grid is None else AdaptiveEstimator(given.grid)
+        gpu = GpuParts(forced=self.detector._options.backend == "triton")
+        self._rounds = rounds_around(self.detector, layout, [senders], choices, machine, gpu)
+        self._estimator = None if given.grid is None else DeviceEstimator(given.grid, gpu.forced)
         self._shape = places_of(senders, layout).shape[:-1]
         self._k = code.k
         self._last: list[np.ndarray] = []  # the rounds of each slot, after a call
@@ -238,8 +242,13 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             raise TypeError(_TWO_CALLS)
         layout = self.detector.layout
         y, no = received_inputs(y, no, self, layout.num_rx, layout.num_symbols, layout.fft_size)
-        rounds = self._rounds.estimating_with(DataAided(self._estimator, layout))
-        return self._receive(Observation(y, *self._estimator(y, no), no), rounds)
+        if no.is_cpu:  # on a GPU, the detector does that with the first round's read
+            check_variances(no=no)
+        estimator = self._estimator
+        if self._given.rounds > 1 and self._given.data_pilots:
+            estimator = estimator.for_one_batch()
+        rounds = self._rounds.estimating_with(DataAided(estimator, layout))
+        return self._receive(Observation(y, *estimator(y, no), no), rounds)
 
     def _receive(self, given: Observation, rounds: Rounds) -> tuple[Tensor, Tensor]:
         given = self.detector.checked(given)
@@ -253,5 +262,5 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             outcome = rounds(given)
         self._last[:] = [outcome.rounds]
         (bits,) = outcome.bits
-        valid = torch.as_tensor(outcome.valid.reshape(shape), device=device)
+        valid = beside(outcome.valid.reshape(shape), bits)
         return bits.reshape(*shape, self._k), valid

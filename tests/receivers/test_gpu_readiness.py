@@ -1,6 +1,8 @@
 """What a GPU needs of the tensor path and the Triton kernel, shown without one where possible."""
 
+import json
 import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -8,6 +10,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
+from manual import ROOT
 from problems import rayleigh
 from running import device, module, solve
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -17,7 +20,7 @@ from pjadmm.receivers import PJADMMWarning
 from pjadmm.receivers.torch.backends import triton_operators as operators
 from pjadmm.receivers.torch.backends import trust
 from pjadmm.receivers.torch.gpu import trust as gpu_trust
-from pjadmm.scenarios.studies import launches
+from pjadmm.scenarios.studies import tally
 from pjadmm.scenarios.studies.workloads import CASES, Workload
 
 
@@ -151,6 +154,16 @@ for capability, streams, prior, bits in ((80, 32, "box", 4), (90, 4, "constellat
     assert found.splitlines() == ["ELF 0"] * 6
 
 
+@pytest.mark.parametrize("case", ["80 64 16 single", "90 1 1 single"])
+def test_the_other_kernels_compile_without_spills_too(case):
+    command = [sys.executable, "-P", ROOT / "tests" / "ahead_of_time.py", *case.split()]
+    found = subprocess.check_output(command, env={**os.environ, "TRITON_INTERPRET": "0"}, text=True)
+    rows = list(map(json.loads, found.splitlines()))
+    sources = "".join(file.read_text() for file in (ROOT / "receivers").rglob("*.py"))
+    assert {row["name"] for row in rows} == set(re.findall(r"^@kernel\ndef (\w+)", sources, re.M))
+    assert not [row for row in rows if row["spills"]]
+
+
 def test_auto_trusts_triton_only_after_its_check(monkeypatch):
     backend, place = module()._backends.triton, torch.device(device("triton"))
 
@@ -200,7 +213,7 @@ def test_forward_differentiation_on_triton_gives_the_tensor_paths_tangent():
 )
 def test_a_grid_call_takes_few_launches_and_reads_h_once(options, most):
     work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_subcarriers=8, num_ofdm_symbols=1)
-    row = launches.count(work.detector(backend="triton", **options), *work.inputs)
+    row = tally.count(work.detector(backend="triton", **options), *work.inputs)
     assert row["launches"] == most and row["host_reads"] == 1
     assert row["h_hat_reads"] == pytest.approx(1) and row["largest"] <= 0.25
 

@@ -3,8 +3,8 @@
 import triton
 import triton.language as tl
 
+from ...simt.pairs import Pair
 from .linalg import store_pair
-from .records import Pair
 
 
 @triton.jit

@@ -6,11 +6,11 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.pairs import Pair, either
 from . import tables as at
 from .demap import demap
 from .fit import contradicted
-from .linalg import either, how_many, load_pair, store_pair, total
-from .records import Pair
+from .linalg import how_many, load_pair, store_pair, total
 
 ERASED = tl.constexpr(constants.ERASED)
 SILENT = tl.constexpr(constants.SILENT)

@@ -4,9 +4,10 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.pairs import Pair
 from . import tables as at
 from .linalg import clip, product, total
-from .records import Pair, Part, Soft, Spectrum, System
+from .records import Part, Soft, Spectrum, System
 
 SILENT = tl.constexpr(constants.SILENT)
 UNFINISHED_OVERSHOOT = tl.constexpr(constants.UNFINISHED_OVERSHOOT)

@@ -10,9 +10,9 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.pairs import Pair
 from . import tables as at
 from .linalg import load_pair, store_pair
-from .records import Pair
 
 SILENT = tl.constexpr(constants.SILENT)
 SUREST = tl.constexpr(constants.SUREST)

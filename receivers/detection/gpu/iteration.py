@@ -6,9 +6,10 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.pairs import Pair, either
 from . import tables as at
-from .linalg import clip, either, how_many, residual_of, total
-from .records import Belief, Iterated, Pair, Spectrum, System
+from .linalg import clip, how_many, residual_of, total
+from .records import Belief, Iterated, Spectrum, System
 from .soft import distance, refresh
 
 CHECK_EVERY = tl.constexpr(constants.CHECK_EVERY)

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .records import Pair
+from ...simt.pairs import Pair
 
 
 @triton.jit
@@ -17,11 +17,6 @@ def expm1(x: tl.tensor) -> tl.tensor:
 @triton.jit
 def clip(x: tl.tensor, limit: tl.tensor) -> tl.tensor:
     return tl.where(x > limit, limit, tl.where(x < -limit, -limit, x))
-
-
-@triton.jit
-def either(first: tl.tensor, a: Pair, b: Pair) -> Pair:
-    return Pair(tl.where(first, a.real, b.real), tl.where(first, a.imag, b.imag))
 
 
 @triton.jit

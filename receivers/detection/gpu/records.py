@@ -8,12 +8,7 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-
-class Pair(NamedTuple):
-    """Something of the real parts, and the same of the imaginary parts."""
-
-    real: tl.tensor | tl.tuple
-    imag: tl.tensor | tl.tuple
+from ...simt.pairs import Pair
 
 
 class System(NamedTuple):

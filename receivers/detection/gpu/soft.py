@@ -6,8 +6,9 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.pairs import Pair
 from .linalg import clip, expm1, residual_of, spread, total
-from .records import Belief, Iterated, Pair, Part, Soft, Spectrum, System
+from .records import Belief, Iterated, Part, Soft, Spectrum, System
 
 BETA = tl.constexpr(constants.BETA)
 LOG_BETA = tl.constexpr(math.log(constants.BETA))

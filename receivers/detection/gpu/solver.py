@@ -4,11 +4,12 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.pairs import Pair
 from . import tables as at
 from .fit import allow_for_straying, contradicted, hold_near_the_box, measure
 from .iteration import iterate
 from .linalg import how_many, load_pair, residual_of, store_pair
-from .records import Pair, Part, Soft, System
+from .records import Part, Soft, System
 from .soft import soft_output
 from .spectrum import analyse
 

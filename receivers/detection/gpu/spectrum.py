@@ -4,8 +4,9 @@ import triton
 import triton.language as tl
 
 from ... import constants
-from .linalg import either, expm1, how_many, product, spread, total
-from .records import Pair, Spectrum, System
+from ...simt.pairs import Pair, either
+from .linalg import expm1, how_many, product, spread, total
+from .records import Spectrum, System
 
 DECAYED = tl.constexpr(constants.DECAYED)
 TAIL = tl.constexpr(constants.TAIL)

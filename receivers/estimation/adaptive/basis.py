@@ -8,8 +8,8 @@ from torch import Tensor
 from .choice import Along, Statistics, squared, turned
 from .tables import Modes, Support
 
-_WEAKEST = 0.01  # power that y must hold of a mode, over the noise
-_SINGLE = 1e4  # such power, up to which the regression can be solved in single precision
+WEAKEST = 0.01  # power that y must hold of a mode, over the noise
+SINGLE = 1e4  # such power, up to which the regression can be solved in single precision
 
 
 class Basis(NamedTuple):
@@ -51,7 +51,7 @@ def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, mos
     strength = ((snr[..., None] * time_values)[..., None] * band_values[:, :, None]).flatten(2)
 
     # Each stream keeps those that stand out of the noise, and at least one.
-    kept = strength > _WEAKEST
+    kept = strength > WEAKEST
     if strength[0].numel() > most and kept.sum((1, 2)).max() > most:
         kept &= strength > strength.flatten(1).topk(most + 1).values[:, -1:, None]
     count = kept.sum(-1, keepdim=True).clamp(min=1)
@@ -69,5 +69,5 @@ def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, mos
         used=used,
         omitted=(statistics.power[..., None] - held).clamp(min=0) + statistics.excess[..., None],
         power=statistics.whole,
-        precise=peak > _SINGLE,
+        precise=peak > SINGLE,
     )

@@ -16,18 +16,18 @@ from .tables import Sampled, Sampler
 
 # What the shapes leave out is white along an axis, or white along both. An option is a floor's
 # share of R, and the excess's share of the stream's power.
-_FLOORS = tuple((floor, 0.0) for floor in (0.0, 1e-5, 1e-3, 3e-2, 1.0))
-_OPTIONS = (
-    *_FLOORS,
+FLOORS = tuple((floor, 0.0) for floor in (0.0, 1e-5, 1e-3, 3e-2, 1.0))
+OPTIONS = (
+    *FLOORS,
     *((0.0, excess) for excess in (1e-4, 1e-3, 1e-2, 0.1, 0.5)),
     *((1e-3, 3e-5), (3e-2, 1e-3), (1.0, 3e-2)),
 )
 
 # Log-likelihood that a shift, a floor or an excess must gain: in all, and for each antenna
-_DOUBT = 3.0
-_DOUBT_EACH = 0.2
-_TIE = 1e-2  # that each later shape must gain
-_ROUNDING = 1e-6  # share of a stream's power, below which energies are not to be trusted
+DOUBT = 3.0
+DOUBT_EACH = 0.2
+TIE = 1e-2  # that each later shape must gain
+ROUNDING = 1e-6  # share of a stream's power, below which energies are not to be trusted
 
 
 class Along(NamedTuple):
@@ -104,7 +104,7 @@ def _energies(z: Tensor, axis: Sampled) -> tuple[Tensor, Tensor]:
     return torch.cat(energies, -1), ramp
 
 
-def _tried(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[Tensor, Tensor]:
+def tried(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[Tensor, Tensor]:
     """The floors and the excesses [1, 1, O] of those options that the samples can tell apart."""
     if axis.real.shape[-1] < axis.shapes.shows_a_floor:
         options = [(floor, excess) for floor, excess in options if not floor]
@@ -132,10 +132,10 @@ def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
     # Add what speaks against a candidate beforehand.
     count = cost.shape[-1]
     anchored = axis.anchored.shape[-1]
-    doubt = _DOUBT / antennas + _DOUBT_EACH
+    doubt = DOUBT / antennas + DOUBT_EACH
     cost[:, :, 1:] += doubt
     cost[..., anchored:] += doubt
-    cost += torch.arange(count, device=cost.device) * (_TIE / antennas)
+    cost += torch.arange(count, device=cost.device) * (TIE / antennas)
     cost.masked_fill_(axis.barred[:, None], math.inf)
 
     best = cost.flatten(2).argmin(-1, keepdim=True)
@@ -180,10 +180,10 @@ def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
     least = noise[:, None] / count.sqrt()
     powers = (energies.flip(-1) / count - noise[:, None]).maximum(least) * in_time.real
     power = powers.sum(-1) / in_time.real.sum(-1)
-    noise = noise + _ROUNDING * power
+    noise = noise + ROUNDING * power
 
     # The shape over the band, with a floor or an excess
-    floors, shares = _tried(_OPTIONS, in_band)
+    floors, shares = tried(OPTIONS, in_band)
     options = _Options(floors, shares, noise[..., None] + power[..., None] * shares)
     band, share = _choose(_Samples(rotated, powers, in_time.real), in_band, options)
     white = noise + power * share
@@ -195,6 +195,6 @@ def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
     shaped = _likeliest_power(in_both, values.flatten(2), power, white)
 
     # The shape over time, given those
-    options = _Options(*_tried(_FLOORS, in_time), white[..., None])
+    options = _Options(*tried(FLOORS, in_time), white[..., None])
     samples = _Samples(z, shaped[..., None] * band_values, in_band.real)
     return Statistics(power, shaped, power * share, _choose(samples, in_time, options).along, band)

@@ -12,11 +12,11 @@ from torch import Tensor
 from .choice import squared
 from .regression import Posterior
 
-_UPDATES = 4
+UPDATES = 4
 # Weights of the priors, as numbers of coefficients
-_TO_ALL_STREAMS = 4.0  # a stream's profile leans to that of all streams,
-_TO_EVEN = 0.05  # which leans to an even one;
-_TO_MODEL = 4.0  # and a level leans to 1
+TO_ALL_STREAMS = 4.0  # a stream's profile leans to that of all streams,
+TO_EVEN = 0.05  # which leans to an even one;
+TO_MODEL = 4.0  # and a level leans to 1
 
 
 class Sharpened(NamedTuple):
@@ -42,16 +42,16 @@ def _variances(energy: Tensor, error: Tensor, expected: Tensor) -> Tensor:
     seen = 1 - error
     level = expected  # [B, K, n, 1] times that
     factor = _wiener(level, error).expand(energy.shape)
-    for update in range(_UPDATES):
+    for update in range(UPDATES):
         found = (energy * factor.square() / level).sum(2, keepdim=True)
         count = (seen * factor).sum(2, keepdim=True)
-        shared = (found.sum(1, keepdim=True) + _TO_EVEN) / (count.sum(1, keepdim=True) + _TO_EVEN)
-        profile = (found + _TO_ALL_STREAMS * shared) / (count + _TO_ALL_STREAMS)  # [B, K, 1, M]
+        shared = (found.sum(1, keepdim=True) + TO_EVEN) / (count.sum(1, keepdim=True) + TO_EVEN)
+        profile = (found + TO_ALL_STREAMS * shared) / (count + TO_ALL_STREAMS)  # [B, K, 1, M]
         factor = _wiener(level * profile, error)
         if update % 2:
             found = (energy * factor.square() / (expected * profile)).sum(3, keepdim=True)
             count = seen * factor.sum(3, keepdim=True)
-            level = expected * (found + _TO_MODEL) / (count + _TO_MODEL)
+            level = expected * (found + TO_MODEL) / (count + TO_MODEL)
     return level * profile
 
 

@@ -39,49 +39,59 @@ class WindowEstimator:
         self._tables = tables
         self._bins = bins = bins - bins[0]
         self._everywhere = np.ones_like(is_data)
-        self._on_pilots = tables.support(pilots != 0, bins)
+        self.on_pilots = tables.support(pilots != 0, bins)
 
         # Each stream's least-squares samples, and the variance [K] of their noise
         lattices = [lattice_of(pilots, bins, stream) for stream in range(len(pilots))]
-        self._sampler = tables.sampler(lattices)
-        self._noise = tables.tensor([(abs(x.weights) ** 2).sum(-1).mean() for x in lattices])
+        self.sampler = tables.sampler(lattices)
+        self.noise = tables.tensor([(abs(x.weights) ** 2).sum(-1).mean() for x in lattices])
         self._sees_no_motion = tables.tensor([len(x.symbols) == 1 for x in lattices])
 
         flat = pilots.reshape(len(pilots), -1)
         is_data = is_data.reshape(flat.shape)
-        self._pilots = tables.tensor(flat)
-        self._pilot_power = tables.tensor((abs(flat) ** 2).sum(1) / (flat != 0).sum(1))
-        unknown = tables.tensor(1.0 * is_data)
-        self._first = Symbols(*(self._on_pilots.read(x[None]) for x in (self._pilots, unknown)))
+        self.pilots = tables.tensor(flat)
+        self.pilot_power = tables.tensor((abs(flat) ** 2).sum(1) / (flat != 0).sum(1))
+        self.unknown = tables.tensor(1.0 * is_data)  # the symbols' variances, before any is decoded
+        self._first = Symbols(*(self.on_pilots.read(x[None]) for x in (self.pilots, self.unknown)))
 
         # Directions come from the data, whose noise is independent of the pilots'.
-        self._with_data = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
+        self.data_res = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
+
+    def samples(self, y: Tensor) -> Tensor:
+        """[B, K, J, P, M]; see `Lattice`."""
+        sampler = self.sampler
+        return (y.detach().mT[:, sampler.places] * sampler.weights[..., None]).sum(-2)
+
+    def everywhere(self) -> Support:
+        return self._tables.support(self._everywhere, self._bins)
+
+    def most_modes(self, with_data: bool) -> int:
+        return min(_MOST_MODES, self.pilots.shape[-1] // 2) if with_data else _MOST_MODES
+
+    def with_unseen_motion(self, statistics: Statistics) -> Statistics:
+        """For a fit to the data, which can show motion that one symbol of pilots cannot."""
+        shape = statistics.in_time.shape.masked_fill(self._sees_no_motion, UNSEEN_DOPPLER)
+        return statistics._replace(in_time=statistics.in_time._replace(shape=shape))
 
     def _statistics(self, y: Tensor) -> Statistics:
-        sampler = self._sampler
-        samples = (y.detach().mT[:, sampler.places] * sampler.weights[..., None]).sum(-2)
-        return statistics_of(samples, self._noise, sampler)
+        return statistics_of(self.samples(y), self.noise, self.sampler)
 
     def from_pilots(self, y: Tensor, gains: Tensor) -> Estimate:
         statistics = self._statistics(y)
-        basis = basis_of(statistics, self._on_pilots, self._pilot_power, _MOST_MODES)
-        return self._fit(y, gains, self._first, basis, self._on_pilots)
+        basis = basis_of(statistics, self.on_pilots, self.pilot_power, self.most_modes(False))
+        return self._fit(y, gains, self._first, basis, self.on_pilots)
 
     def with_data(self, y: Tensor, gains: Tensor, data: Symbols) -> Estimate:
         """`data` is for all REs, and 0 where a stream has none."""
-        statistics = self._statistics(y)
-        shape = statistics.in_time.shape.masked_fill(self._sees_no_motion, UNSEEN_DOPPLER)
-        statistics = statistics._replace(in_time=statistics.in_time._replace(shape=shape))
-
-        support = self._tables.support(self._everywhere, self._bins)
-        most = min(_MOST_MODES, y.shape[-1] // 2)
-        basis = basis_of(statistics, support, 1.0, most)
-        return self._fit(y, gains, data._replace(mean=data.mean + self._pilots), basis, support)
+        statistics = self.with_unseen_motion(self._statistics(y))
+        support = self.everywhere()
+        basis = basis_of(statistics, support, 1.0, self.most_modes(True))
+        return self._fit(y, gains, data._replace(mean=data.mean + self.pilots), basis, support)
 
     def _fit(
         self, y: Tensor, gains: Tensor, symbols: Symbols, basis: Basis, support: Support
     ) -> Estimate:
-        directions = directions_of(columns(y.detach(), self._with_data))
+        directions = directions_of(columns(y.detach(), self.data_res))
         found = sharpen(regress(y, symbols, basis, support), directions, gains)
         modes = found.combinations.mT @ basis.modes
 

@@ -1,0 +1,65 @@
+"""A program that compiles the Triton kernels after the detector's, as a GPU would get them.
+
+It takes the architecture, the antennas, the users and the precision, and prints a row for each.
+"""
+
+import json
+import sys
+from unittest.mock import patch
+
+import numpy as np
+import torch
+
+from pjadmm.links import Uplink
+from pjadmm.receivers import LDPC5GDecoder
+from pjadmm.receivers.detection.gpu import demapper
+from pjadmm.receivers.estimation.adaptive.gpu.basis import Sizes
+from pjadmm.receivers.estimation.planes import PlaneEstimator
+from pjadmm.receivers.interfaces import Observation
+from pjadmm.receivers.layout import Layout
+from pjadmm.receivers.ldpc.code import Code, Iterations
+from pjadmm.receivers.plan import Demapping
+from pjadmm.receivers.simt.resources import compiling, usage
+from pjadmm.receivers.torch.gpu import trust
+from pjadmm.receivers.torch.gpu.adaptive import DeviceEstimator
+from pjadmm.receivers.torch.gpu.rounds import GpuParts
+
+capability, antennas, users = map(int, sys.argv[1:4])
+keys = {"channel": "rayleigh", "num_bs_antennas": antennas, "num_users": users, "csi": "ls"}
+keys |= {"precision": sys.argv[4], "interpolation": "lin"}
+if users == 1:  # Triton compiles a size of 1 as a constant
+    keys |= {"num_subcarriers": 1, "pilot_symbols": [2]}
+link = Uplink(keys)
+slots = link.draw(2, seed=1)
+y, no = link.observe(slots, 0.0)
+ls = link.waveform.estimator()
+given = Observation(y, *ls(y, no), no).with_all_axes()
+layout = Layout.of(link.resource_grid, link.stream_management)
+coder = link.waveform.coder
+llr = no.new_ones(2, coder.n)
+x_hat = y.new_ones(2, coder.n // 4)
+parts = GpuParts(forced=True)
+
+with compiling(capability) as kernels, patch.object(trust, "missing", lambda _: None):
+    for schedule in ("flooding", "layered"):
+        for hard_out in (True, False):
+            options = {"cn_schedule": schedule, "hard_out": hard_out, "precision": sys.argv[4]}
+            LDPC5GDecoder(coder, backend="triton", device="cpu", **options)(llr)
+        decoder = parts.decoder(Code.of(coder, 4), Iterations(schedule, 20))
+        decoder.start(llr, 2).decode(llr, np.arange(2))
+    demapper.demap_all(x_hat, x_hat.abs(), llr, Demapping(4, False))
+    demapper.demap_with_prior(x_hat, x_hat.abs(), llr)
+    with patch.object(torch.Tensor, "is_cpu", False):
+        ls._fused._new_kernel(y)(y, given.h_hat)
+    moments = no.new_ones(3, 2, len(layout.cells))
+    PlaneEstimator(layout, parts.fit_planes).estimate_again(given, moments, np.ones(2, bool))
+    for precise in (False, True):
+        with patch.object(Sizes, "of", lambda _, precise=precise: Sizes(1, users, precise)):
+            DeviceEstimator(link.resource_grid, forced=True)(y, no)
+
+for kernel in {kernel.hash: kernel for kernel in kernels}.values():
+    ptx = kernel.asm["ptx"]
+    assert f".target sm_{capability}" in ptx
+    # A load through the read-only cache would not see what the program wrote before a barrier.
+    assert "ld.global.nc" not in ptx
+    print(json.dumps({"name": kernel.name, **usage(kernel)._asdict()}))
