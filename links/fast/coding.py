@@ -91,9 +91,9 @@ def _is_layered(decoder: ldpc.LDPC5GDecoder) -> bool:
 
 
 def _backend(kernel: Fused, llr: Tensor, settings: Settings) -> str:
-    """That of the LLRs' device. On a CPU, `_any_decoder` may still serve what this declines."""
-    if objection := kernel.objection("auto", llr, settings):
-        raise Declined("" if llr.is_cpu else objection)
+    """That of the LLRs' device. `_any_decoder` serves what this declines, or gives the reason."""
+    if kernel.objection("auto", llr, settings):
+        raise Declined
     return choose("auto", llr, None).backend
 
 

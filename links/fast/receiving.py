@@ -16,6 +16,7 @@ from ...receivers.host import host
 from ...receivers.interfaces import IMAG, REAL, VARIANCE
 from ...receivers.options import Keywords
 from ...receivers.torch.estimator import Estimate, FastLS, Pilots, spreading_of
+from ...receivers.torch.gpu.trust import unfit
 from ...receivers.torch.memory import unreadable
 from ...receivers.torch.ops import TorchOps
 from ..framework import Block
@@ -40,7 +41,7 @@ class Change(NamedTuple):
 
 
 def _check_readable(*inputs: object) -> None:
-    decline_if(unreadable(*(x for x in inputs if isinstance(x, Tensor))))
+    decline_if(unfit(*(x for x in inputs if isinstance(x, Tensor))))
 
 
 def _grid() -> tuple[ofdm.ResourceGrid, mimo.StreamManagement]:
@@ -92,10 +93,11 @@ def _ls_trials() -> list[Trial]:
 
 def _twin(block: Block, options: Keywords, precision: str | None = None) -> PJADMMEqualizer:
     """Our equalizer on the grid of one of Sionna's blocks."""
-    if block.device != "cpu":
-        raise Declined("the block is not on the CPU")
+    if block.device != "cpu" and options is _LMMSE:
+        raise Declined('on a GPU LMMSE has no kernel, but equalizer="pjadmm" has')
     grid = block._resource_grid, block._stream_management
-    twin = PJADMMEqualizer(*grid, precision=precision or block.precision, device="cpu", **options)
+    precision = precision or block.precision
+    twin = PJADMMEqualizer(*grid, precision=precision, device=block.device, **options)
     if options is _LMMSE and twin.layout.pilots() is not None:
         raise Declined("pilots lie on other streams' data, and the kernel would subtract them")
     return twin
@@ -201,7 +203,7 @@ def _systems(*_: object) -> Function:
         whiten_interference: bool = True,
         precision: str | None = None,
     ) -> Estimate:
-        _check_readable(y, h, s)
+        decline_if(unreadable(*(x for x in (y, h, s) if isinstance(x, Tensor))))
         return twin(y, h, s, precision=precision or config.precision)
 
     return call
