@@ -45,7 +45,7 @@ def _uplink(link: Row, quick: bool, device: str) -> Uplink:
     return Uplink({**link, "speed": 1.0, **(_SMALL if quick else {})}, device=device)
 
 
-def _chain(uplink: Uplink, name: str) -> Callable[..., Tensor]:
+def receiver(uplink: Uplink, name: str) -> Callable[..., Tensor]:
     """`(y, h, no, lap)` to bits. Its stages are estimation, trimming, detection and decoding.
 
     Sionna's detector would also solve the symbols that hold only pilots, which ours skips. So that
@@ -92,7 +92,7 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
     observed = [uplink.observe(draw, ebno_db) for draw in draws]
     slots = [(y, draw.h, no) for draw, (y, no) in zip(draws, observed, strict=True)]
     names = [name for name in CHAINS if device == "cpu" or _FIXED not in name]
-    chains = {name: _chain(uplink, name) for name in names}
+    chains = {name: receiver(uplink, name) for name in names}
     laps: dict[str, list[np.ndarray]] = {name: [] for name in chains}
 
     def turn(name: str) -> None:

@@ -1,4 +1,4 @@
-"""`pjadmm check`: holds each backend of this machine to oracles in plain NumPy and SciPy."""
+"""`pjadmm check`: holds each backend of this machine to NumPy, SciPy and Sionna's own blocks."""
 
 import platform
 import sys
@@ -30,6 +30,7 @@ NO = 0.5
 LIMIT = 0.5**0.5  # of QPSK
 _CHECKED = 8  # systems
 _TIMED = 2000  # systems
+_AGREES = "agrees"
 
 
 def _systems(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,29 +123,36 @@ def _versions() -> str:
     return ", ".join(f"{name} {version}" for name, version in found.items())
 
 
+def _row(backend: str, oracle: str, measure: Callable[[], float], allowed: float) -> list[str]:
+    try:
+        error = measure()
+        verdict = _AGREES if error < allowed else "DISAGREES"
+    except Exception as fault:  # of a compiler or a driver
+        error = np.nan
+        verdict = f"FAILED: {type(fault).__name__}: {fault}"
+    return [backend, oracle, f"{error:.1e}", f"{allowed:.0e}", verdict]
+
+
 def _check(device: str) -> bool:
     console = tables.console()
     block = _blocks().PJADMM(num_bits_per_symbol=2)
     y, h = (_placed(x, device) for x in _systems(_TIMED))
     console.print("Running the backends; a first run also compiles their kernels.")
     usable, reasons = _choice(block, y, h)
-    rows = []
-    agree = True
-    for backend in usable:
-        for oracle, (*_, allowed) in ORACLES.items():
-            try:
-                error = _error(backend, oracle, device)
-                verdict = "agrees" if error < allowed else "DISAGREES"
-            except Exception as fault:  # of a compiler or a driver
-                error = np.nan
-                verdict = f"FAILED: {type(fault).__name__}: {fault}"
-            rows.append([backend, oracle, f"{error:.1e}", f"{allowed:.0e}", verdict])
-            agree = agree and verdict == "agrees"
+    rows = [
+        _row(backend, name, partial(_error, backend, name, device), oracle.tolerance)
+        for backend in usable
+        for name, oracle in ORACLES.items()
+    ]
+    chain = None
+    if sionna_major() == 2:
+        chain = import_module(".check_chain", __package__).ChainChecks(device)
+        rows += [_row(chain.backend, *check) for check in chain.checks()]
     console.print(f"{_versions()}; on {device}")
     console.print(
         tables.table("Largest errors", ["backend", "oracle", "error", "allowed", ""], rows)
     )
-    if not agree:
+    if any(verdict != _AGREES for *_, verdict in rows):
         console.print(" ".join(reasons))
         return False
     mimo = import_module("sionna.phy.mimo" if sionna_major() else "sionna.mimo")
@@ -156,6 +164,8 @@ def _check(device: str) -> bool:
         f"On {_TIMED} systems of {ANTENNAS}x{STREAMS}, Sionna's lmmse_equalizer takes "
         f"{tables.figure(theirs / ours)} times as long as PJADMM."
     )
+    if chain:
+        console.print(chain.ratio())
     return True
 
 

@@ -9,7 +9,7 @@ import torch
 from manual import ROOT, WITH_PYTHON, run_examples
 from sionna.phy import config, ofdm
 from sionna.phy.utils import sim_ber
-from tiny import LINK, SCENARIO, counts
+from tiny import LINK, SCENARIO, SMALL_CHECK, counts
 
 from pjadmm.links import Uplink
 from pjadmm.links.fast import swap
@@ -22,9 +22,11 @@ from pjadmm.receivers import (
     PJADMMWarning,
 )
 from pjadmm.receivers.detection.gpu import launch
+from pjadmm.receivers.simt import launching
+from pjadmm.receivers.simt.interpreter import without_sweeps
 from pjadmm.receivers.torch.gpu import trust as gpu_trust
 from pjadmm.scenarios import ScenarioError, run
-from pjadmm.scenarios.studies import bench, check
+from pjadmm.scenarios.studies import bench, check, check_chain
 from pjadmm.scenarios.studies.workloads import CASES, Workload
 
 
@@ -39,7 +41,8 @@ def test_the_pretence_has_torchs_rules():
 @pytest.mark.parametrize("page", WITH_PYTHON)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_examples(page) > 0
+    with without_sweeps():
+        assert run_examples(page) > 0
 
 
 def test_the_tutorial_builds_its_link_and_makes_the_swap():
@@ -110,7 +113,7 @@ def test_rounds_gain_on_a_gpu(receiver):
     sizes = {"num_users": 4, "num_ofdm_symbols": 8, "csi": "ls", "decoder_iterations": 6}
     link = Uplink({**LINK, **sizes}, device="cuda:1")
     y, no = link.observe(slots := link.draw(12, seed=1), 4.0)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), without_sweeps():
         warnings.simplefilter("ignore", PJADMMWarning)
         one, more = (
             (link.receiver({**receiver, "rounds": rounds})(y, slots.h, no).bits != slots.bits)
@@ -168,8 +171,10 @@ def broken(monkeypatch):
 
     monkeypatch.setattr(gpu_trust, "_verdicts", {})
     monkeypatch.setattr(launch, "_launch", fail)
+    monkeypatch.setattr(launching, "run", fail)
 
 
+@pytest.mark.filterwarnings("ignore:Sionna de")
 def test_a_run_shows_that_triton_failed_and_records_the_backend(tmp_path, broken):
     short = {"latency.repeats": 1, "ebno_db": 0, "stop.max_blocks": 2}
     with pytest.warns(PJADMMWarning, match="tensor path in place of the Triton kernel.*no driver"):
@@ -178,7 +183,15 @@ def test_a_run_shows_that_triton_failed_and_records_the_backend(tmp_path, broken
     assert results.points[0]["on_kernel"] == 0
 
 
-def test_the_benchmark_and_the_check_survive_it(tmp_path, broken, capsys, monkeypatch):
+@pytest.fixture
+def small_check(monkeypatch):
+    monkeypatch.setattr(check, "_TIMED", 4)
+    monkeypatch.setattr(check_chain, "LINK", check_chain.LINK | SMALL_CHECK)
+    monkeypatch.setattr(check_chain, "SLOTS", {"cuda": 1})
+    monkeypatch.setattr(check_chain, "EBNO_DB", 3.0)
+
+
+def test_the_benchmark_and_the_check_survive_it(tmp_path, broken, small_check, capsys, monkeypatch):
     monkeypatch.setattr(bench, "_of_torch", lambda *_: {})
     with pytest.warns(PJADMMWarning, match="no driver"):
         assert bench.main(tmp_path, ["16x4"], True, "cuda")["calls"][0]["backend"] == "tensor"
@@ -187,10 +200,11 @@ def test_the_benchmark_and_the_check_survive_it(tmp_path, broken, capsys, monkey
     assert "FAILED: RuntimeError: no driver" in capsys.readouterr().out
 
 
-def test_the_check_passes_on_a_gpu(capsys, monkeypatch):
-    monkeypatch.setattr(check, "_TIMED", 4)
+def test_the_check_passes_on_a_gpu(small_check, capsys):
     assert check.main("cuda:1")
-    assert "takes triton. Not numba: it needs tensors on the CPU" in capsys.readouterr().out
+    said = " ".join(capsys.readouterr().out.split())
+    assert "takes triton. Not numba: it needs tensors on the CPU" in said
+    assert said.count("agrees") == 13 and "From y to bits, Sionna's chain takes" in said[-60:]
 
 
 def test_the_self_check_runs_just_the_kernels_that_the_call_takes_even_under_autocast(monkeypatch):
