@@ -24,6 +24,7 @@ from .workloads import CASES, TO_LLRS, Workload, contenders
 _KEYS = (  # of a report's lists of rows
     *("simulations", "draws", "chains", "limits", "decoders", "rounds", "estimation", "adaptive"),
     *("scenario", "calls", "kernel", "launches", "resources", "mini_slot", "growth"),
+    "chain_launches",
 )
 
 
@@ -98,7 +99,7 @@ def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> Row:
         report["limits"] = limits.measured(quick, rounds, seconds)
         report["decoders"] = decoders.timed(quick, rounds, seconds)
     print("Counting launches", flush=True)
-    return report | {"launches": launches.counted(), "resources": launches.resources(quick)}
+    return report | launches.counted(quick) | {"resources": launches.resources(quick)}
 
 
 def _measure(sizes: list[str], quick: bool, device: str) -> Row:

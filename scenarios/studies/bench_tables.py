@@ -172,6 +172,16 @@ _LISTS = {
             "Largest temporary": "{largest}",
         },
     ),
+    "What a batch at 64x16 asks of a GPU, from y to bits": (
+        "chain_launches",
+        {
+            "Receiver or estimator": "{name}",
+            "Rounds": "{rounds}",
+            "Launches": "{launches}",
+            "Host reads": "{host_reads}",
+            "Peak memory / h_hat": "{peak}",
+        },
+    ),
 }
 _BY_SIZE = {
     "Microseconds per RE in a batch, and the ratio of times": "{us_per_re} ({ratio})",

@@ -8,145 +8,117 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
-from unittest.mock import patch
+from typing import cast
 
-import numpy as np
+import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves
 
+from ...links import Uplink
 from ...links.framework import framework
+from ...links.waveforms import Waveform
+from ...receivers import PJADMMReceiver
 from ...receivers.options import parse_options
 from ...receivers.stats import BackendWarning, warn
+from ...receivers.torch.gpu.adaptive import DeviceEstimator
 from ..rows import Row
+from ..running.units import quietly
+from .tally import count
 from .workloads import CASES, Workload
 
-_FREE = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")  # they launch nothing
+# The counts do not depend on the size of the grid, but the interpreter's time does.
+_LINK: Row = {"channel": "rayleigh", "num_subcarriers": 16, "csi": "ls", "interpolation": "lin"}
+_SMALL: Row = {"num_bs_antennas": 4, "num_users": 2, "num_subcarriers": 4, "decoder_iterations": 2}
+# By the estimate, each slot's Eb/N0 in dB. One slot ends early, and one finds no valid block, so
+# that the rounds take all of their branches.
+_EBNO_DB = {"perfect": (-14.0, 0.0, -14.6), "ls": (-12.0, 10.0, -12.6)}
 
 
-class Tally(TorchDispatchMode):
-    """Torch's operators but for views, and Triton's kernels, with the bytes that they read."""
-
-    def __init__(self, h: Tensor) -> None:
-        super().__init__()
-        self.row = dict.fromkeys(
-            ("launches", "host_reads", "h_hat_reads", "all_reads", "largest"), 0.0
-        )
-        self._start = h.data_ptr()
-        self._size = h.nbytes
-
-    def _read(self, addresses: np.ndarray | int, each: int) -> None:
-        inside = (addresses >= self._start) & (addresses < self._start + self._size)
-        self.row["h_hat_reads"] += float(np.sum(inside)) * each / self._size
-        self.row["all_reads"] += np.size(addresses) * each / self._size
-
-    def __torch_dispatch__(
-        self,
-        function: OpOverload,
-        _: object,
-        args: tuple[object, ...] = (),
-        kwargs: Row | None = None,
-    ) -> object:
-        result = function(*args, **(kwargs or {}))
-        name = function.overloadpacket.__name__
-        if name == "_local_scalar_dense":
-            self.row["host_reads"] += 1
-        elif not function.is_view:
-            made = [x.nbytes / self._size for x in tree_leaves(result) if isinstance(x, Tensor)]
-            self.row["largest"] = max([self.row["largest"], *made])
-            self.row["launches"] += name not in _FREE
-            for x in () if name in _FREE else tree_leaves((args, kwargs)):
-                if isinstance(x, Tensor):
-                    self._read(x.data_ptr(), min(x.nbytes, x.untyped_storage().nbytes()))
-        return result
-
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        def counted(function: Callable[..., object], key: str) -> Callable[..., object]:
-            def run(*args: object, **kwargs: object) -> object:
-                self.row[key] += 1
-                with _disable_current_modes():
-                    return function(*args, **kwargs)
-
-            return run
-
-        with ExitStack() as stack:
-            for name in ("tolist", "cpu"):
-                stack.enter_context(
-                    patch.object(Tensor, name, counted(getattr(Tensor, name), "host_reads"))
-                )
-            if find_spec("triton"):
-                from triton.runtime.interpreter import (
-                    GridExecutor,
-                    InterpreterBuilder,
-                    TensorHandle,
-                )
-
-                load = InterpreterBuilder.create_masked_load
-                launch = GridExecutor.__call__
-
-                def loading(
-                    builder: InterpreterBuilder,
-                    pointers: TensorHandle,
-                    mask: TensorHandle,
-                    *rest: object,
-                ) -> TensorHandle:
-                    wanted = np.broadcast_to(mask.data, pointers.data.shape).astype(bool)
-                    self._read(
-                        pointers.data[wanted], pointers.get_element_ty().primitive_bitwidth // 8
-                    )
-                    return load(builder, pointers, mask, *rest)
-
-                def launching(*args: object, **kwargs: object) -> None:
-                    reads = self.row["host_reads"]  # the interpreter has some of its own
-                    counted(launch, "launches")(*args, **kwargs)
-                    self.row["host_reads"] = reads
-
-                stack.enter_context(patch.object(InterpreterBuilder, "create_masked_load", loading))
-                stack.enter_context(patch.object(GridExecutor, "__call__", launching))
-            with self:
-                yield
-
-
-def count(call: Callable[..., object], *inputs: Tensor) -> Row:
-    """For a second call, so that tables are in place. h_hat is the second input, and dense."""
-    call(*inputs)
-    with (tally := Tally(inputs[1])).watching():
-        call(*inputs)
-    return tally.row
-
-
-def _count_all() -> list[Row]:
-    with framework().on("cpu", "single"):
-        work = Workload(
-            CASES["64x16"]._replace(slots=1), "cpu", num_subcarriers=12, num_ofdm_symbols=2
-        )
+def _equalizers() -> list[Row]:
+    work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_subcarriers=12, num_ofdm_symbols=2)
+    named = {
+        "pjadmm, tensor path": work.block(backend="tensor"),
+        "sionna lmmse": work.named("lmmse"),
+    }
+    if find_spec("triton"):
         named = {
-            "pjadmm, tensor path": work.block(backend="tensor"),
-            "sionna lmmse": work.named("lmmse"),
+            "pjadmm, triton": work.block(backend="triton"),
+            "pjadmm, triton, to LLRs": work.detector(backend="triton"),
+            **named,
         }
-        if find_spec("triton"):
-            named = {
-                "pjadmm, triton": work.block(backend="triton"),
-                "pjadmm, triton, to LLRs": work.detector(backend="triton"),
-                **named,
-            }
-        return [{"name": name, **count(call, *work.inputs)} for name, call in named.items()]
+    return [{"name": name, **count(call, *work.inputs)} for name, call in named.items()]
 
 
-def counted() -> list[Row]:
+def _inputs(link: Uplink, csi: str) -> tuple[Tensor, ...]:
+    """y, h_hat, err_var and no."""
+    draw = link.draw(len(_EBNO_DB[csi]), seed=1)
+    y, no = link.observe(draw, torch.tensor(_EBNO_DB[csi]).reshape(-1, 1, 1, 1, 1))
+    no = no.flatten()
+    h_hat, err_var = link.estimate(y, draw.h, no, csi)
+    return y, h_hat.contiguous(), err_var, no
+
+
+def _chains(quick: bool) -> list[Row]:
+    link = Uplink(_LINK | (_SMALL if quick else {}))
+    grid = link.resource_grid
+    perfect, estimated = (_inputs(link, csi) for csi in _EBNO_DB)
+    y, h_hat, _, no = estimated
+    rows: list[Row] = []
+
+    def add(name: str, call: Callable[..., object], *inputs: Tensor) -> None:
+        rows.append({"name": name, **count(call, *inputs, h=h_hat, as_gpu=True), "rounds": None})
+
+    def ours(name: str, inputs: tuple[Tensor, ...], **options: object) -> None:
+        arguments = cast(Waveform, link.waveform).coder, grid, link.stream_management
+        options |= {"num_bp_iter": link.link.decoder_iterations, "backend": "triton"}
+        block = PJADMMReceiver(*arguments, **cast(Row, options))
+        add(name, block, *inputs)
+        rows[-1]["rounds"] = int(cast(Tensor, block.rounds_used).max())
+
+    def sionnas(name: str, rounds: int, detector: str) -> None:
+        chain = link.receiver(
+            {"name": detector, "rounds": rounds, "decoder": "sionna", "csi": "perfect"}
+        )
+        add(name, chain, *perfect[:2], perfect[-1])
+        rows[-1]["rounds"] = rounds
+
+    ours("pjadmm", perfect, rounds=1)
+    if not quick:
+        ours("pjadmm, layered", perfect, rounds=1, cn_schedule="layered")
+        ours("pjadmm", perfect)
+        ours("pjadmm, refining an LS estimate", estimated)
+        ours("pjadmm, from y alone", (y, no))
+    sionnas("sionna lmmse", 1, "lmmse")
+    if not quick:
+        sionnas("sionna mmse-pic", 4, "mmse-pic")
+        add("our adaptive estimator", partial(DeviceEstimator(grid, forced=True), y, no))
+    add("our LS estimator", link.waveform.estimator(), y, no)
+    add("sionna's LS estimator", link.waveform.estimator(stock=True), y, no)
+    return rows
+
+
+def _count_all(quick: bool) -> Row:
+    with quietly(Warning), framework().on("cpu", "single"):
+        if not find_spec("triton"):
+            return {"launches": _equalizers()}
+        from ...receivers.simt.interpreter import speed_up, without_sweeps
+
+        speed_up()
+        with without_sweeps():
+            return {"launches": _equalizers(), "chain_launches": _chains(quick)}
+
+
+def counted(quick: bool) -> Row:
+    """By their keys in a report, the rows of the equalizers and those of whole chains."""
     env = {**os.environ, "TRITON_INTERPRET": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
-    done = subprocess.run(
-        [sys.executable, "-P", "-m", __name__], env=env, capture_output=True, text=True
-    )
+    command = [sys.executable, "-P", "-m", __name__, *["quick"] * quick]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
     if done.returncode:
         warn(f"Launches were not counted: {done.stderr.strip().splitlines()[-1:]}", BackendWarning)
-        return []
-    return list(json.loads(done.stdout.splitlines()[-1]))
+        return {}
+    return dict(json.loads(done.stdout.splitlines()[-1]))
 
 
 def resources(quick: bool) -> list[Row]:
@@ -167,4 +139,4 @@ def resources(quick: bool) -> list[Row]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_count_all()))
+    print(json.dumps(_count_all("quick" in sys.argv)))

@@ -7,7 +7,7 @@ import pytest
 import torch
 from problems import decisions, lmmse, rayleigh
 from running import solve
-from tiny import LINK
+from tiny import LINK, SMALL_CHECK
 from typer.testing import CliRunner
 
 from pjadmm.receivers.options import Options
@@ -18,6 +18,7 @@ from pjadmm.scenarios.studies import (
     bench_tables,
     chain,
     check,
+    check_chain,
     estimates,
     gains,
     limits,
@@ -189,6 +190,8 @@ def test_the_bench_command_writes_its_report(tmp_path):
     assert [row["over_four_rounds"] == 1 for row in report["rounds"]] == [0, 1, 0, 0, 0] * 2
     counted = {row["name"]: row for row in report["launches"]}
     assert counted["pjadmm, triton"]["launches"] < counted["sionna lmmse"]["launches"]
+    ours, theirs, *_ = report["chain_launches"]
+    assert ours["launches"] < theirs["launches"] and 0 < ours["peak"] < theirs["peak"]
     ep = next(row for row in report["calls"] if row["name"] == "sionna ep")
     assert ep["ratio_to"].endswith("LLRs") and len(report["estimation"]) == 4
     assert len(report["simulations"]) == 5 and len(report["draws"]) == 2
@@ -224,7 +227,7 @@ def test_the_limit_of_the_series_counts_the_squarings_of_a_known_matrix():
 
 def test_the_chains_times_and_speed_ups_follow_from_the_clock(monkeypatch):
     """The second stage only trims the grid for Sionna, and must not be counted."""
-    built, make = {}, chain._chain
+    built, make = {}, chain.receiver
 
     def named(uplink, name):
         built[receive := make(uplink, name)] = name
@@ -233,7 +236,7 @@ def test_the_chains_times_and_speed_ups_follow_from_the_clock(monkeypatch):
     def clock(receive, *_):
         return 1e-3 * np.array([2, 100, 30, 8] if built[receive] == "sionna" else [1, 100, 2, 1])
 
-    monkeypatch.setattr(chain, "_chain", named)
+    monkeypatch.setattr(chain, "receiver", named)
     monkeypatch.setattr(chain, "time_stages", clock)
     stock, _, ours, *_ = chain.whole("64x16, perfect CSI", True, "cpu", 1, 0.0)
     keys = "estimation_ms", "detector_ms", "decoder_ms", "total_ms", "speedup", "over_air"
@@ -248,16 +251,18 @@ def test_the_benchmarks_stock_chain_decodes_what_lmmse_on_ours_does(title):
     slots = [uplink.observe(draw, chain.LINKS[title][1] + more) for more in (0, 4)]
     stock, fast = (
         torch.cat([(receive(y, draw.h, no) != draw.bits).any(-1) for y, no in slots])
-        for receive in (chain._chain(uplink, name) for name in ("sionna", "lmmse-fast"))
+        for receive in (chain.receiver(uplink, name) for name in ("sionna", "lmmse-fast"))
     )
     assert 0 < stock.sum() < stock.numel() and torch.equal(stock, fast)
 
 
 def test_the_check_command_passes_and_fails_with_a_wrong_kernel(monkeypatch):
     monkeypatch.setattr(check, "_TIMED", 4)
+    monkeypatch.setattr(check_chain, "LINK", check_chain.LINK | SMALL_CHECK)
     done = CliRunner().invoke(cli.app, ["check"])
-    assert done.exit_code == 0 and done.output.count("agrees") >= 6 and "numba 0." in done.output
+    assert done.exit_code == 0 and done.output.count("agrees") == 16 and "numba 0." in done.output
     assert 'backend="auto" takes numba' in done.output and "times as long" in done.output
+    assert "From y to bits, Sionna's chain takes" in " ".join(done.output.split()[-12:])
     schedule = Options.schedule
     monkeypatch.setattr(Options, "schedule", lambda self: 1.1 * schedule(self))
     done = CliRunner().invoke(cli.app, ["check"])
