@@ -4,12 +4,12 @@ import atexit
 import gc
 import sys
 import warnings
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from .. import __version__
 from ..receivers.generation import sionna_version
 from .errors import ScenarioError
 from .rows import Row
@@ -38,7 +38,7 @@ Depth = Annotated[float, typer.Option(min=1e-3, max=1e4, help="Multiply the numb
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"pjadmm {metadata.version('pjadmm')}, with Sionna {sionna_version()}")
+        print(f"pjadmm {__version__}, with Sionna {sionna_version()}")
         raise typer.Exit
 
 

@@ -3,11 +3,16 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from importlib import import_module
+from importlib import import_module, metadata
 
+import yaml
 from manual import ROOT
+from typer.testing import CliRunner
 
-FOLDERS = ("receivers", "links", "scenarios")
+import pjadmm
+from pjadmm.scenarios.cli import app
+
+FOLDERS = ("pjadmm", "receivers", "links", "scenarios")
 
 
 def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
@@ -16,7 +21,8 @@ def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
         shutil.copytree(
             ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
         )
-    wanted = {f"pjadmm/{path.relative_to(source)}" for path in source.rglob("*") if path.is_file()}
+    files = [path.relative_to(source).as_posix() for path in source.rglob("*") if path.is_file()]
+    wanted = {f"pjadmm/{file.removeprefix('pjadmm/')}" for file in files}
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     subprocess.run(
@@ -52,6 +58,14 @@ def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "0/16" in done.stdout and (tmp_path / "results" / "umi-64x16" / "bler.png").exists()
+
+
+def test_every_place_that_names_the_version_agrees():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert pjadmm.__version__ == metadata.version("pjadmm") == citation["version"]
+    assert CliRunner().invoke(app, ["--version"]).output.startswith(f"pjadmm {pjadmm.__version__},")
+    (paper,) = citation["references"]
+    assert paper["title"] in " ".join((ROOT / "README.md").read_text("utf-8").split())
 
 
 def test_the_released_import_paths_of_scenarios_still_work():
