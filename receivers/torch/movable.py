@@ -36,6 +36,6 @@ class Movable(torch.nn.Module):
         return super()._apply(fn, recurse)
 
     def _copy_parts(self) -> None:
-        """Parameters stay the same objects, since an optimizer may hold them."""
-        kept: dict[int, object] = {id(parameter): parameter for parameter in self.parameters()}
+        """The copies share their tensors, which an optimizer or a gradient may need."""
+        kept: dict[int, object] = {id(x): x for x in (*self.parameters(), *self.buffers())}
         self._modules.update(copy.deepcopy(self._modules, kept))

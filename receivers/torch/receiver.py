@@ -108,7 +108,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
     """
 
     precision: str
-    _tables = ("_rounds", "_estimator", "_shape", "_k", "_last")
+    _tables = ("_rounds", "_gpu", "_estimator", "_shape", "_k", "_last")
 
     def __init__(
         self,
@@ -175,7 +175,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         senders = Senders(code, range(layout.num_tx))
         iterations = Iterations(given.cn_schedule, given.num_bp_iter, given.fixed_point)
         choices = Choices(given.rounds, _SOFT[given.feedback], given.data_pilots, iterations)
-        gpu = GpuParts(forced=self.detector._options.backend == "triton")
+        self._gpu = gpu = GpuParts(forced=self.detector._options.backend == "triton")
         self._rounds = rounds_around(self.detector, layout, [senders], choices, machine, gpu)
         self._estimator = None if given.grid is None else DeviceEstimator(given.grid, gpu.forced)
         self._shape = places_of(senders, layout).shape[:-1]
@@ -214,7 +214,8 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
 
     @property
     def slow_reason(self) -> str | None:
-        return self.detector.slow_reason
+        """Why a stage of the last call took no kernel, if one did not."""
+        return self.detector.slow_reason or self._gpu.slow_reason
 
     @torch.compiler.disable  # what it does depends on the data
     @torch.no_grad()
@@ -225,6 +226,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         err_var: Variance | None = None,
         no: Variance | None = None,
     ) -> tuple[Tensor, Tensor]:
+        self._gpu.slow_reason = None
         match h_hat, err_var, no:
             case (noise, None, None) | (None, None, noise) if noise is not None:
                 return self._from_y(y, noise)
@@ -248,7 +250,9 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         if self._given.rounds > 1 and self._given.data_pilots:
             estimator = estimator.for_one_batch()
         rounds = self._rounds.estimating_with(DataAided(estimator, layout))
-        return self._receive(Observation(y, *estimator(y, no), no), rounds)
+        found = self._receive(Observation(y, *estimator(y, no), no), rounds)
+        self._gpu.slow_reason = self._gpu.slow_reason or estimator.slow_reason
+        return found
 
     def _receive(self, given: Observation, rounds: Rounds) -> tuple[Tensor, Tensor]:
         given = self.detector.checked(given)

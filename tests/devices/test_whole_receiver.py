@@ -128,6 +128,10 @@ def test_every_part_steps_aside_with_a_warning_if_triton_fails(monkeypatch):
             found[link] = link.receiver({"name": "pjadmm", "rounds": 3})(*inputs).valid.tolist()
         estimator = AdaptiveChannelEstimator(link.resource_grid)
         estimator(y, no)
+        grid = link.resource_grid, link.stream_management
+        receiver = PJADMMReceiver(link.waveform.coder, *grid, rounds=1)
+        receiver(y, slots.h, 0.0, no)
+    assert receiver.detector.stats.backend == "triton" and "no driver" in receiver.slow_reason
     assert len(set(map(str, found.values()))) == 1 and "no driver" in estimator.slow_reason
     assert {
         str(x.message).split(" in place of")[0] for x in said if "no driver" in str(x.message)

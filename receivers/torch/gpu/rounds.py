@@ -64,16 +64,24 @@ class GpuParts:
     Args:
         forced: whether Triton has been asked for by name. It then runs without a trial, and under
             its interpreter also on a CPU.
+
+    Attributes:
+        slow_reason: why a part on a GPU has not taken its kernels, since this was last cleared.
     """
 
     def __init__(self, forced: bool) -> None:
         self.forced = forced
+        self.slow_reason: str | None = None
         self._planes: dict[Hashable, Callable[[Cell], tuple[Tensor, Tensor]]] = {}
 
     def may_run(self, x: Tensor, doubt: Callable[[torch.dtype, torch.device], str | None]) -> bool:
         if self.forced:
             return True
-        return x.is_cuda and not trust.obstacle(x) and not doubt(x.dtype, x.device)
+        if x.is_cpu:
+            return False
+        reason = trust.obstacle(x) or doubt(x.dtype, x.device)
+        self.slow_reason = self.slow_reason or reason
+        return not reason
 
     def decoder(self, code: Code, iterations: Iterations) -> _Decoder:
         return _Decoder(code, iterations, self)
