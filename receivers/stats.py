@@ -111,8 +111,8 @@ class Reporter:
             self.warn(
                 "erased",
                 f"PJADMM erased streams in {erased} of {size} resource elements: a silent "
-                "user, or NaN, Inf or an invalid covariance in the input. `stats.erased` shows "
-                "where.",
+                "user, a channel estimate of 0, or NaN, Inf or an invalid covariance in the input. "
+                "`stats.erased` shows where.",
             )
         if backed_off > MANY * size:
             self.warn(
