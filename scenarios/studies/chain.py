@@ -182,7 +182,7 @@ def estimation(quick: bool, device: str, rounds: int, seconds: float) -> list[Ro
 def scenario_cost(quick: bool, device: str, rounds: int) -> Row:
     """Units of PJADMM and `lmmse-fast` at 8 points, and their draws alone, on one core."""
     changes = {"ebno_db": "-10:1:-3", "receivers": ["pjadmm", "lmmse-fast"], "batch_size": 3}
-    scenario = load("demo", changes | {f"link.{k}": v for k, v in _SMALL.items() if quick})
+    scenario = load("umi-deep", changes | {f"link.{k}": v for k, v in _SMALL.items() if quick})
     worker = Worker(scenario, device)
     watch = Watch()
     task = Ledger(scenario).task(0)
