@@ -70,7 +70,7 @@ _LONGEST_DELAY = 3e-6
 
 
 class LinkConfig(Section):
-    """The `[link]` table of a scenario; docs/scenarios.md explains each key."""
+    """The `[link]` table of a scenario; docs/reference/scenario-files.md explains each key."""
 
     channel: Annotated[str, built_in_or_plugin(CHANNELS, {"iid": "rayleigh"})] = "umi"
     channel_options: dict[str, JsonValue] | None = None

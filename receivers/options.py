@@ -39,7 +39,7 @@ class BackendError(ValueError):
 
 
 class Tuning(TypedDict, total=False):
-    """Keyword options besides `num_bits_per_symbol`; see docs/api.md."""
+    """Keyword options besides `num_bits_per_symbol`; see docs/reference/blocks.md."""
 
     prior: str | None
     max_iter: int

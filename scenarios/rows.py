@@ -1,4 +1,4 @@
-"""The data of scenario files and results, whose keys docs/scenarios.md and results.md give."""
+"""The data of scenario files and results, whose keys the pages in docs/reference give."""
 
 from typing import Any
 

@@ -31,7 +31,7 @@ def fenced(array):
 
 
 def plain_fixed_point(encoder, llr, iterations):
-    """The method of docs/chain.md in wide integers, on the whole parity-check matrix.
+    """The method of docs/guides/chain.md in wide integers, on the whole parity-check matrix.
 
     It gives the posterior LLRs of all bits of one codeword.
     """

@@ -1,4 +1,4 @@
-"""Estimates the channel again, with the data symbols as pilots; see docs/iterative.md.
+"""Estimates the channel again, with the data symbols as pilots; see docs/background/rounds.md.
 
 In each window of subcarriers, a stream's channel is a plane over time and frequency. T and F are
 the grid's symbols and subcarriers, W the windows, and R the REs with data in one.

@@ -81,7 +81,7 @@ class Latency(Section):
 
 
 class Scenario(Section):
-    """A scenario file; docs/scenarios.md explains each key."""
+    """A scenario file; docs/reference/scenario-files.md explains each key."""
 
     format: Count = FORMAT
     description: str = ""

@@ -29,7 +29,7 @@ def as_csv(rows: list[Row]) -> str:
 
 @dataclass
 class Results:
-    """What results.json holds; docs/results.md explains each field."""
+    """What results.json holds; docs/reference/results.md explains each field."""
 
     complete: bool
     framework: str

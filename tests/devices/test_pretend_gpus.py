@@ -1,12 +1,12 @@
 """What a user with GPUs meets. It runs with PJADMM_PRETEND_GPUS=1; see `pretend`."""
 
-import json
 import warnings
 
+import matplotlib
 import numpy as np
 import pytest
 import torch
-from manual import ROOT, WITH_PYTHON, run_examples
+from manual import WITH_PYTHON, run_examples, run_notebook, shrunk
 from sionna.phy import config, ofdm
 from sionna.phy.utils import sim_ber
 from tiny import LINK, SCENARIO, SMALL_CHECK, counts
@@ -42,15 +42,15 @@ def test_the_pretence_has_torchs_rules():
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with without_sweeps():
-        assert run_examples(page) > 0
+        assert run_examples(page, change=shrunk) > 0
 
 
-def test_the_tutorial_builds_its_link_and_makes_the_swap():
-    cells, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"], {}
-    for code in ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"):
-        if "curves" not in code:
-            exec(code, names)
-    assert names["grid"].device == "cuda:0"
+def test_the_first_notebook_runs():
+    matplotlib.use("agg")
+    sizes = {"users": 2, "panel": (1, 2), "subcarriers": 2, "slots": 1}
+    with without_sweeps():
+        made = run_notebook("speed-up", **sizes, batches=1, points=[10.0])
+    assert made["grid"].device == "cuda:0" and made["pjadmm"].stats.backend == "triton"
 
 
 def test_a_link_stays_on_the_cpu_unless_told_and_serves_sim_ber_either_way():

@@ -1,6 +1,5 @@
 import doctest
 import inspect
-import json
 import re
 import runpy
 import shlex
@@ -10,10 +9,10 @@ import matplotlib
 import numpy as np
 import pytest
 import typer
-from manual import PAGES, ROOT, WITH_PYTHON, examples, run_examples
+from manual import PAGES, ROOT, WITH_PYTHON, examples, run_examples, run_notebook, text_of
 from tiny import SCENARIO
 
-from pjadmm import links, receivers
+from pjadmm import links, receivers, scenarios
 from pjadmm.links import LinkConfig, ReceiverConfig
 from pjadmm.receivers.options import Options
 from pjadmm.scenarios import Scenario, cli, load, run
@@ -40,14 +39,14 @@ def test_scenarios_commands_and_links_are_valid(page):
 
 
 def test_every_key_and_column_is_documented(tmp_path):
-    text = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
+    text = text_of("docs/reference/scenario-files.md")
     keys = {
         key.replace("plugin_options", "options")
         for model in (Scenario, LinkConfig, ReceiverConfig, Stop, Latency)
         for key in model.model_fields
     }
     assert not {key for key in keys if f"`{key}`" not in text and f"`[{key}]`" not in text}
-    text = (ROOT / "docs" / "results.md").read_text("utf-8")
+    text = text_of("docs/reference/results.md")
     receivers = ["lmmse-fast", {"name": "pjadmm", "rounds": 2, "max_blocks": 8}]
     results = run(SCENARIO, tmp_path, {"receivers": receivers, "latency.repeats": 1}, plots=False)
     rows = vars(results), *results.points, *results.summary, *results.latency
@@ -84,14 +83,31 @@ def test_the_script_on_fixed_point_finds_a_known_shift_and_counts_failures():
     assert hard["plain"] == 50 and not any(easy.values())
 
 
-def test_the_tutorial_runs_and_shows_the_gain():
+def test_the_first_notebook_keeps_sionnas_errors_and_then_makes_fewer():
     matplotlib.use("agg")
-    cells, names = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"], {}
-    for cell in cells:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
-    lmmse, box, fallback = map(sum, names["curves"].values())
-    assert lmmse > box > fallback > 0 and len(names["plt"].gca().lines) == 3
+    made = run_notebook("speed-up", users=4, subcarriers=12, batches=2, points=[-6.0, -4.0])
+    assert abs(made["accelerated"] - made["by_sionna"]) <= 1
+    assert not any(calls.fell_back for calls in made["fast"].report.values())
+    lmmse, box, adaptive = map(sum, made["curves"].values())
+    assert lmmse >= box > adaptive
+
+
+def test_the_second_notebook_ranks_its_receivers_and_saves_its_figure(tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    made = run_notebook("pusch-study", antennas=8, users=4, subcarriers=12, slots=8, points=[-2, 2])
+    results = made["results"]
+    ls, adaptive, rounds, _, perfect = (
+        sum(row["block_errors"] for row in results.curve(label)) for label in results.labels
+    )
+    assert ls > adaptive > rounds >= perfect
+    assert (tmp_path / "results" / "pusch-study" / "figure.pdf").exists()
+
+
+def test_the_api_reference_has_every_public_name():
+    page = text_of("docs/reference/api.md")
+    for package in (receivers, links, scenarios):
+        assert all(f":: {package.__name__}.{name}\n" in page for name in package.__all__)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ from pjadmm.scenarios.studies import (
 from pjadmm.scenarios.studies.stopwatch import peak_bytes
 from pjadmm.scenarios.studies.workloads import CASES, Workload, contenders
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs" / "measurements"
 
 
 def test_the_formula_gives_table_one():
@@ -88,7 +88,7 @@ def test_the_gains_command_has_cases_with_rounds(tmp_path, monkeypatch):
 
 def test_the_published_rounds_are_the_stored_ones_and_never_lose_to_one():
     rows = json.loads((DOCS / "gains.json").read_text())["rounds"]
-    page = (DOCS / "iterative.md").read_text()
+    page = (DOCS / "rounds.md").read_text()
     assert [row["link"] for row in rows] == [case.name for case in rounds.CASES]
     assert all(tables.markdown(*each) in page for each in rounds.summaries(rows).values())
     for curves in (row["curve"]["curves"] for row in rows):
@@ -107,7 +107,7 @@ def test_the_gains_command_has_cases_with_estimates(tmp_path, monkeypatch):
 
 def test_the_published_estimates_are_the_stored_ones_and_a_point_comes_out_again(tmp_path):
     rows = json.loads((DOCS / "gains.json").read_text())["estimates"]
-    page = (DOCS / "estimation.md").read_text()
+    page = (DOCS / "estimated-channels.md").read_text()
     assert [row["link"] for row in rows] == [case.name for case in estimates.CASES]
     assert all(tables.markdown(*each) in page for each in estimates.summaries(rows).values())
     assert all(0.6 < row["errors"]["over_err_var"] < 1.6 for row in rows)
@@ -130,7 +130,7 @@ def stored_gains():
 
 
 def test_the_manuals_tables_come_from_the_stored_curves():
-    rows, page = stored_gains(), (DOCS / "gains.md").read_text()
+    rows, page = stored_gains(), (DOCS / "detectors.md").read_text()
     assert [row["link"] for row in rows] == [case.name for case in gains.CASES]
     assert all(tables.markdown(*each) in page for each in gains.summaries(rows).values())
 
@@ -205,7 +205,7 @@ def test_the_bench_command_writes_its_report(tmp_path):
 
 
 def test_the_manuals_times_are_the_stored_ones():
-    """Every table of the page on speed is a stored one, and every stored one is shown."""
+    """Every table of the pages on speed is a stored one, and every stored one is shown."""
     stored = [
         tables.markdown(*table)
         for name in ("bench", "bench-sionna1", "bench-sionna0")
@@ -213,9 +213,10 @@ def test_the_manuals_times_are_the_stored_ones():
             json.loads((DOCS / f"{name}.json").read_text())
         ).values()
     ]
-    speed, gpu = ((DOCS / name).read_text() for name in ("speed.md", "gpu.md"))
-    assert all(table in speed + gpu and "busy" not in table for table in stored)
-    assert set(re.findall(r"(?:^\|.*\n)+", speed, re.M)) <= set(stored)
+    pages = "".join((DOCS / f"{name}.md").read_text() for name in ("speed", "stages", "gpu"))
+    assert all(pages.count(table) == 1 and "busy" not in table for table in stored)
+    _, *shown = re.findall(r"(?:^\|.*\n)+", pages, re.M)  # `test_headline` has the first
+    assert set(shown) <= set(stored)
 
 
 def test_the_limit_of_the_series_counts_the_squarings_of_a_known_matrix():

@@ -1,1 +1,1 @@
-"""The layered decoder on 16-bit integers. docs/chain.md has its method."""
+"""The layered decoder on 16-bit integers. docs/guides/chain.md has its method."""
