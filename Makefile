@@ -8,13 +8,18 @@ KEEP_MEMORY = MALLOC_MMAP_THRESHOLD_=1073741824 MALLOC_TRIM_THRESHOLD_=107374182
 COMPILE_LESS = TRITON_DISABLE_LINE_INFO=1 TORCHINDUCTOR_VEC_ISA_OK=0
 PYTEST = $(KEEP_MEMORY) $(COMPILE_LESS) OMP_NUM_THREADS=1 $(<D)/bin/pytest -q
 
-.PHONY: demo install test test-quick test-widths test-sionna2 test-sionna1 test-sionna0 kernels lint
+.PHONY: demo docs install test test-quick test-widths test-sionna2 test-sionna1 test-sionna0 kernels lint
 
-# A results/demo that names no decoder is a run of umi-64x16, and is kept beside the new one.
+# A results/demo with perfect CSI is a run of another scenario, and is kept beside the new one.
 demo: .venv/installed
-	@if grep -sL '"decoder"' results/demo/scenario.json | grep -q .; then \
-		mv -v results/demo results/demo-umi-64x16; fi
+	@if grep -sL adaptive results/demo/scenario.json | grep -q .; then \
+		mv -v results/demo "$$(mktemp -u results/demo-perfect-csi-XXX)"; fi
 	.venv/bin/pjadmm run demo --out results/demo
+
+# Any warning is an error, such as that of a broken link.
+docs: .venv/installed
+	.venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
 
 install: .venv/installed .venv-sionna1/installed .venv-sionna0/installed
 
@@ -56,8 +61,9 @@ lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	mkdir -p build/mypy/pjadmm
+	ln -sfn ../../../pjadmm/__init__.py build/mypy/pjadmm/__init__.py
 	for part in receivers links scenarios; do ln -sfn ../../../$$part build/mypy/pjadmm/$$part; done
-	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/*.py
+	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/*.py ../../docs/*.py
 	cd build/mypy && ../../.venv/bin/lint-imports --no-cache ../../pyproject.toml
 
 # uv unpacks several times faster, but only pip knows the user's own index and build of Torch.
