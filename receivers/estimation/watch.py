@@ -13,7 +13,9 @@ if TYPE_CHECKING:
 
 def stored_pilots(pattern: PilotPattern) -> Tensor:
     """Before they are normalised, which takes several operations on each reading."""
-    return pattern._pilots
+    owner = next(kind for kind in type(pattern).__mro__ if "pilots" in vars(kind))
+    is_sionnas = owner.__module__.startswith("sionna.")  # a subclass may compute its own
+    return pattern._pilots if is_sionnas else pattern.pilots
 
 
 class PilotWatch:

@@ -65,6 +65,20 @@ def test_estimates_on_pusch_are_sionnas(dmrs_type, length, additional, groups, p
     assert_same(ours, theirs, received(rg))
 
 
+def test_it_follows_a_pattern_that_computes_its_pilots():
+    class Scaled(ofdm.PilotPattern):
+        gain = 1.0
+        pilots = ofdm.PilotPattern.pilots.getter(lambda self: self.gain * self._pilots)
+
+    plain = make_grid("plain", ofdm, mimo)[0].pilot_pattern
+    pattern = Scaled(plain.mask, plain.pilots)
+    rg = ofdm.ResourceGrid(5, 12, 30e3, *plain.mask.shape[:2], pilot_pattern=pattern)
+    ours, theirs, y = LSChannelEstimator(rg), ofdm.LSChannelEstimator(rg), received(rg)
+    for gain in (1.0, 2.0):
+        pattern.gain = gain
+        assert_same(ours, theirs, y)
+
+
 def test_new_pilots_nan_gradients_and_a_wrong_shape():
     rg, _ = make_grid("plain", ofdm, mimo)
     ours, theirs, y = LSChannelEstimator(rg), ofdm.LSChannelEstimator(rg), received(rg)
