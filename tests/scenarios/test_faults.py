@@ -19,7 +19,7 @@ from pjadmm.scenarios import Results, ScenarioError, run
 from pjadmm.scenarios.running.cluster import worker_environments
 from pjadmm.scenarios.running.store import locked
 
-LONG = {"stop.max_blocks": 240, "link.channel": "tdl-a"}
+LONG = {"stop.max_blocks": 400, "link.channel": "tdl-a"}
 
 
 def go(folder, overrides=None, **options):
