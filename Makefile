@@ -61,7 +61,7 @@ lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	mkdir -p build/mypy/pjadmm
-	ln -sfn ../../../pjadmm/__init__.py build/mypy/pjadmm/__init__.py
+	ln -sfn ../../../package/__init__.py build/mypy/pjadmm/__init__.py
 	for part in receivers links scenarios; do ln -sfn ../../../$$part build/mypy/pjadmm/$$part; done
 	cd build/mypy && ../../.venv/bin/mypy --config-file ../../pyproject.toml pjadmm ../../examples/*.py ../../docs/*.py
 	cd build/mypy && ../../.venv/bin/lint-imports --no-cache ../../pyproject.toml

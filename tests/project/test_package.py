@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import pjadmm
 from pjadmm.scenarios.cli import app
 
-FOLDERS = ("pjadmm", "receivers", "links", "scenarios")
+FOLDERS = ("package", "receivers", "links", "scenarios")
 
 
 def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
@@ -22,7 +22,7 @@ def test_a_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
             ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
         )
     files = [path.relative_to(source).as_posix() for path in source.rglob("*") if path.is_file()]
-    wanted = {f"pjadmm/{file.removeprefix('pjadmm/')}" for file in files}
+    wanted = {f"pjadmm/{file.removeprefix('package/')}" for file in files}
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     subprocess.run(

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import pytest
+from manual import ROOT
 from tiny import SCENARIO, TOML, counts, pjadmm
 
 from pjadmm import links, receivers, scenarios
@@ -28,10 +29,10 @@ def files(folder):
 
 
 def test_an_edit_to_the_source_is_named_before_the_run_and_under_its_table(tmp_path):
+    shutil.copytree(ROOT / "package", tmp_path / "copy" / "pjadmm")
     for package in (links, receivers, scenarios):
         source = Path(package.__path__[0])
         shutil.copytree(source, tmp_path / "copy" / "pjadmm" / source.name)
-    (tmp_path / "copy" / "pjadmm" / "__init__.py").touch()
     with open(tmp_path / "copy" / "pjadmm" / "links" / "timing.py", "a") as file:
         file.write("# edited\n")
     (tmp_path / "tiny.toml").write_text(TOML.replace("repeats = 3", "repeats = 0"), "utf-8")
