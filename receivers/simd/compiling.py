@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import pickle
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba import cfunc, from_dtype, types
+from numba.core import event
 from numba.core.ccallback import CFunc
 
 from .job import Job
@@ -20,6 +22,7 @@ FLUSH_DENORMALS = 0x8040  # bits of MXCSR; long products underflow, which is slo
 REAL = {4: np.float32, 8: np.float64}  # by the bytes of a real number
 
 _ATTEMPTS = 3
+_COMPILING = "pjadmm is compiling its kernels for this machine, which can take two minutes."
 
 
 class Kernel:
@@ -30,6 +33,24 @@ class Kernel:
         self.address = function.address
         self.cache_hits: int = function.cache_hits
         self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(function.address or 0)
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class _Notice(event.Listener):
+    """Tells someone at a terminal or in a notebook, once, why the first call takes so long."""
+
+    given = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not _Notice.given and _is_watched():
+            print(_COMPILING, file=sys.stderr)
+        _Notice.given = True
+
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
 def _fingerprint(folder: Path, itemsize: int, sources: tuple[Path, ...]) -> str:
@@ -54,7 +75,8 @@ def compile_kernel(
     for attempt in range(_ATTEMPTS):
         work.__qualname__ = f"work_{fingerprint}_{attempt}"
         try:
-            return Kernel(cfunc(signature, cache=True, error_model="numpy")(work))
+            with event.install_listener("numba:run_pass", _Notice()):  # a cached one runs no pass
+                return Kernel(cfunc(signature, cache=True, error_model="numpy")(work))
         except (EOFError, pickle.UnpicklingError):  # cut short by a crash; take the next name
             continue
         except (RuntimeError, OSError):  # nowhere to write the cache

@@ -107,6 +107,14 @@ for real in sys.argv[2:]:
 """
 
 
+def test_a_terminal_is_told_when_a_kernel_compiles_and_only_then(tmp_path):
+    code = f"import sys; sys.stderr = sys.stdout; sys.stdout.isatty = lambda: True\n{DEMAP}"
+    command = [sys.executable, "-c", code, "0", "float32"]
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    said = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
+    assert [text.count("pjadmm is compiling") for text in said] == [1, 0]
+
+
 def test_a_full_disk_another_cpu_and_torn_files_leave_the_cache_harmless(tmp_path):
     def hits(limit, *reals, **variables):
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), **variables}
