@@ -3,11 +3,15 @@
 import difflib
 from pathlib import Path
 
+from ...receivers.generation import sionna_major
 from ..errors import ScenarioError
 
 
 def packaged() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+    known = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+    if sionna_major() != 2:  # the demo's channel estimator needs Torch
+        known["demo"] = known["umi-deep"]
+    return known
 
 
 def find(source: str) -> Path:

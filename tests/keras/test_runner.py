@@ -10,7 +10,7 @@ import pytest
 from direct import OLD
 from tiny import LINK, SCENARIO, TOML, counts
 
-from pjadmm.scenarios import ScenarioError, run
+from pjadmm.scenarios import ScenarioError, load, run
 
 if OLD:
 
@@ -33,6 +33,9 @@ else:
             Uplink(LINK | {"csi": "adaptive"})
         with pytest.raises(ScenarioError, match="needs Sionna 2"):
             run(SCENARIO, tmp_path, {"receivers": [{"name": "pjadmm", "csi": "adaptive"}]})
+
+    def test_the_demo_is_one_that_runs_without_that_estimator():
+        assert load("demo") == load("umi-deep")
 
     def test_the_same_scenario_file_runs_resumes_and_names_its_framework(tmp_path):
         (tmp_path / "tiny.toml").write_text(TOML, "utf-8")
