@@ -26,7 +26,7 @@ from pjadmm.receivers.torch.gpu.rounds import GpuParts
 
 capability, antennas, users = map(int, sys.argv[1:4])
 keys = {"channel": "rayleigh", "num_bs_antennas": antennas, "num_users": users, "csi": "ls"}
-keys |= {"precision": sys.argv[4], "interpolation": "lin"}
+keys |= {"precision": sys.argv[4], "interpolation": "lin", "num_subcarriers": 240}
 if users == 1:  # Triton compiles a size of 1 as a constant
     keys |= {"num_subcarriers": 1, "pilot_symbols": [2]}
 link = Uplink(keys)

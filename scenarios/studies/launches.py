@@ -28,7 +28,7 @@ from ..running.units import quietly
 from .tally import count
 from .workloads import CASES, Workload
 
-# The counts do not depend on the size of the grid, but the interpreter's time does.
+# The interpreter's time grows with the grid. Of the counts, only the adaptive estimator's can.
 _LINK: Row = {"channel": "rayleigh", "num_subcarriers": 16, "csi": "ls", "interpolation": "lin"}
 _SMALL: Row = {"num_bs_antennas": 4, "num_users": 2, "num_subcarriers": 4, "decoder_iterations": 2}
 # By the estimate, each slot's Eb/N0 in dB. One slot ends early, and one finds no valid block, so

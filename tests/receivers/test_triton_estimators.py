@@ -11,11 +11,13 @@ from sionna.phy import mimo, ofdm
 from pjadmm.links import Uplink
 from pjadmm.receivers.estimation.adaptive import pilots
 from pjadmm.receivers.estimation.adaptive.estimator import AdaptiveEstimator
+from pjadmm.receivers.estimation.adaptive.gpu import stacks
 from pjadmm.receivers.estimation.adaptive.regression import Symbols
 from pjadmm.receivers.estimation.planes import PlaneEstimator
 from pjadmm.receivers.interfaces import VARIANCE, Observation
 from pjadmm.receivers.layout import Layout
 from pjadmm.receivers.simt.eigen import eigh
+from pjadmm.receivers.simt.interpreter import without_sweeps
 from pjadmm.receivers.torch.gpu.adaptive import DeviceEstimator
 from pjadmm.receivers.torch.gpu.rounds import GpuParts
 from pjadmm.receivers.torch.gpu.trust import normal
@@ -129,9 +131,56 @@ def test_so_it_is_in_windows_with_a_nan_and_with_a_noise_for_each_antenna(monkey
     assert len(ours.prepared_for(y).windows) == 2
 
 
+def with_pilots_of_many_powers(subcarriers):
+    """A grid with guards and no DC, y and no for two slots, and beliefs about their data."""
+    mask = np.zeros((2, 1, 3, subcarriers), bool)
+    mask[:, :, 1] = True
+    own = torch.arange(subcarriers) % 2 == torch.arange(2)[:, None, None]
+    values = normal(own.shape, torch.cfloat).sgn() * own * torch.logspace(-1.5, 1, subcarriers)
+    pattern = ofdm.PilotPattern(mask, values, device=PLACE)
+    keys = {"num_guard_carriers": (1, 2), "dc_null": True, "pilot_pattern": pattern}
+    grid = ofdm.ResourceGrid(3, subcarriers + 4, 30e3, num_tx=2, **keys, device=PLACE)
+    data = normal((2, 2, 1, 2 * subcarriers), torch.cfloat, 1).sgn().to(PLACE)
+    x = ofdm.ResourceGridMapper(grid, device=PLACE)(data)[:, :, 0]
+    h = normal((2, 1, 2, 2, 1, 1), torch.cfloat, 2).to(PLACE)
+    y = (h * x[:, None, None]).sum(3)
+    y += 0.3 * normal(y.shape, torch.cfloat, 3).to(PLACE)
+    x = x[..., grid.effective_subcarrier_ind] * torch.as_tensor(~mask[:, 0], device=PLACE)
+    return grid, y, torch.tensor([0.09, 0.12], device=PLACE), Symbols(x, 0.1 * x.abs())
+
+
+@pytest.mark.parametrize("at_once, sizes", [(2**21, [4, 1]), (3 * 48, [3, 1, 1])])
+def test_stacked_windows_keep_their_own_pilots(monkeypatch, at_once, sizes):
+    monkeypatch.setattr(pilots, "_WIDTH", 8)
+    monkeypatch.setattr(stacks, "AT_ONCE_ON_A_GPU", at_once)
+    grid, y, no, data = with_pilots_of_many_powers(30)
+    ours = DeviceEstimator(grid, forced=True).for_one_batch()
+    theirs = AdaptiveEstimator(grid)
+    agree(ours(y, no), theirs(y, no))
+    agree(ours(y, no, data), theirs(y, no, data))
+    # The window around DC has a gap in its subcarriers, so it stands alone.
+    assert [len(x.spans) for x in stacks.stacks_of(ours.prepared_for(y).windows)] == sizes
+
+
 @interpreted
-def test_the_adaptive_kernels_have_no_race():
-    link, y, no, _ = received(num_subcarriers=4, num_ofdm_symbols=4)
+def test_a_wider_band_takes_no_more_launches(monkeypatch):
+    monkeypatch.setattr(pilots, "_WIDTH", 8)
+    windows, launches = [], []
+    for subcarriers in (14, 62):
+        link, y, no, _ = received(num_subcarriers=subcarriers, num_ofdm_symbols=4)
+        ours = DeviceEstimator(link.resource_grid, forced=True)
+        with without_sweeps():
+            row = tally.count(ours, y, no, h=y, as_gpu=True)
+        assert row["host_reads"] == 1
+        windows.append(len(ours.prepared_for(y).windows))
+        launches.append(row["launches"])
+    assert windows == [2, 10] and launches[0] == launches[1] <= 45
+
+
+@interpreted
+def test_the_adaptive_kernels_have_no_race(monkeypatch):
+    monkeypatch.setattr(pilots, "_WIDTH", 8)
+    link, y, no, _ = received(num_subcarriers=14, num_ofdm_symbols=4)
     with as_on_a_gpu() as names:
         got = DeviceEstimator(link.resource_grid, forced=True)(y[:1], no)
     agree(got, AdaptiveEstimator(link.resource_grid)(y[:1], no))

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 CLEAREST = 3e-6  # noise's deviation over the largest sample; less is lost in rounding
 # Slots times streams times REs that are estimated at once, which bounds the memory
 _AT_ONCE = {"cpu": 2**17}
-_AT_ONCE_ELSEWHERE = 2**21
+AT_ONCE_ON_A_GPU = 2**21
 
 # A failed block's symbols were inferred with the very estimate that they are to correct, and their
 # errors come from the users' own directions, not as white noise. So their variance is raised by
@@ -81,9 +81,9 @@ def new_estimate(given: Whitened, streams: int) -> tuple[Tensor, Tensor]:
     return given.y.new_empty(batch, streams, antennas, *grid), err_var
 
 
-def in_parts(h: Tensor, window: Window) -> list[slice]:
+def _in_parts(h: Tensor, window: Window) -> list[slice]:
     """The slots that are estimated at once."""
-    at_once = _AT_ONCE.get(h.device.type, _AT_ONCE_ELSEWHERE)
+    at_once = _AT_ONCE.get(h.device.type, AT_ONCE_ON_A_GPU)
     size = max(at_once // h[0, :, 0, :, window.read].numel(), 1)
     return [slice(first, first + size) for first in range(0, len(h), size)]
 
@@ -160,7 +160,7 @@ class AdaptiveEstimator:
         # The steps are many and small, and inference mode spares them autograd's bookkeeping.
         with nullcontext() if given.y.requires_grad else torch.inference_mode():
             for window, estimator in prepared.windows:
-                for slots in in_parts(h, window):
+                for slots in _in_parts(h, window):
                     part = slots, ..., window.read
                     own = given.y[part].flatten(2)
                     gains = given.gains[slots]

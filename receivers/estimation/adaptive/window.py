@@ -47,6 +47,10 @@ class WindowEstimator:
         self.noise = tables.tensor([(abs(x.weights) ** 2).sum(-1).mean() for x in lattices])
         self._sees_no_motion = tables.tensor([len(x.symbols) == 1 for x in lattices])
 
+        # Windows of one geometry differ only in the values of their pilots.
+        places = [pilots != 0, is_data, bins, *(x.places for x in lattices)]
+        self.geometry = tuple((x.shape, x.tobytes()) for x in places)
+
         flat = pilots.reshape(len(pilots), -1)
         is_data = is_data.reshape(flat.shape)
         self.pilots = tables.tensor(flat)
@@ -57,7 +61,7 @@ class WindowEstimator:
         # Directions come from the data, whose noise is independent of the pilots'.
         self.data_res = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
 
-    def samples(self, y: Tensor) -> Tensor:
+    def _samples(self, y: Tensor) -> Tensor:
         """[B, K, J, P, M]; see `Lattice`."""
         sampler = self.sampler
         return (y.detach().mT[:, sampler.places] * sampler.weights[..., None]).sum(-2)
@@ -74,7 +78,7 @@ class WindowEstimator:
         return statistics._replace(in_time=statistics.in_time._replace(shape=shape))
 
     def _statistics(self, y: Tensor) -> Statistics:
-        return statistics_of(self.samples(y), self.noise, self.sampler)
+        return statistics_of(self._samples(y), self.noise, self.sampler)
 
     def from_pilots(self, y: Tensor, gains: Tensor) -> Estimate:
         statistics = self._statistics(y)

@@ -22,7 +22,8 @@ WEAKEST = tl.constexpr(basis.WEAKEST)
 class Support(NamedTuple):
     in_time: Modes
     in_band: Modes
-    gain: Tensor  # [K], the power of a symbol on it
+    gain: Tensor  # [W, K], the power of a symbol on it
+    windows: int
     streams: int
 
 
@@ -80,7 +81,7 @@ def find_strengths(
 ) -> None:
     stream = items(count, R)
     k = stream % support.streams
-    gain = tl.load(support.gain + k)
+    gain = tl.load(support.gain + stream % (support.windows * support.streams))
     snr = tl.load(statistics.power + stream) * gain
     snr /= 1 + tl.load(statistics.excess + stream) * gain
     width = support.in_band.modes

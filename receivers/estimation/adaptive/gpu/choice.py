@@ -43,6 +43,7 @@ def first_powers(
     count: tl.int32,
     eigenvalues: tl.tensor,
     noise: tl.tensor,
+    period: tl.int32,
     in_time: Sampled,
     in_band: Sampled,
     antennas: tl.int32,
@@ -57,7 +58,7 @@ def first_powers(
     live = i < in_time.size
     samples = sum_across(tl.load(row_of(in_band.real, k) + i, i < in_band.size, 0.0)) * antennas
     real = tl.load(row_of(in_time.real, k) + i, live, 0.0)
-    variance = tl.load(noise + k)
+    variance = tl.load(noise + stream % period)
 
     energy = tl.load(eigenvalues + stream * in_time.size + i, live, 0.0)
     each = tl.maximum(energy / samples - variance, variance / tl.sqrt(samples)) * real
@@ -319,7 +320,10 @@ def _new_powers(like: Tensor, modes: int) -> Powers:
 
 
 def statistics_of(z: Tensor, noise: Tensor, in_time: Sampled, in_band: Sampled) -> Statistics:
-    """From the streams' samples z [B, K, J, P, M], whose noise has the variances [K]."""
+    """From the streams' samples z [B, K, J, P, M], whose noise has the variances [W, K].
+
+    Slot b is of window b % W.
+    """
     z = z.contiguous()
     slots, streams, symbols, size, antennas = z.shape
     count = slots * streams
@@ -333,6 +337,7 @@ def statistics_of(z: Tensor, noise: Tensor, in_time: Sampled, in_band: Sampled) 
         lanes,
         eigenvalues,
         noise,
+        noise.numel(),
         in_time,
         in_band,
         antennas,

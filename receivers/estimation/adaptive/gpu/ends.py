@@ -13,7 +13,7 @@ from ....simt.tiles import across, down, items, sum_across, zeros
 from .. import estimator
 from ..directions import Sharpened
 from ..estimator import Whitened
-from ..pilots import Window
+from .stacks import Stack
 
 CLEAREST = tl.constexpr(estimator.CLEAREST)
 
@@ -88,8 +88,17 @@ class Fit(NamedTuple):
     omitted: Tensor
 
 
+class Windows(NamedTuple):
+    """See `Stack`."""
+
+    spans: Tensor
+    stacked: int  # W
+    width: int
+    most_kept: int
+
+
 class Target(NamedTuple):
-    """Where the kept subcarriers of a window go."""
+    """Where the kept subcarriers of the windows go."""
 
     h: Tensor  # [B, K, M, T, width]
     err_var: Tensor  # [B, K, variances, T, width]
@@ -110,24 +119,27 @@ def write_estimate(
     gains: tl.tensor,
     target: Target,
     size: tl.int32,
-    start: tl.int32,
-    read: tl.int32,
-    first_kept: tl.int32,
-    kept: tl.int32,
+    windows: Windows,
     R: tl.constexpr,
     ROWS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """An item is so many REs of a stream. The window has `read` subcarriers from `start` on."""
-    pieces = (target.symbols * kept + LANES - 1) // LANES
+    """An item is so many REs of a stream in a window."""
+    pieces = (target.symbols * windows.most_kept + LANES - 1) // LANES
     item = items(count, R)
     stream = item // pieces
-    slot = stream // target.streams
+    slot = stream // target.streams // windows.stacked
+    span = windows.spans + 3 * (stream // target.streams % windows.stacked)
+    start = tl.load(span)
+    first_kept = tl.load(span + 1)
+    kept = tl.load(span + 2)
+    in_slot = slot * target.streams + stream % target.streams  # the stream's place in the target
+
     column = item % pieces * LANES + across(LANES)
     inside = column < target.symbols * kept
     carrier = first_kept + column % kept
-    res = target.symbols * read
-    re = column // kept * read + carrier
+    res = target.symbols * windows.width
+    re = column // kept * windows.width + carrier
     grid = target.symbols * target.width
     place = column // kept * target.width + start + carrier
 
@@ -149,19 +161,19 @@ def write_estimate(
 
         scale = tl.load(deviation + slot * target.variances + m % target.variances)
         h = pairs.scaled(h, scale)
-        pairs.store(target.h, (stream * target.antennas + m) * grid + place, h, live & inside)
-        first = target.err_var + (stream * target.variances + m) * grid
+        pairs.store(target.h, (in_slot * target.antennas + m) * grid + place, h, live & inside)
+        first = target.err_var + (in_slot * target.variances + m) * grid
         tl.store(first + place, error * scale * scale, own & inside)
 
 
-def write(fit: Fit, given: Whitened, window: Window, h: Tensor, err_var: Tensor) -> None:
-    """Into a window's kept subcarriers of h [B, K, M, T, F] and of err_var."""
+def write(fit: Fit, given: Whitened, stack: Stack, h: Tensor, err_var: Tensor) -> None:
+    """Into the windows' kept subcarriers of h [B, K, M, T, F] and of err_var."""
     slots, streams, antennas, symbols, width = h.shape
     target = Target(h, err_var, streams, antennas, err_var.shape[2], symbols, width)
-    read, kept = window
-    span = read.start, read.stop - read.start, kept.start, kept.stop - kept.start
-    fixed = {"ROWS": tile(8, antennas), "LANES": tile(128, symbols * span[-1])}
-    count = slots * streams * triton.cdiv(symbols * span[-1], fixed["LANES"])
+    windows = Windows(stack.spans, len(stack.spans), stack.width, stack.most_kept)
+    res = symbols * stack.most_kept
+    fixed = {"ROWS": tile(8, antennas), "LANES": tile(128, res)}
+    count = slots * windows.stacked * streams * triton.cdiv(res, fixed["LANES"])
     found, modes, omitted = fit
     modes = (found.combinations.mT @ modes).contiguous()
     launch(
@@ -175,6 +187,6 @@ def write(fit: Fit, given: Whitened, window: Window, h: Tensor, err_var: Tensor)
         given.gains,
         target,
         modes.shape[2],
-        *span,
+        windows,
         **fixed,
     )

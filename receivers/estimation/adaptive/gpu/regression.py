@@ -21,7 +21,6 @@ class Window(NamedTuple):
     res: int  # all of the window's
     streams: int
     antennas: int
-    per_slot: int  # 1 if each slot has symbols of its own, and 0 if all share them
 
 
 @kernel
@@ -29,6 +28,7 @@ def form_rows(
     count: tl.int32,
     y: tl.tensor,
     symbols: Symbols,
+    period: tl.int32,
     basis: Basis,
     window: Window,
     rows: tl.tensor,
@@ -40,7 +40,8 @@ def form_rows(
 ) -> None:
     """Fill rows [B, total + M, read] with the regressors and then y, in units of the noise.
 
-    An item is so many REs of a slot. Its streams have room for `size` modes each.
+    An item is so many REs of a slot. Its streams have room for `size` modes each. The symbols
+    repeat after `period` slots.
     """
     pieces = (window.read + LANES - 1) // LANES
     item = items(count, R)
@@ -48,7 +49,7 @@ def form_rows(
     column = item % pieces * LANES + across(LANES)
     inside = column < window.read
     re = tl.load(window.places + column, inside, 0)
-    sent = slot * window.per_slot * window.streams * window.res + re
+    sent = slot % period * window.streams * window.res + re
     rows += 2 * slot * (total + window.antennas) * window.read
 
     # Unknown symbols, and what the modes leave out, add to each RE's noise.
@@ -115,12 +116,12 @@ def by_stream(
 
 
 def regress(y: Tensor, symbols: Symbols, basis: Basis, places: Tensor, sizes: Sizes) -> Posterior:
-    """For y [B, M, T * F] and symbols [B or 1, K, T * F], on the REs at `places`."""
+    """For y [B, M, T * F] and symbols [B or W, K, T * F], on the REs at `places`."""
     slots, antennas, res = y.shape
     streams = basis.kept.shape[1]
     size, total, precise = sizes
     symbols = Symbols(*(x.contiguous() for x in symbols))
-    window = Window(places, len(places), res, streams, antennas, int(len(symbols.mean) > 1))
+    window = Window(places, len(places), res, streams, antennas)
     rows = y.new_zeros(
         slots, total + antennas, window.read, dtype=torch.cdouble if precise else None
     )
@@ -132,6 +133,7 @@ def regress(y: Tensor, symbols: Symbols, basis: Basis, places: Tensor, sizes: Si
         fixed["ROWS"] * fixed["LANES"],
         y,
         symbols,
+        len(symbols.mean),
         basis,
         window,
         rows,
