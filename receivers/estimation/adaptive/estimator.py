@@ -81,11 +81,10 @@ def new_estimate(given: Whitened, streams: int) -> tuple[Tensor, Tensor]:
     return given.y.new_empty(batch, streams, antennas, *grid), err_var
 
 
-def _in_parts(h: Tensor, window: Window) -> list[slice]:
-    """The slots that are estimated at once."""
-    at_once = _AT_ONCE.get(h.device.type, AT_ONCE_ON_A_GPU)
-    size = max(at_once // h[0, :, 0, :, window.read].numel(), 1)
-    return [slice(first, first + size) for first in range(0, len(h), size)]
+def in_parts(count: int, each: int, at_once: int) -> list[slice]:
+    """Of so many slots or windows with `each` REs of all streams, those that are taken at once."""
+    size = max(at_once // each, 1)
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 class AdaptiveEstimator:
@@ -156,11 +155,12 @@ class AdaptiveEstimator:
         """As in `new_estimate`, for y on the effective subcarriers and no with three axes."""
         given = _whitened(y, no)
         h, err_var = new_estimate(given, self.mask.shape[0] * self.mask.shape[1])
+        at_once = _AT_ONCE.get(h.device.type, AT_ONCE_ON_A_GPU)
 
         # The steps are many and small, and inference mode spares them autograd's bookkeeping.
         with nullcontext() if given.y.requires_grad else torch.inference_mode():
             for window, estimator in prepared.windows:
-                for slots in _in_parts(h, window):
+                for slots in in_parts(len(h), estimator.pilots.numel(), at_once):
                     part = slots, ..., window.read
                     own = given.y[part].flatten(2)
                     gains = given.gains[slots]

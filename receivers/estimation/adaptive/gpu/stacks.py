@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ....arrays import beside
-from ..estimator import AT_ONCE_ON_A_GPU
+from ..estimator import AT_ONCE_ON_A_GPU, in_parts
 from ..pilots import Window
 from ..regression import Symbols
 from ..window import WindowEstimator
@@ -54,8 +54,7 @@ class Stack:
 
     def in_parts(self, slots: int) -> list[slice]:
         """The slots that are estimated at once."""
-        size = max(AT_ONCE_ON_A_GPU // self.pilots.mean.numel(), 1)
-        return [slice(first, first + size) for first in range(0, slots, size)]
+        return in_parts(slots, self.pilots.mean.numel(), AT_ONCE_ON_A_GPU)
 
     def cut(self, x: Tensor) -> Tensor:
         """From [B, any, T, effective subcarriers] to [B * W, any, T * F]."""
@@ -88,9 +87,9 @@ def stacks_of(windows: Sequence[tuple[Window, WindowEstimator]]) -> list[Stack]:
     alike: dict[Hashable, list[tuple[Window, WindowEstimator]]] = {}
     for window, estimator in windows:
         alike.setdefault(estimator.geometry, []).append((window, estimator))
-    most = max(AT_ONCE_ON_A_GPU // windows[0][1].pilots.numel(), 1)
+    each = windows[0][1].pilots.numel()
     return [
-        Stack(members[first : first + most])
+        Stack(members[part])
         for members in alike.values()
-        for first in range(0, len(members), most)
+        for part in in_parts(len(members), each, AT_ONCE_ON_A_GPU)
     ]
