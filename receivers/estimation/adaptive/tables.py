@@ -51,6 +51,10 @@ class Sampler(NamedTuple):
     in_time: Sampled
     in_band: Sampled
 
+    def samples(self, y: Tensor) -> Tensor:
+        """From [..., M, T * F] to [..., K, J, P, M]."""
+        return (y.detach().mT[..., self.places, :] * self.weights[..., None]).sum(-2)
+
 
 class Support(NamedTuple):
     """The REs that a regression reads."""

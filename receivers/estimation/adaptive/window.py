@@ -61,11 +61,6 @@ class WindowEstimator:
         # Directions come from the data, whose noise is independent of the pilots'.
         self.data_res = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
 
-    def _samples(self, y: Tensor) -> Tensor:
-        """[B, K, J, P, M]; see `Lattice`."""
-        sampler = self.sampler
-        return (y.detach().mT[:, sampler.places] * sampler.weights[..., None]).sum(-2)
-
     def everywhere(self) -> Support:
         return self._tables.support(self._everywhere, self._bins)
 
@@ -78,7 +73,7 @@ class WindowEstimator:
         return statistics._replace(in_time=statistics.in_time._replace(shape=shape))
 
     def _statistics(self, y: Tensor) -> Statistics:
-        return statistics_of(self._samples(y), self.noise, self.sampler)
+        return statistics_of(self.sampler.samples(y), self.noise, self.sampler)
 
     def from_pilots(self, y: Tensor, gains: Tensor) -> Estimate:
         statistics = self._statistics(y)

@@ -50,7 +50,8 @@ class Stack:
         )
         self.noise = torch.stack([each.noise for each in estimators])
         self.pilot_power = torch.stack([each.pilot_power for each in estimators])
-        self._weights = torch.stack([each.sampler.weights for each in estimators])
+        weights = torch.stack([each.sampler.weights for each in estimators])
+        self._sampler = self.first.sampler._replace(weights=weights)
 
     def in_parts(self, slots: int) -> list[slice]:
         """The slots that are estimated at once."""
@@ -73,8 +74,7 @@ class Stack:
 
     def samples(self, y: Tensor) -> Tensor:
         """[B * W, K, J, P, M] from the cut y; see `Lattice`."""
-        read = self._by_window(y.mT[:, self.first.sampler.places])
-        return (read * self._weights[..., None]).sum(-2).flatten(0, 1)
+        return self._sampler.samples(self._by_window(y)).flatten(0, 1)
 
     def with_pilots(self, data: Symbols) -> Symbols:
         """All symbols [B * W, K, T * F], from the data [B, K, T, effective subcarriers]."""
