@@ -3,6 +3,7 @@
 As a program, it writes a file of `data/saved-blocks` with whichever pjadmm is on the path.
 """
 
+import inspect
 import io
 import lzma
 import pickle
@@ -86,6 +87,50 @@ def chains(ours):
     return found
 
 
+def fixed_point_decoders(ours):
+    from sionna.phy import nr
+    from sionna.phy.fec import ldpc
+
+    code = ldpc.LDPC5GEncoder(100, 200, 4)
+    transport = nr.TBEncoder(104, 240, 104 / 240, 4, n_rnti=[1, 2], n_id=[7, 7])
+    return {
+        "fixed-point decoder": (
+            ours.LDPC5GDecoder(code, fixed_point=True),
+            [noisy_llrs(code, [8], 0.7)],
+        ),
+        "fixed-point transport decoder": (
+            ours.TBDecoder(transport, fixed_point=True),
+            [noisy_llrs(transport, [4, 2], 0.7)],
+        ),
+    }
+
+
+def blocks_of_format_2(ours):
+    """The public blocks and the calls that format 1 did not have."""
+    from pjadmm.links import Uplink
+
+    sizes = {"channel": "rayleigh", "num_bs_antennas": 4, "num_users": 2, "num_subcarriers": 12}
+    sizes |= {"num_ofdm_symbols": 6}
+    rng = np.random.default_rng(0)
+    symbols = (rng.normal(size=(3, 10, 2)) @ [1, 1j]).astype("F")
+    bits = rng.integers(2, size=(3, 100)).astype("f")
+    found = fixed_point_decoders(ours) | {
+        "demapper": (ours.Demapper("app", "qam", 4), [symbols, np.float32(0.3)]),
+        "encoder": (ours.LDPC5GEncoder(100, 200, 4), [bits]),
+    }
+    for name, keys, estimator, options in (
+        ("ofdm", {"modulation": "qpsk"}, ours.AdaptiveChannelEstimator, {}),
+        ("pusch", {"waveform": "pusch"}, ours.PUSCHAdaptiveChannelEstimator, {"fixed_point": True}),
+    ):
+        link = Uplink(sizes | keys)
+        inputs = list(link.observe(link.draw(6, seed=1), 4.0))
+        arguments = link.waveform.coder, link.resource_grid, link.stream_management
+        found[f"{name} adaptive estimator"] = estimator(link.resource_grid), inputs
+        found[f"{name} receiver from y"] = ours.PJADMMReceiver(*arguments, **options), inputs
+    found["sionna's pusch receiver"] = ours.PUSCHReceiver(link.waveform.coder), inputs
+    return found
+
+
 def torch_blocks():
     import torch
     from sionna.phy import mimo, ofdm
@@ -97,6 +142,8 @@ def torch_blocks():
         found[name][0].log_rho.data += torch.linspace(-0.3, 0.3, 8)
     if hasattr(receivers, "PJADMMReceiver"):
         found |= later_equalizers(receivers, mimo, ofdm) | decoders(receivers) | chains(receivers)
+    if hasattr(receivers, "AdaptiveChannelEstimator"):
+        found |= blocks_of_format_2(receivers)
     return {
         name: (block, [torch.as_tensor(x) for x in inputs])
         for name, (block, inputs) in found.items()
@@ -108,7 +155,10 @@ def keras_blocks():
 
     from pjadmm.receivers import keras
 
-    return equalizers(keras, mimo, ofdm) | later_equalizers(keras, mimo, ofdm) | decoders(keras)
+    found = equalizers(keras, mimo, ofdm) | later_equalizers(keras, mimo, ofdm) | decoders(keras)
+    if "fixed_point" in inspect.signature(keras.TBDecoder).parameters:
+        found |= fixed_point_decoders(keras)
+    return found
 
 
 def saved_after_a_call():

@@ -20,14 +20,12 @@ pytestmark = [
 def test_those_of_any_vector_width_load_and_can_be_copied():
     blocks = keras_blocks()
     wanted = {name: tf.nest.flatten(block(*inputs)) for name, (block, inputs) in blocks.items()}
-    for width in (16, 64):
-        with lzma.open(
-            ROOT / f"tests/data/saved-blocks/beee39d-{width}-bytes-keras.pkl.xz"
-        ) as file:
+    for release, count in (("beee39d-16-bytes", 11), ("beee39d-64-bytes", 11), ("c6d064f", 13)):
+        with lzma.open(ROOT / f"tests/data/saved-blocks/{release}-keras.pkl.xz") as file:
             stored = pickle.load(file)
-        assert stored.keys() == blocks.keys()
+        assert list(stored) == list(blocks)[:count]
         for name, loaded in stored.items():
-            block = copy.deepcopy(loaded) if width == 64 else loaded
+            block = loaded if "16" in release else copy.deepcopy(loaded)
             got = tf.nest.flatten(block(*blocks[name][1]))
             for ours, theirs in zip(got, wanted[name], strict=True):
                 np.testing.assert_array_equal(ours, theirs, name)

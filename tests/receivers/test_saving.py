@@ -12,7 +12,10 @@ import torch
 from manual import ROOT
 from saved_blocks import torch_blocks
 from sionna.phy.fec.ldpc import LDPC5GEncoder
+from tiny import LINK
 
+from pjadmm import receivers
+from pjadmm.links import Uplink
 from pjadmm.receivers import PJADMM, LDPC5GDecoder, saving
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
@@ -35,7 +38,13 @@ def assert_works_as_new(name, loaded):
 
 @pytest.mark.parametrize(
     "file, count",
-    [("18741e7", 4), ("beee39d-16-bytes", 15), ("beee39d-32-bytes", 15), ("beee39d-64-bytes", 15)],
+    [
+        ("18741e7", 4),
+        ("beee39d-16-bytes", 15),
+        ("beee39d-32-bytes", 15),
+        ("beee39d-64-bytes", 15),
+        ("c6d064f", 24),
+    ],
 )
 def test_blocks_of_every_release_and_vector_width_load_and_can_be_saved_again(file, count):
     with lzma.open(STORED / f"{file}.pt.xz") as source:
@@ -44,6 +53,20 @@ def test_blocks_of_every_release_and_vector_width_load_and_can_be_saved_again(fi
     for name, loaded in stored.items():
         assert_works_as_new(name, loaded)
         assert_works_as_new(name, through_torch(loaded))
+
+
+def test_every_public_block_is_among_those_that_are_saved():
+    saved = {type(block).__name__ for block, _ in blocks().values()}
+    assert saved == set(receivers.__all__) - {"PJADMMWarning"}
+
+
+def test_a_link_of_format_2_draws_and_decodes_as_a_new_one():
+    with lzma.open(STORED / "c6d064f-link.pkl.xz") as source:
+        stored = pickle.load(source)
+    new = Uplink(LINK | {"csi": "adaptive"}, {"name": "pjadmm", "rounds": 2})
+    assert stored.link == new.link
+    sent, decoded = stored(4, 30.0)
+    assert torch.equal(sent, decoded)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +90,7 @@ def test_a_saved_block_names_no_table():
     helpers = {name.split()[1] for name in modules} - {
         type(b).__name__ for b, _ in blocks().values()
     }
-    assert helpers == {"Demapper", "LDPC5GEncoder", "Layout", "Options", "Spreading", "_Given"}
+    assert helpers == {"Layout", "Options", "Spreading", "_Given"}
 
 
 class Counting(LDPC5GDecoder):

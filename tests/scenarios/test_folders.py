@@ -90,6 +90,20 @@ def test_a_folder_of_format_1_carries_on(tmp_path):
         assert after["blocks"] > before["blocks"] and after["bit_errors"] >= before["bit_errors"]
 
 
+def test_a_stored_run_with_adaptive_estimates_opens_whole_and_carries_on(tmp_path):
+    folder = DATA.with_name("adaptive-c6d064f")
+    shutil.copytree(folder / "run", tmp_path, dirs_exist_ok=True)
+    old = Results.load(tmp_path)
+    assert vars(old) == json.loads((folder / "run" / "results.json").read_text())
+    more = {"stop.max_blocks": 2 * old.points[-1]["blocks"], "latency.repeats": 0}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*made by other code")
+        new = run(folder / "scenario.toml", tmp_path, more, plots=False)
+    for before, after in zip(old.points, new.points, strict=True):
+        assert after["blocks"] == 2 * before["blocks"]
+        assert after["bit_errors"] >= before["bit_errors"]
+
+
 @pytest.fixture
 def received(monkeypatch):
     """The slots that each receiver is given."""
