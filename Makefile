@@ -27,7 +27,7 @@ test:
 	$(MAKE) -j3 --output-sync install
 	$(MAKE) -j2 --output-sync --keep-going test-sionna2 test-sionna1 test-sionna0 test-widths
 
-# The large kernels are compiled first, or each test process would compile its own.
+# The large kernels are compiled first and side by side, so that no test process waits for them.
 kernels: .venv/installed
 	.venv/bin/python -c 'from pjadmm.receivers.detection.cpu.kernel import compiled; compiled(8)' & \
 	.venv/bin/python -c 'from pjadmm.receivers.detection.cpu.kernel import compiled; compiled(4)' && wait $$!

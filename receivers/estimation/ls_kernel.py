@@ -16,11 +16,12 @@ from ..arrays import Array
 from ..simd import job
 from ..simd.compiling import REAL, Kernel, compile_kernel
 from ..simd.elementary import is_finite
+from ..simd.inner import jit
 from ..simd.job import NEXT_PIECE, NEXT_WORKSPACE, REPORTS, Address, structure
 from ..simd.memory import at, lane, load, numbers, pointer, prefetch, store, take_ticket, vectors
 from ..simd.target import BYTES
 from ..simd.threads import Machine, run
-from ..simd.vector import Pointer, any_lane, full, jit, lanes, times_i
+from ..simd.vector import Pointer, any_lane, full, lanes, times_i
 from .ls_weights import StreamMap
 
 

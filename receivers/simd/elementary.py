@@ -3,8 +3,9 @@
 import math
 from decimal import Decimal
 
+from .inner import inline
 from .target import BYTES
-from .vector import Mask, Vec, exponent, full, inline, lanes, maximum, minimum, power_of_two, rint
+from .vector import Mask, Vec, exponent, full, lanes, maximum, minimum, power_of_two, rint
 
 _LN2 = math.log(2)
 _LN2_HIGH = 355 / 512  # few bits, so that its multiples are exact

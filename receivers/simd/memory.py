@@ -10,9 +10,10 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
+from .inner import inline
 from .lowering import I8, I32, I64, Intrinsic, Typing, VecType, call, emitting, place, shuffle
 from .target import FEATURES
-from .vector import Pointer, Vec, inline
+from .vector import Pointer, Vec
 
 
 def _as_pointer(

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from .lowering import (
@@ -33,10 +33,6 @@ Pointer = Any
 
 Operator = Callable[..., object]
 Emit = Callable[..., ir.Value]
-
-_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-jit = njit(**_OPTIONS, _nrt=False)
-inline = njit(**_OPTIONS, _nrt=False, forceinline=True)
 
 
 def _binary(function: Operator, emit: Emit, compares: bool = False) -> None:

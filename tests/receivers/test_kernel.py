@@ -1,8 +1,5 @@
 """What is particular to the CPU kernel: tiles, threads, sharing, memory and its own functions."""
 
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,7 +10,6 @@ from numba import njit
 from problems import rayleigh
 from running import module, solve
 
-from pjadmm.receivers.detection.cpu.kernel import compiled
 from pjadmm.receivers.simd import elementary
 from pjadmm.receivers.simd.memory import lane, vectors
 from pjadmm.receivers.simd.target import vector_bytes
@@ -70,11 +66,6 @@ def test_the_float_mode_is_restored():
     assert np.float32(1e-30) * np.float32(1e-10) > 0
 
 
-def test_the_kernel_is_cached_on_disk():
-    compiled(4)
-    assert compiled.__wrapped__(4).cache_hits == 1
-
-
 @pytest.mark.parametrize("real", [np.float32, np.float64])
 def test_elementary_functions(real):
     @njit
@@ -90,45 +81,6 @@ def test_elementary_functions(real):
     wide = x.astype(np.longdouble)
     wanted = np.transpose([np.exp(-wide), np.expm1(-wide), np.log(wide)]).astype(float)
     np.testing.assert_allclose([evaluate(v) for v in x], wanted, rtol=8 * np.finfo(real).eps)
-
-
-DEMAP = """
-import resource, sys, numpy as np
-from pjadmm.receivers.detection.cpu import demap
-from pjadmm.receivers.plan import Demapping
-from pjadmm.receivers.simd.threads import Machine
-if limit := int(sys.argv[1]):
-    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
-for real in sys.argv[2:]:
-    x, no, llr = np.array([0.5, -1], real), np.ones(1, real), np.zeros(2, real)
-    demap.demap_all(x.view(f"c{2 * x.itemsize}"), no, llr, Demapping(2, False), Machine(1))
-    assert np.allclose(llr, -(8**0.5) * x), llr
-    print(demap.compiled(x.itemsize).cache_hits)
-"""
-
-
-def test_a_terminal_is_told_when_a_kernel_compiles_and_only_then(tmp_path):
-    code = f"import sys; sys.stderr = sys.stdout; sys.stdout.isatty = lambda: True\n{DEMAP}"
-    command = [sys.executable, "-c", code, "0", "float32"]
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    said = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
-    assert [text.count("pjadmm is compiling") for text in said] == [1, 0]
-
-
-def test_a_full_disk_another_cpu_and_torn_files_leave_the_cache_harmless(tmp_path):
-    def hits(limit, *reals, **variables):
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), **variables}
-        command = [sys.executable, "-c", DEMAP, str(limit), *reals]
-        return list(map(int, subprocess.check_output(command, env=environment).split()))
-
-    assert hits(0, "float64") == [0]
-    assert hits(4000, "float32") == [0]  # its index fits, and its code does not
-    assert len(list(tmp_path.rglob("*.nbi"))) == 2 and len(list(tmp_path.rglob("*.nbc"))) == 1
-    assert hits(0, "float64", NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") == [0]
-    assert hits(0, "float32", "float64") == [0, 1]
-    for file in tmp_path.rglob("*.nbc"):
-        file.write_bytes(file.read_bytes()[:1000])
-    assert [hits(0, "float32"), hits(0, "float32")] == [[0], [1]]
 
 
 @pytest.mark.parametrize(

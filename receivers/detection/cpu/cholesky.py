@@ -3,8 +3,9 @@
 The factor's diagonal is stored as its reciprocal.
 """
 
+from ...simd.inner import inline, jit
 from ...simd.memory import at, pair
-from ...simd.vector import Pointer, full, inline, jit, sqrt
+from ...simd.vector import Pointer, full, sqrt
 from .linalg import add_products, dot, squared_norm
 
 

@@ -12,6 +12,7 @@ from ...plan import Demapping
 from ...simd import job
 from ...simd.compiling import REAL, Kernel, compile_kernel
 from ...simd.elementary import exp, log
+from ...simd.inner import inline, jit
 from ...simd.job import NEXT_PIECE, NEXT_WORKSPACE, Address, Field, structure
 from ...simd.memory import (
     at,
@@ -25,7 +26,7 @@ from ...simd.memory import (
 )
 from ...simd.target import BYTES
 from ...simd.threads import Machine, run
-from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, maximum, minimum, where
+from ...simd.vector import Pointer, Vec, full, lanes, maximum, minimum, where
 
 _RUN = 1024  # symbols that a thread takes at a time
 

@@ -7,8 +7,9 @@ weights of their own, so the matrices are real, in blocks [[p, q], [r, s]] for e
 
 from ...constants import EP_DAMPING, EP_FLOOR, EP_LEAK, MIN_WEIGHT
 from ...simd.elementary import clip
+from ...simd.inner import inline, jit
 from ...simd.memory import at, pair
-from ...simd.vector import Pointer, Vec, any_lane, full, inline, jit, maximum, sqrt
+from ...simd.vector import Pointer, Vec, any_lane, full, maximum, sqrt
 from .job import Job
 from .linalg import least_ridge, set_residual
 from .soft import posterior, sureness, with_prior

@@ -4,20 +4,9 @@ import numpy as np
 
 from ...constants import ERASED, HAS_ERASURE
 from ...simd.elementary import is_finite
+from ...simd.inner import inline, jit
 from ...simd.memory import at, lane, numbers, pointer, write_complex, write_pairs, write_real
-from ...simd.vector import (
-    Mask,
-    Pointer,
-    Vec,
-    any_lane,
-    full,
-    inline,
-    jit,
-    lanes,
-    maximum,
-    minimum,
-    where,
-)
+from ...simd.vector import Mask, Pointer, Vec, any_lane, full, lanes, maximum, minimum, where
 from .demap import demap
 from .job import AT_NO_EFF, AT_STATUS, AT_X_HAT, Job, locate
 from .workspace import (

@@ -4,8 +4,9 @@ import numpy as np
 
 from ...constants import LOST, UNFINISHED_OVERSHOOT
 from ...simd.elementary import clip
+from ...simd.inner import inline, jit
 from ...simd.memory import at, numbers, pointer
-from ...simd.vector import Mask, Pointer, full, inline, jit, minimum, where
+from ...simd.vector import Mask, Pointer, full, minimum, where
 from .job import Job
 from .linalg import subtract_product
 from .workspace import (

@@ -7,18 +7,9 @@ import numpy as np
 
 from ...constants import INPUT_ROUNDING, SILENT, SUREST
 from ...simd.elementary import is_finite
+from ...simd.inner import inline, jit
 from ...simd.memory import at, numbers, pointer, read_real
-from ...simd.vector import (
-    Pointer,
-    any_lane,
-    full,
-    inline,
-    jit,
-    maximum,
-    minimum,
-    sqrt,
-    where,
-)
+from ...simd.vector import Pointer, any_lane, full, maximum, minimum, sqrt, where
 from .job import AT_ERR, AT_KNOWN, AT_NO, Job, locate
 from .linalg import eliminate, least_ridge, substitute
 from .workspace import (

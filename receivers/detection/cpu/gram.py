@@ -5,9 +5,10 @@ A name such as `ar` or `ai` is the real or the imaginary part of a.
 
 from typing import NamedTuple
 
+from ...simd.inner import inline, jit
 from ...simd.memory import at, pair
 from ...simd.target import BYTES
-from ...simd.vector import Mask, Pointer, Vec, full, inline, jit, where
+from ...simd.vector import Mask, Pointer, Vec, full, where
 from .job import Job
 from .linalg import Block, add_products
 from .lookahead import NO_ROWS, Rows, look_ahead, rows_of

@@ -4,8 +4,9 @@ import numpy as np
 
 from ...constants import CHECK_EVERY, REFRESH_AT, TOL
 from ...simd.elementary import clip
+from ...simd.inner import inline, jit
 from ...simd.memory import at, pointer
-from ...simd.vector import Mask, Pointer, any_lane, full, inline, jit, where
+from ...simd.vector import Mask, Pointer, any_lane, full, where
 from .job import Job
 from .linalg import set_residual, subtract_product
 from .soft import distance, refresh, soft_output

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...simd import job
+from ...simd.inner import inline
 from ...simd.job import Address, structure
 from ...simd.memory import at
-from ...simd.vector import Pointer, inline, lanes
+from ...simd.vector import Pointer, lanes
 
 
 class Offsets(NamedTuple):

@@ -8,10 +8,11 @@ from numba import carray
 
 from ...constants import CONVERGED, FELL_BACK, ITERATION
 from ...simd.compiling import FLUSH_DENORMALS, REAL, Kernel, compile_kernel
+from ...simd.inner import inline, jit
 from ...simd.job import FINISHED_PIECES, NEXT_PIECE, NEXT_WORKSPACE, REPORTS
 from ...simd.memory import at, pointer, swap_float_mode, take_ticket, vectors
 from ...simd.target import BYTES
-from ...simd.vector import Pointer, any_lane, inline, jit, lanes
+from ...simd.vector import Pointer, any_lane, lanes
 from .finish import finish, lost_lanes
 from .fit import judge_pools
 from .frontend import normalise, read_known, read_noise, take_z

@@ -4,8 +4,9 @@ A name such as `ar` or `ai` is the real or the imaginary part of a. Sums are kep
 parts, which do not wait for each other.
 """
 
+from ...simd.inner import inline, jit
 from ...simd.memory import at, pair
-from ...simd.vector import Pointer, Vec, full, inline, jit, minimum, sqrt
+from ...simd.vector import Pointer, Vec, full, minimum, sqrt
 from .job import Job
 from .workspace import INV_D, RES, SOURCE, SPREAD, A, Z, coordinate, own_gram, stream
 

@@ -1,8 +1,9 @@
 """Exact LMMSE on a tile, and the rounds of EP that start from it; see `tensor.lmmse`."""
 
 from ...simd.elementary import clip
+from ...simd.inner import inline, jit
 from ...simd.memory import at
-from ...simd.vector import Mask, Pointer, Vec, any_lane, full, inline, jit, maximum, where
+from ...simd.vector import Mask, Pointer, Vec, any_lane, full, maximum, where
 from .cholesky import factorise, invert
 from .ep import propagate
 from .fit import check

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...simd.inner import inline
 from ...simd.memory import pointer, prefetch
 from ...simd.target import BYTES
-from ...simd.vector import Pointer, inline, lanes
+from ...simd.vector import Pointer, lanes
 from .job import Job
 
 

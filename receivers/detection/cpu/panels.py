@@ -6,8 +6,9 @@ channel, every panel has its own place in the workspace, and otherwise all share
 
 import numpy as np
 
+from ...simd.inner import inline, jit
 from ...simd.memory import at, numbers, pair, pointer, read_complex
-from ...simd.vector import Pointer, Vec, any_lane, full, inline, jit
+from ...simd.vector import Pointer, Vec, any_lane, full
 from .gram import add_to_gram
 from .job import AT_H, AT_Y, Job, locate
 from .lookahead import Rows, in_bytes, look_ahead, rows_of

@@ -7,9 +7,10 @@ interferers, whose elimination would depend on the streams that are left.
 
 import numpy as np
 
+from ...simd.inner import inline, jit
 from ...simd.memory import at, integers, numbers, pair, pointer, read_real, write_real
 from ...simd.target import BYTES
-from ...simd.vector import Pointer, inline, jit, lanes, where
+from ...simd.vector import Pointer, lanes, where
 from .frontend import normalise, read_known, take_z
 from .job import AT_STATUS, Job, locate
 from .workspace import (

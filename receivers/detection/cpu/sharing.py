@@ -5,8 +5,9 @@ depends on that lane alone. docs/algorithm.md has the method.
 """
 
 from ...constants import MAX_DRIFT, MAX_STREAM_DRIFT
+from ...simd.inner import inline, jit
 from ...simd.memory import at, pair
-from ...simd.vector import Mask, Pointer, full, inline, jit, maximum, sqrt, where
+from ...simd.vector import Mask, Pointer, full, maximum, sqrt, where
 from .job import Job
 from .workspace import (
     BOUND,

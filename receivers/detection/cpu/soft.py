@@ -19,8 +19,9 @@ from ...constants import (
     UNRESOLVED,
 )
 from ...simd.elementary import clip, exp, expm1
+from ...simd.inner import inline, jit
 from ...simd.memory import at
-from ...simd.vector import Pointer, Vec, full, inline, jit, maximum, minimum, rint, sqrt, where
+from ...simd.vector import Pointer, Vec, full, maximum, minimum, rint, sqrt, where
 from .job import Job
 from .linalg import spread
 from .workspace import (

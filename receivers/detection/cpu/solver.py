@@ -1,7 +1,8 @@
 """From a tile's Gram system to estimates and their variances; see `tensor.solver`."""
 
 from ...constants import BACKED_OFF, CONVERGED, FELL_BACK, ITERATION, MAX_EXCESS
-from ...simd.vector import Mask, Pointer, Vec, any_lane, full, inline, jit, where
+from ...simd.inner import inline, jit
+from ...simd.vector import Mask, Pointer, Vec, any_lane, full, where
 from .fit import allow_for_straying, check, hold_near_the_box, take_linear
 from .iteration import iterate
 from .job import Job

@@ -2,8 +2,9 @@
 
 from ...constants import DECAYED, HIDDEN, MIN_TOL, SETTLED, TAIL
 from ...simd.elementary import clip, exp, expm1, log
+from ...simd.inner import inline, jit
 from ...simd.memory import at
-from ...simd.vector import Mask, Pointer, any_lane, full, inline, jit, minimum, sqrt, where
+from ...simd.vector import Mask, Pointer, any_lane, full, minimum, sqrt, where
 from .gram import add_to_gram, square
 from .job import Job
 from .linalg import spread, squared_norm

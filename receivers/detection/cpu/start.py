@@ -1,8 +1,9 @@
 """The LMMSE estimate of a tile, from the powers of `spectrum`."""
 
 from ...constants import CORRECTIONS, TAIL
+from ...simd.inner import inline, jit
 from ...simd.memory import at
-from ...simd.vector import Mask, Pointer, Vec, any_lane, full, inline, jit, maximum, where
+from ...simd.vector import Mask, Pointer, Vec, any_lane, full, maximum, where
 from .job import Job
 from .linalg import set_residual, subtract_product
 from .spectrum import renew

@@ -14,9 +14,10 @@ import numpy as np
 
 from ...alphabet import Part
 from ...plan import NO_LIMIT
+from ...simd.inner import inline
 from ...simd.job import Places
 from ...simd.memory import at, pointer
-from ...simd.vector import Pointer, full, inline
+from ...simd.vector import Pointer, full
 from .job import Job
 
 _tile = Places()

@@ -8,8 +8,9 @@ check's t, its answer is (t + T) / (t - T).
 """
 
 from ...simd.elementary import clip, is_single
+from ...simd.inner import inline, jit
 from ...simd.memory import at, load, store
-from ...simd.vector import Pointer, Vec, any_lane, full, inline, jit, lanes, quotient
+from ...simd.vector import Pointer, Vec, any_lane, full, lanes, quotient
 from .table import (
     AT_ASKED,
     AT_MESSAGES,

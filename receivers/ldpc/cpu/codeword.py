@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...simd.inner import inline, jit
 from ...simd.memory import at, pointer, toggle
-from ...simd.vector import Pointer, inline, jit
+from ...simd.vector import Pointer
 from .job import Job
 from .table import AT_MESSAGES, AT_SPARE, BLOCKS, LENGTH, OUTPUTS, SYNDROMES
 

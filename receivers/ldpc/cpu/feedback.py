@@ -3,8 +3,9 @@
 import math
 
 from ...constants import LEAST_DOUBT
+from ...simd.inner import inline, jit
 from ...simd.memory import at, load, pointer, store
-from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, where
+from ...simd.vector import Pointer, Vec, full, lanes, where
 from .codeword import Codeword
 from .job import Job
 from .table import (

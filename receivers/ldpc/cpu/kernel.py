@@ -8,9 +8,10 @@ from numba import carray
 
 from ...simd.compiling import FLUSH_DENORMALS, REAL, Kernel, compile_kernel
 from ...simd.elementary import clip, exp, log
+from ...simd.inner import inline, jit
 from ...simd.job import NEXT_PIECE, NEXT_WORKSPACE
 from ...simd.memory import at, load, pointer, store, swap_float_mode, take_ticket
-from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, where
+from ...simd.vector import Pointer, Vec, full, lanes, where
 from .checks import checks_pass, update_checks
 from .codeword import add_to_crc, codeword_at
 from .feedback import clear_messages, copy_messages, set_means, write_moments

@@ -1,8 +1,9 @@
 """The variable nodes' half of an iteration: a posterior is its channel ratio times its messages."""
 
 from ...simd.elementary import clip
+from ...simd.inner import inline, jit
 from ...simd.memory import at, load, store
-from ...simd.vector import Pointer, Vec, exponent, full, inline, jit, lanes, mantissa, power_of_two
+from ...simd.vector import Pointer, Vec, exponent, full, lanes, mantissa, power_of_two
 from .table import AT_POSTERIOR, COLUMN_STARTS, COLUMNS, GATHERS, GROUP, PITCH, Z
 
 _RANGE = 100  # posteriors are held within 2^-100 and 2^100

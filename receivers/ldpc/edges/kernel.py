@@ -12,9 +12,10 @@ from numba import carray
 from ...simd import job as jobs
 from ...simd.compiling import FLUSH_DENORMALS, REAL, Kernel, compile_kernel
 from ...simd.elementary import clip, exp, is_single, log
+from ...simd.inner import inline, jit
 from ...simd.job import NEXT_PIECE, NEXT_WORKSPACE, Address, structure
 from ...simd.memory import at, load, pointer, store, swap_float_mode, take_ticket
-from ...simd.vector import Pointer, Vec, full, inline, jit, lanes, maximum, minimum, where
+from ...simd.vector import Pointer, Vec, full, lanes, maximum, minimum, where
 
 _NO_EDGE = 1e6  # what min-sum takes for the second smallest of one message, as in Sionna
 _SURE = 60.0  # an LLR whose tanh is 1 in any precision

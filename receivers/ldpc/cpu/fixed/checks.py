@@ -6,9 +6,10 @@ A check sends its weakest edge the box-plus of the others, and all others that o
 
 from typing import NamedTuple
 
+from ....simd.inner import inline, jit
 from ....simd.memory import at, store
 from ....simd.shorts import LANES, Shorts, larger, load_shorts, shorts, smaller
-from ....simd.vector import Pointer, any_lane, inline, jit, where
+from ....simd.vector import Pointer, any_lane, where
 from ..table import (
     AT_ASKED,
     AT_MESSAGES,

@@ -8,10 +8,11 @@ from numba import carray
 
 from ....simd.compiling import REAL, Kernel, compile_kernel
 from ....simd.elementary import clip, exp
+from ....simd.inner import inline, jit
 from ....simd.job import NEXT_PIECE, NEXT_WORKSPACE
 from ....simd.memory import at, load, pointer, store, take_ticket
 from ....simd.shorts import LANES, load_as_reals, load_shorts, shorts
-from ....simd.vector import Pointer, full, inline, jit, lanes, where
+from ....simd.vector import Pointer, full, lanes, where
 from ..codeword import Codeword, add_to_crc, codeword_at
 from ..feedback import write_moments
 from ..job import Job

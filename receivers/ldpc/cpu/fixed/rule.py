@@ -6,8 +6,8 @@ forms below approximate f. Their constants were searched for the least loss over
 even the faintest LLRs reach the bits that were not sent.
 """
 
+from ....simd.inner import inline
 from ....simd.shorts import Shorts, average, excess, larger, shift_unsigned, shorts, smaller
-from ....simd.vector import inline
 from ...options import LARGEST_FIXED_LLR
 
 SCALE = 64  # an LLR of 1
