@@ -69,6 +69,18 @@ class Kept:
         return self._copies[like.device]
 
 
+def inverse_without_waiting(matrix: Array) -> Array:
+    """Invert positive definite tensors [..., N, N] on a GPU, as L^-H L^-1 for their Cholesky L.
+
+    Torch's `inv`, `inv_ex` and `cholesky_inverse` would make the host wait for the device.
+    """
+    torch = library(matrix)
+    factor = torch.linalg.cholesky_ex(matrix).L
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root.mH @ root
+
+
 def compact(x: Array) -> Array:
     """A view with size 1 along each axis that was only broadcast."""
     strides = x.strides if isinstance(x, np.ndarray) else x.stride()

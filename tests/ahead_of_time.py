@@ -13,15 +13,11 @@ import torch
 from pjadmm.links import Uplink
 from pjadmm.receivers import LDPC5GDecoder
 from pjadmm.receivers.detection.gpu import demapper
-from pjadmm.receivers.estimation.adaptive.gpu.basis import Sizes
-from pjadmm.receivers.estimation.planes import PlaneEstimator
 from pjadmm.receivers.interfaces import Observation
-from pjadmm.receivers.layout import Layout
 from pjadmm.receivers.ldpc.code import Code, Iterations
 from pjadmm.receivers.plan import Demapping
 from pjadmm.receivers.simt.resources import compiling, usage
 from pjadmm.receivers.torch.gpu import trust
-from pjadmm.receivers.torch.gpu.adaptive import DeviceEstimator
 from pjadmm.receivers.torch.gpu.rounds import GpuParts
 
 capability, antennas, users = map(int, sys.argv[1:4])
@@ -34,7 +30,6 @@ slots = link.draw(2, seed=1)
 y, no = link.observe(slots, 0.0)
 ls = link.waveform.estimator()
 given = Observation(y, *ls(y, no), no).with_all_axes()
-layout = Layout.of(link.resource_grid, link.stream_management)
 coder = link.waveform.coder
 llr = no.new_ones(2, coder.n)
 x_hat = y.new_ones(2, coder.n // 4)
@@ -51,11 +46,6 @@ with compiling(capability) as kernels, patch.object(trust, "missing", lambda _: 
     demapper.demap_with_prior(x_hat, x_hat.abs(), llr)
     with patch.object(torch.Tensor, "is_cpu", False):
         ls._fused._new_kernel(y)(y, given.h_hat)
-    moments = no.new_ones(3, 2, len(layout.cells))
-    PlaneEstimator(layout, parts.fit_planes).estimate_again(given, moments, np.ones(2, bool))
-    for precise in (False, True):
-        with patch.object(Sizes, "of", lambda _, precise=precise: Sizes(1, users, precise)):
-            DeviceEstimator(link.resource_grid, forced=True)(y, no)
 
 for kernel in {kernel.hash: kernel for kernel in kernels}.values():
     ptx = kernel.asm["ptx"]

@@ -4,12 +4,11 @@ In each window of subcarriers, a stream's channel is a plane over time and frequ
 the grid's symbols and subcarriers, W the windows, and R the REs with data in one.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Kept, beside, compact, complex_of, library
+from ..arrays import Array, Kept, beside, compact, complex_of, inverse_without_waiting, library
 from ..interfaces import IMAG, REAL, VARIANCE, Observation
 from ..layout import Layout
 from .worth import error_matters
@@ -135,7 +134,11 @@ def _regress(planes: _Planes, cell: Cell, first: Array) -> _Fit:
     weight = ((before / _noise(planes, cell, first)) ** 0.5)[..., None]
     scaled = regressors * weight
     adjoint = scaled.conj().swapaxes(-1, -2)
-    inverse = library(first).linalg.inv(scaled @ adjoint + beside(np.eye(3 * streams), first))
+    precision = scaled @ adjoint + beside(np.eye(3 * streams), first)
+    if getattr(precision, "is_cpu", True):
+        inverse = library(precision).linalg.inv(precision)
+    else:
+        inverse = inverse_without_waiting(precision)
     fitted = residual @ adjoint @ inverse
     fitted_detail = detail @ adjoint @ inverse
 
@@ -173,15 +176,12 @@ def estimate(windows: Windows, cell: Cell) -> tuple[Array, Array]:
 
 
 class PlaneEstimator:
-    """An `interfaces.Estimator`. `fit` is `estimate`, or kernels that do the same."""
+    """An `interfaces.Estimator`."""
 
-    def __init__(
-        self, layout: Layout, fit: Callable[[Windows, Cell], tuple[Array, Array]] = estimate
-    ) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._windows = Windows.of(layout)
         self._subcarriers = Kept(layout.subcarriers)
-        self._fit = fit
 
     def would_gain(self, given: Observation) -> Array:
         return error_matters(given, self._layout)
@@ -222,7 +222,7 @@ class PlaneEstimator:
             y = y[..., self._subcarriers.beside(y)]
         if layout.num_rx == 1:
             no = library(y).broadcast_to(given.no[:, 0], (len(y), given.no.shape[2])).mean(-1)
-            return self._fit(self._windows, Cell(y[:, 0], h[:, 0], err_var[:, 0], no, x, doubt))
+            return estimate(self._windows, Cell(y[:, 0], h[:, 0], err_var[:, 0], no, x, doubt))
 
         # Each receiver renews its own streams in a copy, and takes the others as noise.
         h = h + 0
@@ -238,5 +238,5 @@ class PlaneEstimator:
                 x=x[:, own],
                 doubt=doubt[:, own],
             )
-            h[:, rx][:, :, own], err_var[:, rx][:, own] = self._fit(self._windows, cell)
+            h[:, rx][:, :, own], err_var[:, rx][:, own] = estimate(self._windows, cell)
         return h, err_var

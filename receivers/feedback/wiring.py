@@ -47,8 +47,6 @@ class Gpu(Protocol):
 
     def demap_with_prior(self, x_hat: Array, no_eff: Array, signs: Array) -> Array: ...
 
-    def fit_planes(self, windows: planes.Windows, cell: planes.Cell) -> tuple[Array, Array]: ...
-
 
 def encoder_of(coder: Coder) -> Encoder:
     if isinstance(coder, nr.PUSCHTransmitter):
@@ -145,7 +143,7 @@ def rounds_around(
     ]
     estimator = None
     if choices.data_pilots:
-        estimator = planes.PlaneEstimator(layout, gpu.fit_planes if gpu else planes.estimate)
+        estimator = planes.PlaneEstimator(layout)
     # Under Triton's interpreter, a CPU's tensors take the path of a GPU's.
     hold = writable if gpu and gpu.forced and not choices.iterations.fixed_point else light
     return Rounds(detector, Blocks(groups, layout), estimator, choices.rounds, choices.soft, hold)

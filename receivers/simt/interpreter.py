@@ -1,20 +1,12 @@
 """Speeds up Triton's interpreter, for the tests and for counting launches."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from unittest.mock import patch
 
 import numpy as np
-import torch
 import triton.language as tl
-from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 from triton.runtime import interpreter
 from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
-
-from . import eigen
-from .launching import launch
 
 
 def _patch_once_per_launch() -> None:
@@ -114,24 +106,6 @@ def _skip_masked_lanes() -> None:
         return replace(found, data=values)
 
     InterpreterBuilder.create_masked_load = loading
-
-
-@contextmanager
-def without_sweeps() -> Iterator[None]:
-    """In here, `eigen`'s kernel is launched but does not rotate, and LAPACK gives its results.
-
-    The interpreter would take half a minute for a matrix of 64 antennas.
-    """
-
-    def by_lapack(*arguments: Tensor, **fixed: int) -> None:
-        launch(*arguments, **fixed)  # type: ignore[arg-type]
-        *_, matrices, _, values, vectors, _ = arguments
-        with _disable_current_modes():
-            for target, found in zip((values, vectors), torch.linalg.eigh(matrices), strict=True):
-                target.copy_(found.flip(-1))
-
-    with patch.multiple(eigen, launch=by_lapack, SWEEPS=tl.constexpr(0)):
-        yield
 
 
 def speed_up() -> None:

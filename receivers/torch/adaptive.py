@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..estimation.adaptive.estimator import DataAided
+from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..saving import Rebuilt
@@ -15,8 +15,6 @@ if (sionna_major() or 0) < 2:
 
 from sionna.phy import Block
 from sionna.phy.ofdm import ResourceGrid
-
-from .gpu.adaptive import DeviceEstimator
 
 
 class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
@@ -48,6 +46,7 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
     """
 
     device: str
+    slow_reason = None  # it is tensor code on every device, so it has no fast path to leave
     _tables = ("_estimator",)
 
     def __init__(
@@ -67,12 +66,7 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
         self._estimator.pilots()  # refuses a stream without any
 
     def _build_tables(self) -> None:
-        self._estimator = DeviceEstimator(*self._given)
-
-    @property
-    def slow_reason(self) -> str | None:
-        """Why the last call on a GPU took Torch's operations, and not the Triton kernels."""
-        return self._estimator.slow_reason
+        self._estimator = AdaptiveEstimator(*self._given)
 
     def data_aided(self, layout: Layout) -> DataAided:
         """What estimates again in the rounds that follow it."""

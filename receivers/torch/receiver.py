@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arrays import beside
 from ..constants import MAX_ITER, TOL
-from ..estimation.adaptive.estimator import DataAided
+from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..interfaces import Observation
 from ..ldpc.code import Code, Iterations
 from ..ldpc.options import FLOODING, schedule_of
@@ -36,7 +36,6 @@ from ..feedback.wiring import (
     places_of,
     rounds_around,
 )
-from .gpu.adaptive import DeviceEstimator
 from .gpu.rounds import GpuParts
 
 _SOFT = {"auto": None, "soft": True, "hard": False}
@@ -177,7 +176,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         choices = Choices(given.rounds, _SOFT[given.feedback], given.data_pilots, iterations)
         self._gpu = gpu = GpuParts(forced=self.detector._options.backend == "triton")
         self._rounds = rounds_around(self.detector, layout, [senders], choices, machine, gpu)
-        self._estimator = None if given.grid is None else DeviceEstimator(given.grid, gpu.forced)
+        self._estimator = None if given.grid is None else AdaptiveEstimator(given.grid)
         self._shape = places_of(senders, layout).shape[:-1]
         self._k = code.k
         self._last: list[np.ndarray] = []  # the rounds of each slot, after a call
@@ -247,12 +246,8 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         if no.is_cpu:  # on a GPU, the detector does that with the first round's read
             check_variances(no=no)
         estimator = self._estimator
-        if self._given.rounds > 1 and self._given.data_pilots:
-            estimator = estimator.for_one_batch()
         rounds = self._rounds.estimating_with(DataAided(estimator, layout))
-        found = self._receive(Observation(y, *estimator(y, no), no), rounds)
-        self._gpu.slow_reason = self._gpu.slow_reason or estimator.slow_reason
-        return found
+        return self._receive(Observation(y, *estimator(y, no), no), rounds)
 
     def _receive(self, given: Observation, rounds: Rounds) -> tuple[Tensor, Tensor]:
         given = self.detector.checked(given)

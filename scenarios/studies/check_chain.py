@@ -100,7 +100,6 @@ class ChainChecks:
         _, h, y, no = self._slots
         block = AdaptiveChannelEstimator(self._link.resource_grid, device=self.device)
         estimates = block(y, no), self._link.estimate(y, h, no)
-        _was_fast(block)
         ours, theirs = ((h_hat - h).abs().square().mean() for h_hat, _ in estimates)
         return float(ours / theirs)
 

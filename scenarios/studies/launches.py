@@ -19,10 +19,9 @@ from torch import Tensor
 from ...links import Uplink
 from ...links.framework import framework
 from ...links.waveforms import Waveform
-from ...receivers import PJADMMReceiver
+from ...receivers import AdaptiveChannelEstimator, PJADMMReceiver
 from ...receivers.options import parse_options
 from ...receivers.stats import BackendWarning, warn
-from ...receivers.torch.gpu.adaptive import DeviceEstimator
 from ..rows import Row
 from ..running.units import quietly
 from .tally import count
@@ -93,7 +92,7 @@ def _chains(quick: bool) -> list[Row]:
     sionnas("sionna lmmse", 1, "lmmse")
     if not quick:
         sionnas("sionna mmse-pic", 4, "mmse-pic")
-        add("our adaptive estimator", partial(DeviceEstimator(grid, forced=True), y, no))
+        add("our adaptive estimator", partial(AdaptiveChannelEstimator(grid), y, float(no[0])))
     add("our LS estimator", link.waveform.estimator(), y, no)
     add("sionna's LS estimator", link.waveform.estimator(stock=True), y, no)
     return rows
@@ -103,11 +102,10 @@ def _count_all(quick: bool) -> Row:
     with quietly(Warning), framework().on("cpu", "single"):
         if not find_spec("triton"):
             return {"launches": _equalizers()}
-        from ...receivers.simt.interpreter import speed_up, without_sweeps
+        from ...receivers.simt.interpreter import speed_up
 
         speed_up()
-        with without_sweeps():
-            return {"launches": _equalizers(), "chain_launches": _chains(quick)}
+        return {"launches": _equalizers(), "chain_launches": _chains(quick)}
 
 
 def counted(quick: bool) -> Row:

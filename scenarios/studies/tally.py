@@ -17,7 +17,11 @@ from ..rows import Row
 _FREE = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")  # they launch nothing
 _SENT = "lift_fresh"  # an array of the host's becomes a tensor, which is then copied to the device
 # The host waits for these: for the result, for its size, or for a sign of failure.
-_WAITING = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_linalg_eigh")
+# In inference mode an operator keeps its public name, so both names are listed.
+_WAITING = (
+    *("_local_scalar_dense", "item", "is_nonzero", "equal", "nonzero", "_linalg_check_errors"),
+    *("_linalg_eigh", "linalg_eigh", "linalg_inv", "linalg_inv_ex", "cholesky_inverse"),
+)
 
 
 def _tensors(tree: object) -> list[Tensor]:

@@ -23,7 +23,6 @@ from pjadmm.receivers import (
 )
 from pjadmm.receivers.detection.gpu import launch
 from pjadmm.receivers.simt import launching
-from pjadmm.receivers.simt.interpreter import without_sweeps
 from pjadmm.receivers.torch.gpu import trust as gpu_trust
 from pjadmm.scenarios import ScenarioError, run
 from pjadmm.scenarios.studies import bench, check, check_chain
@@ -41,15 +40,13 @@ def test_the_pretence_has_torchs_rules():
 @pytest.mark.parametrize("page", WITH_PYTHON)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with without_sweeps():
-        assert run_examples(page, change=shrunk) > 0
+    assert run_examples(page, change=shrunk) > 0
 
 
 def test_the_first_notebook_runs():
     matplotlib.use("agg")
     sizes = {"users": 2, "panel": (1, 2), "subcarriers": 2, "slots": 1}
-    with without_sweeps():
-        made = run_notebook("speed-up", **sizes, batches=1, points=[10.0])
+    made = run_notebook("speed-up", **sizes, batches=1, points=[10.0])
     assert made["grid"].device == "cuda:0" and made["pjadmm"].stats.backend == "triton"
 
 
@@ -113,7 +110,7 @@ def test_rounds_gain_on_a_gpu(receiver):
     sizes = {"num_users": 4, "num_ofdm_symbols": 8, "csi": "ls", "decoder_iterations": 6}
     link = Uplink({**LINK, **sizes}, device="cuda:1")
     y, no = link.observe(slots := link.draw(12, seed=1), 4.0)
-    with warnings.catch_warnings(), without_sweeps():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", PJADMMWarning)
         one, more = (
             (link.receiver({**receiver, "rounds": rounds})(y, slots.h, no).bits != slots.bits)

@@ -12,7 +12,6 @@ from tiny import LINK, SCENARIO
 
 from pjadmm.links import Uplink, accelerate
 from pjadmm.receivers import (
-    AdaptiveChannelEstimator,
     LDPC5GDecoder,
     LSChannelEstimator,
     PJADMMReceiver,
@@ -126,13 +125,11 @@ def test_every_part_steps_aside_with_a_warning_if_triton_fails(monkeypatch):
         for link in (cpu, Uplink(keys, device="cuda:0")):
             inputs = [x.to(link.device) for x in (y, slots.h, no)]
             found[link] = link.receiver({"name": "pjadmm", "rounds": 3})(*inputs).valid.tolist()
-        estimator = AdaptiveChannelEstimator(link.resource_grid)
-        estimator(y, no)
         grid = link.resource_grid, link.stream_management
         receiver = PJADMMReceiver(link.waveform.coder, *grid, rounds=1)
         receiver(y, slots.h, 0.0, no)
     assert receiver.detector.stats.backend == "triton" and "no driver" in receiver.slow_reason
-    assert len(set(map(str, found.values()))) == 1 and "no driver" in estimator.slow_reason
+    assert len(set(map(str, found.values()))) == 1
     assert {
         str(x.message).split(" in place of")[0] for x in said if "no driver" in str(x.message)
     } == {
@@ -140,8 +137,6 @@ def test_every_part_steps_aside_with_a_warning_if_triton_fails(monkeypatch):
         "Sionna demaps",
         "Sionna decodes",
         "Torch demaps with priors",
-        "Torch's operations refine the estimate",
-        "Torch's operations estimate",
     }
 
 
@@ -152,7 +147,7 @@ def test_a_scenario_takes_the_kernels(tmp_path, launched):
         warnings.simplefilter("error", PJADMMWarning)
         results = run(SCENARIO, tmp_path, changes, device="cuda:1", plots=False)
     assert [row["on_kernel"] for row in results.points] == [1, 1]
-    assert {"interpolate", "plainly", "propagate", "renew"} <= {name for name, _ in launched}
+    assert {"interpolate", "plainly", "propagate"} <= {name for name, _ in launched}
 
 
 def test_accelerate_takes_them_too_and_says_what_it_leaves():

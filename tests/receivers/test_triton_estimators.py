@@ -1,4 +1,6 @@
-"""The estimators' Triton kernels, against Sionna, LAPACK and Torch's own operations."""
+"""The estimators as a GPU runs them, against Sionna and against what a CPU computes."""
+
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -9,17 +11,12 @@ from running import PLACE, interpreted
 from sionna.phy import mimo, ofdm
 
 from pjadmm.links import Uplink
-from pjadmm.receivers.estimation.adaptive import pilots
+from pjadmm.receivers.estimation.adaptive import estimator, pilots
 from pjadmm.receivers.estimation.adaptive.estimator import AdaptiveEstimator
-from pjadmm.receivers.estimation.adaptive.gpu import stacks
 from pjadmm.receivers.estimation.adaptive.regression import Symbols
 from pjadmm.receivers.estimation.planes import PlaneEstimator
 from pjadmm.receivers.interfaces import VARIANCE, Observation
 from pjadmm.receivers.layout import Layout
-from pjadmm.receivers.simt.eigen import eigh
-from pjadmm.receivers.simt.interpreter import without_sweeps
-from pjadmm.receivers.torch.gpu.adaptive import DeviceEstimator
-from pjadmm.receivers.torch.gpu.rounds import GpuParts
 from pjadmm.receivers.torch.gpu.trust import normal
 from pjadmm.scenarios.studies import tally
 
@@ -36,18 +33,12 @@ def received(ebno_db=5.0, **keys):
     return link, *link.observe(slots, ebno_db), Symbols(x, 0.1 * x.abs())
 
 
-@pytest.mark.parametrize("size, dtype", [(1, torch.cfloat), (5, torch.cdouble), (6, torch.cfloat)])
-def test_jacobi_finds_lapacks_eigenvalues_also_of_singular_and_diagonal_matrices(size, dtype):
-    root = normal((4, size, size), dtype)
-    root[1, :, 1:] = 0
-    root[2] = 0
-    root[3] = torch.eye(size)
-    matrices = 1e6 * root @ root.mH
-    values, vectors = (x.cpu() for x in eigh(matrices.to(PLACE)))
-    close = {"rtol": 0, "atol": 100 * torch.finfo(dtype).eps * float(values.max())}
-    torch.testing.assert_close(values, torch.linalg.eigvalsh(matrices).flip(-1), **close)
-    torch.testing.assert_close(vectors * values[:, None] @ vectors.mH, matrices, **close)
-    torch.testing.assert_close(vectors.mH @ vectors, torch.eye(size, dtype=dtype).expand_as(root))
+def on_a_gpu():
+    return tally.as_if_on_a_gpu() if PLACE == "cpu" else nullcontext()
+
+
+def on_the_cpu(*tensors):
+    return [Symbols(*on_the_cpu(*x)) if isinstance(x, Symbols) else x.cpu() for x in tensors]
 
 
 @interpreted
@@ -64,8 +55,9 @@ def test_ls_gives_sionnas_estimate_in_two_launches(waveform, kind):
     assert (row["launches"], row["host_reads"]) == (2, 0)
 
 
-def planes_of(name, device):
-    """The kernels' estimator and Torch's, with random inputs of which one slot has a NaN."""
+@pytest.mark.parametrize("name", ["plain", "guards", "two cells", "own pilots"])
+def test_the_planes_are_those_of_a_cpu_and_the_host_waits_for_none(name):
+    """The inputs are random, and one slot has a NaN."""
     layout = Layout.of(*make_grid(name, ofdm, mimo))
     cells = 3, layout.num_rx, 2
     y = normal((*cells, layout.num_symbols, layout.fft_size), torch.cdouble)
@@ -74,33 +66,30 @@ def planes_of(name, device):
     given = y, h_hat, 0.3 * h_hat.abs(), torch.ones(3, 1, 1, dtype=torch.double)
     moments = normal((3, 3, len(layout.cells)), torch.double, 2)
     moments[VARIANCE] = moments[VARIANCE].clamp(0, 1)
-    inputs = Observation(*(x.to(device) for x in given)), moments.to(device)
-    return [
-        lambda each=each: each.estimate_again(*inputs, np.array([True, False, True]))[1:3]
-        for each in (PlaneEstimator(layout, GpuParts(True).fit_planes), PlaneEstimator(layout))
-    ]
+
+    def estimate(device):
+        inputs = Observation(*(x.to(device) for x in given)), moments.to(device)
+        return PlaneEstimator(layout).estimate_again(*inputs, np.array([True, False, True]))[1:3]
+
+    with on_a_gpu():
+        got = estimate(PLACE)
+    torch.testing.assert_close(on_the_cpu(*got), list(estimate("cpu")))
+    assert tally.count(estimate, PLACE, h=h_hat, as_gpu=True)["host_reads"] == 0
 
 
-@pytest.mark.parametrize("name", ["plain", "guards", "two cells", "own pilots"])
-def test_the_planes_are_those_of_torchs_operations(name):
-    ours, theirs = planes_of(name, PLACE)
-    torch.testing.assert_close(ours(), theirs())
+def agrees_with_a_cpu(grid, *inputs):
+    """Rounding tips no choice of a model in these slots. It leaves 1e-6 of a unit power.
 
-
-@interpreted
-def test_the_planes_kernels_have_no_race():
-    ours, theirs = planes_of("guards", "cpu")
-    with as_on_a_gpu() as names:
-        torch.testing.assert_close(ours(), theirs())
-    assert names == ["split", "weigh", "shrink", "renew"]
-
-
-def agree(got, wanted):
-    """Rounding tips no choice of a model in these slots. It leaves 1e-6 of a unit power."""
-    for ours, theirs in zip(got, wanted, strict=True):
-        torch.testing.assert_close(
-            ours, theirs, rtol=1e-2, atol=1e-3 * float(theirs.abs().max()) + 1e-6
-        )
+    Returns the number of windows in each stack.
+    """
+    ours = AdaptiveEstimator(grid)
+    with on_a_gpu():
+        got = ours(*inputs)
+        stacks = ours.prepared_for(inputs[0]).stacks
+    for found, wanted in zip(got, AdaptiveEstimator(grid)(*on_the_cpu(*inputs)), strict=True):
+        atol = 1e-3 * float(wanted.abs().max()) + 1e-6
+        torch.testing.assert_close(found.cpu(), wanted, rtol=1e-2, atol=atol)
+    return [len(stack.windows) for stack in stacks]
 
 
 @pytest.mark.parametrize(
@@ -112,13 +101,10 @@ def agree(got, wanted):
     ],
     ids=["cover codes", "one antenna and one pilot symbol", "unequal pilots"],
 )
-def test_the_adaptive_estimate_is_that_of_torchs_operations(keys):
+def test_the_adaptive_estimate_is_that_of_a_cpu(keys):
     link, y, no, data = received(**keys)
-    ours = DeviceEstimator(link.resource_grid, forced=True).for_one_batch()
-    theirs = AdaptiveEstimator(link.resource_grid)
-    agree(ours(y, no), theirs(y, no))
-    agree(ours(y[1:], no, Symbols(*(x[1:] for x in data))), [x[1:] for x in theirs(y, no, data)])
-    assert ours.slow_reason is None
+    assert agrees_with_a_cpu(link.resource_grid, y, no) == [1]
+    assert agrees_with_a_cpu(link.resource_grid, y, no, data) == [1]
 
 
 def test_so_it_is_in_windows_with_a_nan_and_with_a_noise_for_each_antenna(monkeypatch):
@@ -126,9 +112,7 @@ def test_so_it_is_in_windows_with_a_nan_and_with_a_noise_for_each_antenna(monkey
     link, y, no, data = received(num_bs_antennas=2)
     y[0, 0, 1, 0, 3] = torch.nan
     no = no * torch.tensor([[[1.0, 4.0]]], device=PLACE)
-    ours = DeviceEstimator(link.resource_grid, forced=True)
-    agree(ours(y, no, data), AdaptiveEstimator(link.resource_grid)(y, no, data))
-    assert len(ours.prepared_for(y).windows) == 2
+    assert agrees_with_a_cpu(link.resource_grid, y, no, data) == [2]
 
 
 def with_pilots_of_many_powers(subcarriers):
@@ -152,45 +136,36 @@ def with_pilots_of_many_powers(subcarriers):
 @pytest.mark.parametrize("at_once, sizes", [(2**21, [4, 1]), (3 * 48, [3, 1, 1])])
 def test_stacked_windows_keep_their_own_pilots(monkeypatch, at_once, sizes):
     monkeypatch.setattr(pilots, "_WIDTH", 8)
-    monkeypatch.setattr(stacks, "AT_ONCE_ON_A_GPU", at_once)
+    monkeypatch.setattr(estimator, "_AT_ONCE_ON_A_GPU", at_once)
     grid, y, no, data = with_pilots_of_many_powers(30)
-    ours = DeviceEstimator(grid, forced=True).for_one_batch()
-    theirs = AdaptiveEstimator(grid)
-    agree(ours(y, no), theirs(y, no))
-    agree(ours(y, no, data), theirs(y, no, data))
     # The window around DC has a gap in its subcarriers, so it stands alone.
-    assert [len(x.spans) for x in stacks.stacks_of(ours.prepared_for(y).windows)] == sizes
+    assert agrees_with_a_cpu(grid, y, no) == sizes
+    assert agrees_with_a_cpu(grid, y, no, data) == sizes
 
 
-@interpreted
-def test_a_wider_band_takes_no_more_launches(monkeypatch):
+def test_stacked_windows_have_the_gradient_of_single_ones(monkeypatch):
     monkeypatch.setattr(pilots, "_WIDTH", 8)
-    windows, launches = [], []
+    grid, y, no, _ = with_pilots_of_many_powers(30)
+
+    def gradient(y, no):
+        y = y.to(torch.cdouble).requires_grad_()
+        h_hat, _ = AdaptiveEstimator(grid)(y, no.double())
+        return torch.autograd.grad(h_hat.abs().square().sum(), y)[0].cpu()
+
+    with on_a_gpu():
+        stacked = gradient(y, no)
+    torch.testing.assert_close(stacked, gradient(y.cpu(), no.cpu()), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("with_data", [False, True])
+def test_a_wider_band_takes_no_more_launches_or_reads(monkeypatch, with_data):
+    monkeypatch.setattr(pilots, "_WIDTH", 8)
+    counts = {}
     for subcarriers in (14, 62):
-        link, y, no, _ = received(num_subcarriers=subcarriers, num_ofdm_symbols=4)
-        ours = DeviceEstimator(link.resource_grid, forced=True)
-        with without_sweeps():
-            row = tally.count(ours, y, no, h=y, as_gpu=True)
-        assert row["host_reads"] == 1
-        windows.append(len(ours.prepared_for(y).windows))
-        launches.append(row["launches"])
-    assert windows == [2, 10] and launches[0] == launches[1] <= 45
-
-
-@interpreted
-def test_the_adaptive_kernels_have_no_race(monkeypatch):
-    monkeypatch.setattr(pilots, "_WIDTH", 8)
-    link, y, no, _ = received(num_subcarriers=14, num_ofdm_symbols=4)
-    with as_on_a_gpu() as names:
-        got = DeviceEstimator(link.resource_grid, forced=True)(y[:1], no)
-    agree(got, AdaptiveEstimator(link.resource_grid)(y[:1], no))
-    assert len(set(names)) == 14
-
-
-@interpreted
-def test_jacobi_has_no_race_across_its_tiles(monkeypatch):
-    monkeypatch.setattr("pjadmm.receivers.simt.eigen._SIDE", 2)
-    root = normal((2, 3, 3), torch.cfloat)
-    with as_on_a_gpu():
-        values, _ = eigh(root @ root.mH)
-    torch.testing.assert_close(values, torch.linalg.svdvals(root) ** 2)
+        link, y, no, data = received(num_subcarriers=subcarriers, num_ofdm_symbols=4)
+        ours = AdaptiveEstimator(link.resource_grid)
+        row = tally.count(ours, y, no, data if with_data else None, h=y, as_gpu=True)
+        (stack,) = ours.prepared_for(y).stacks
+        counts[len(stack.windows)] = row["launches"], row["host_reads"]
+    # The host waits for three eigendecompositions, and reads the numbers of modes.
+    assert counts[2] == counts[10] and counts[2][1] == 4

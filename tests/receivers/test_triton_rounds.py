@@ -52,19 +52,20 @@ def test_the_demappers_give_sionnas_llrs_and_the_hosts_without_a_race(bits):
 
 @pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 @pytest.mark.parametrize(
-    "keys, ebno_db, from_y",
+    "keys, ebno_db, from_y, launches",
     [
-        ({"csi": "ls", "interpolation": "lin"}, [4.0, 30.0, -1.0, 2.0], False),
+        ({"csi": "ls", "interpolation": "lin"}, [4.0, 30.0, -1.0, 2.0], False, 600),
         (
             {"waveform": "pusch", "mcs_index": 12, "csi": "ls", "interpolation": "lin"},
             [0.0, 30.0, 2.0],
             False,
+            600,
         ),
-        ({"csi": "ls", "num_bs_antennas": 4}, [4.0, 30.0, 6.0], True),
+        ({"csi": "ls", "num_bs_antennas": 4}, [4.0, 30.0, 6.0], True, 1900),
     ],
     ids=["ls", "pusch", "from y"],
 )
-def test_they_find_the_hosts_blocks_with_one_read_in_each_round(keys, ebno_db, from_y):
+def test_they_find_the_hosts_blocks_with_one_read_in_each_round(keys, ebno_db, from_y, launches):
     link, inputs = slots_at(ebno_db, **keys)
     h_hat = inputs[1]
     inputs = inputs[::3] if from_y else inputs
@@ -75,8 +76,9 @@ def test_they_find_the_hosts_blocks_with_one_read_in_each_round(keys, ebno_db, f
     found = []
     if PLACE == "cpu":
         row = tally.count(lambda: found.append(device(*inputs)), h=h_hat, as_gpu=True)
-        assert row["host_reads"] == host.rounds_used.max() + from_y
-        assert row["launches"] <= 260 or from_y
+        # An adaptive estimate waits four times: for three eigendecompositions, and for its size.
+        assert row["host_reads"] == host.rounds_used.max() * (1 + 4 * from_y)
+        assert row["launches"] <= launches
     bits, accepted = (x.cpu() for x in (found[0] if found else device(*inputs)))
     assert torch.equal(accepted, valid) and torch.equal(bits[valid], wanted[valid])
     assert torch.equal(device.rounds_used, host.rounds_used)

@@ -19,6 +19,7 @@ class Basis(NamedTuple):
     used: Tensor  # [B, K, n], false on the padding
     omitted: Tensor  # [B, K, T * F], the variance of what they leave out
     power: Tensor  # [B, K], of the whole channel
+    total: int  # the most modes that all streams of a slot use
     precise: bool  # whether the regression needs double precision
 
 
@@ -42,7 +43,7 @@ def _modes(axis: Modes, along: Along, values: Tensor, chosen: Tensor) -> Tensor:
 
 
 def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, most: int) -> Basis:
-    """At `most` so many modes in a slot. `gain` [K] is the power of a symbol on the support."""
+    """Keep at `most` so many modes in a slot. `gain` [B or 1, K] is an observed symbol's power."""
     time_values = _eigenvalues(support.in_time, statistics.in_time)
     band_values = _eigenvalues(support.in_band, statistics.in_band)
 
@@ -52,10 +53,13 @@ def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, mos
 
     # Each stream keeps those that stand out of the noise, and at least one.
     kept = strength > WEAKEST
-    if strength[0].numel() > most and kept.sum((1, 2)).max() > most:
+    may_be_too_many = strength[0].numel() > most
+    if may_be_too_many and strength.is_cpu:  # looking is cheaper than sorting, but not on a GPU
+        may_be_too_many = bool(kept.sum((1, 2)).max() > most)
+    if may_be_too_many:
         kept &= strength > strength.flatten(1).topk(most + 1).values[:, -1:, None]
     count = kept.sum(-1, keepdim=True).clamp(min=1)
-    size, peak = torch.stack([count.max(), strength.max()]).tolist()
+    size, total, peak = torch.stack([count.max(), count.sum(1).max(), strength.max()]).tolist()
     chosen = strength.topk(int(size)).indices
     used = torch.arange(int(size), device=count.device) < count
 
@@ -69,5 +73,6 @@ def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, mos
         used=used,
         omitted=(statistics.power[..., None] - held).clamp(min=0) + statistics.excess[..., None],
         power=statistics.whole,
+        total=int(total),
         precise=peak > SINGLE,
     )

@@ -9,9 +9,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...arrays import beside
 from .tables import Sampled, Sampler
 
 # What the shapes leave out is white along an axis, or white along both. An option is a floor's
@@ -104,11 +106,11 @@ def _energies(z: Tensor, axis: Sampled) -> tuple[Tensor, Tensor]:
     return torch.cat(energies, -1), ramp
 
 
-def tried(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[Tensor, Tensor]:
+def _resolvable(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[Tensor, Tensor]:
     """The floors and the excesses [1, 1, O] of those options that the samples can tell apart."""
     if axis.real.shape[-1] < axis.shapes.shows_a_floor:
         options = [(floor, excess) for floor, excess in options if not floor]
-    floors, shares = axis.real.new_tensor(options).T[:, None, None]
+    floors, shares = beside(np.array(options), axis.real).T[:, None, None]
     return floors, shares
 
 
@@ -167,7 +169,7 @@ def _likeliest_power(z: Tensor, values: Tensor, power: Tensor, white: Tensor) ->
 
 
 def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
-    """From the streams' samples z [B, K, J, P, M], whose noise has the variances [K]."""
+    """From the streams' samples z [B, K, J, P, M], whose noise has the variances [B or 1, K]."""
     in_time = sampler.in_time
     in_band = sampler.in_band
     count = in_band.real.sum(-1, keepdim=True) * z.shape[-1]  # [K, 1], in one symbol
@@ -177,13 +179,13 @@ def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
     energies, vectors = torch.linalg.eigh(rows @ rows.mH)
     rotation = vectors.flip(-1).mH
     rotated = (rotation @ rows).reshape(z.shape)
-    least = noise[:, None] / count.sqrt()
-    powers = (energies.flip(-1) / count - noise[:, None]).maximum(least) * in_time.real
+    least = noise[..., None] / count.sqrt()
+    powers = (energies.flip(-1) / count - noise[..., None]).maximum(least) * in_time.real
     power = powers.sum(-1) / in_time.real.sum(-1)
     noise = noise + ROUNDING * power
 
     # The shape over the band, with a floor or an excess
-    floors, shares = tried(OPTIONS, in_band)
+    floors, shares = _resolvable(OPTIONS, in_band)
     options = _Options(floors, shares, noise[..., None] + power[..., None] * shares)
     band, share = _choose(_Samples(rotated, powers, in_time.real), in_band, options)
     white = noise + power * share
@@ -195,6 +197,6 @@ def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
     shaped = _likeliest_power(in_both, values.flatten(2), power, white)
 
     # The shape over time, given those
-    options = _Options(*tried(FLOORS, in_time), white[..., None])
+    options = _Options(*_resolvable(FLOORS, in_time), white[..., None])
     samples = _Samples(z, shaped[..., None] * band_values, in_band.real)
     return Statistics(power, shaped, power * share, _choose(samples, in_time, options).along, band)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -17,18 +16,18 @@ from ...layout import Layout
 from ..watch import PilotWatch
 from ..worth import error_matters
 from .models import over_subcarriers, over_symbols
-from .pilots import Window, on_grid, windows_of
+from .pilots import WindowPilots, on_grid, windows_of
 from .regression import Symbols
+from .stacks import Stack, in_parts, stacks_of
 from .tables import Tables
-from .window import Estimate, WindowEstimator
 
 if TYPE_CHECKING:
     from sionna.phy.ofdm import ResourceGrid
 
 CLEAREST = 3e-6  # noise's deviation over the largest sample; less is lost in rounding
 # Slots times streams times REs that are estimated at once, which bounds the memory
-_AT_ONCE = {"cpu": 2**17}
-AT_ONCE_ON_A_GPU = 2**21
+_AT_ONCE_ON_A_CPU = 2**17
+_AT_ONCE_ON_A_GPU = 2**21
 
 # A failed block's symbols were inferred with the very estimate that they are to correct, and their
 # errors come from the users' own directions, not as white noise. So their variance is raised by
@@ -40,8 +39,7 @@ class Prepared(NamedTuple):
     watch: PilotWatch  # of the pilots that it was made for
     sees_no_motion: bool  # whether a stream has one symbol of pilots
     subcarriers: Tensor  # the effective ones' FFT bins
-    windows: list[tuple[Window, WindowEstimator]]
-    kept: dict[Hashable, Any]  # whatever else depends on the pilots
+    stacks: list[Stack]
 
 
 class Whitened(NamedTuple):
@@ -59,32 +57,6 @@ def _whitened(y: Tensor, no: Tensor) -> Whitened:
     deviation = deviation.flatten(0, 1)
     gains = (deviation.amin(1, keepdim=True) / deviation).square().nan_to_num(1).clamp(min=1e-12)
     return Whitened(y.flatten(0, 1), deviation, gains / gains.mean(1, keepdim=True))
-
-
-def _write(found: Estimate, deviation: Tensor, kept: slice, h: Tensor, err_var: Tensor) -> None:
-    """Into the `kept` subcarriers of a window's h [B, K, M, T, F] and err_var, less whitening."""
-    deviation = deviation[:, None, :, None]
-    err_var[..., kept] = (found.err_var * deviation.square()).reshape(err_var.shape)[..., kept]
-    coefficients = found.coefficients * deviation
-    modes = found.modes.unflatten(-1, h.shape[-2:])[..., kept].flatten(3)
-    h = h[..., kept]
-    if h.is_contiguous() and not coefficients.requires_grad:  # h is too large to copy lightly
-        torch.matmul(coefficients, modes, out=h.flatten(3))
-    else:
-        h.copy_((coefficients @ modes).reshape(h.shape))
-
-
-def new_estimate(given: Whitened, streams: int) -> tuple[Tensor, Tensor]:
-    """Room for h [B, K, M, T, F], and for err_var [B, K, M or 1, T, F]."""
-    batch, antennas, *grid = given.y.shape
-    err_var = given.deviation.new_empty(batch, streams, given.gains.shape[1], *grid)
-    return given.y.new_empty(batch, streams, antennas, *grid), err_var
-
-
-def in_parts(count: int, each: int, at_once: int) -> list[slice]:
-    """Of so many slots or windows with `each` REs of all streams, those that are taken at once."""
-    size = max(at_once // each, 1)
-    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 class AdaptiveEstimator:
@@ -110,13 +82,12 @@ class AdaptiveEstimator:
             like,
         )
 
-        def estimator(read: slice) -> WindowEstimator:
-            return WindowEstimator(pilots[..., read], is_data[..., read], bins[read], tables)
-
-        windows = [(window, estimator(window.read)) for window in windows_of(pilots)]
+        # A CPU takes one window at a time, which stays in its caches.
+        windows = [WindowPilots.of(x, pilots, is_data, bins) for x in windows_of(pilots)]
+        stacks = stacks_of(windows, tables, 0 if like.is_cpu else _AT_ONCE_ON_A_GPU)
         sees_no_motion = bool((pilots.any(2).sum(1) == 1).any())
         watch = PilotWatch(grid.pilot_pattern)
-        return Prepared(watch, sees_no_motion, tables.tensor(bins), windows, {})
+        return Prepared(watch, sees_no_motion, tables.tensor(bins), stacks)
 
     def prepared_for(self, y: Tensor) -> Prepared:
         key = y.device, y.dtype
@@ -152,24 +123,29 @@ class AdaptiveEstimator:
     def _estimate(
         self, y: Tensor, no: Tensor, data: Symbols | None, prepared: Prepared
     ) -> tuple[Tensor, Tensor]:
-        """As in `new_estimate`, for y on the effective subcarriers and no with three axes."""
+        """Return h [B, K, M, T, F] and err_var [B, K, M or 1, T, F].
+
+        y has only the effective subcarriers, and no has three axes.
+        """
         given = _whitened(y, no)
-        h, err_var = new_estimate(given, self.mask.shape[0] * self.mask.shape[1])
-        at_once = _AT_ONCE.get(h.device.type, AT_ONCE_ON_A_GPU)
+        batch, antennas, *grid = given.y.shape
+        streams = self.mask.shape[0] * self.mask.shape[1]
+        h = given.y.new_empty(batch, streams, antennas, *grid)
+        err_var = given.deviation.new_empty(batch, streams, given.gains.shape[1], *grid)
+        at_once = _AT_ONCE_ON_A_CPU if h.is_cpu else _AT_ONCE_ON_A_GPU
 
         # The steps are many and small, and inference mode spares them autograd's bookkeeping.
         with nullcontext() if given.y.requires_grad else torch.inference_mode():
-            for window, estimator in prepared.windows:
-                for slots in in_parts(len(h), estimator.pilots.numel(), at_once):
-                    part = slots, ..., window.read
-                    own = given.y[part].flatten(2)
-                    gains = given.gains[slots]
+            for stack in prepared.stacks:
+                for slots in in_parts(batch, stack.size, at_once):
+                    own = stack.cut(given.y[slots])
+                    gains = stack.for_each_window(given.gains[slots])
                     if data is None:
-                        found = estimator.from_pilots(own, gains)
+                        found = stack.estimator.from_pilots(own, gains)
                     else:
-                        beliefs = Symbols(*(x[part].flatten(2) for x in data))
-                        found = estimator.with_data(own, gains, beliefs)
-                    _write(found, given.deviation[slots], window.kept, h[part], err_var[part])
+                        beliefs = Symbols(*(stack.cut(x[slots]) for x in data))
+                        found = stack.estimator.with_data(own, gains, beliefs)
+                    stack.write(found, given.deviation[slots], h[slots], err_var[slots])
         return h, err_var
 
 

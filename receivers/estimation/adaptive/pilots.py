@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,37 @@ class Lattice(NamedTuple):
     subcarriers: np.ndarray  # [P], that of each column, in FFT bins
     places: np.ndarray  # [J, P, REs], in the flattened window
     weights: np.ndarray  # [J, P, REs]
+
+    @property
+    def noise(self) -> float:
+        """The mean variance of a sample, if each RE has noise of variance 1."""
+        return float((abs(self.weights) ** 2).sum(-1).mean())
+
+
+class WindowPilots(NamedTuple):
+    """The pilots of one window."""
+
+    window: Window
+    values: np.ndarray  # [K, T, F], 0 on all other REs
+    is_data: np.ndarray  # [K, T, F]
+    bins: np.ndarray  # [F], the subcarriers' FFT bins, counted from the first
+    lattices: list[Lattice]  # one for each stream
+
+    @classmethod
+    def of(
+        cls, window: Window, pilots: np.ndarray, is_data: np.ndarray, bins: np.ndarray
+    ) -> "WindowPilots":
+        """Cut them out of those of the whole band."""
+        values = pilots[..., window.read]
+        bins = bins[window.read] - bins[window.read.start]
+        lattices = [lattice_of(values, bins, stream) for stream in range(len(values))]
+        return cls(window, values, is_data[..., window.read], bins, lattices)
+
+    @property
+    def geometry(self) -> Hashable:
+        """Windows of one geometry differ only in the values of their pilots."""
+        places = [self.values != 0, self.is_data, self.bins, *(x.places for x in self.lattices)]
+        return tuple((x.shape, x.tobytes()) for x in places)
 
 
 def on_grid(mask: np.ndarray, pilots: np.ndarray) -> np.ndarray:

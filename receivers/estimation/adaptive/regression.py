@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...arrays import inverse_without_waiting
 from .basis import Basis
 from .choice import squared
 from .tables import Support
@@ -49,7 +50,7 @@ def regress(y: Tensor, symbols: Symbols, basis: Basis, support: Support) -> Post
 
     # Each mode that is used, times its stream's symbols: [B, N, R]
     used = basis.used.flatten(1)
-    order = used.argsort(dim=1, descending=True, stable=True)[:, : int(used.sum(1).max())]
+    order = used.argsort(dim=1, descending=True, stable=True)[:, : basis.total]
     modes = support.read(basis.modes).flatten(1, 2)[slots, order]
     streams = order // basis.used.shape[-1]
     regressors = (modes * (symbols.mean * weight)[slots, streams]).to(work)
@@ -57,6 +58,9 @@ def regress(y: Tensor, symbols: Symbols, basis: Basis, support: Support) -> Post
     # All antennas share the posterior covariance. In rows, c = y A' (A A' + I)^-1.
     precision = regressors @ regressors.mH
     precision.diagonal(0, 1, 2).add_(1)
-    covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
+    if precision.is_cpu:
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
+    else:
+        covariance = inverse_without_waiting(precision)
     mean = (support.read(y) * weight).to(work) @ regressors.mH @ covariance
     return _by_stream(mean.mT.to(y.dtype), covariance.mT.to(y.dtype), basis.used)

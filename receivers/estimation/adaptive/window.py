@@ -1,15 +1,17 @@
-"""Estimates the channel in one window of subcarriers, whose noise has unit variance."""
+"""Estimates the channel in windows of subcarriers, whose noise has unit variance."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .basis import Basis, basis_of
 from .choice import Statistics, squared, statistics_of
 from .directions import directions_of, sharpen
 from .models import UNSEEN_DOPPLER
-from .pilots import lattice_of
+from .pilots import WindowPilots
 from .regression import Symbols, regress
 from .tables import Support, Tables, columns
 
@@ -24,73 +26,86 @@ class Estimate(NamedTuple):
     err_var: Tensor  # [B, K, M or 1, T * F]
 
 
-class WindowEstimator:
-    """Its y is [B, M, T * F]; for the `gains` [B, M or 1], see `sharpen`.
+class _PilotValues(NamedTuple):
+    """What differs between windows of one geometry. The first axis is the windows."""
 
-    Args:
-        pilots: [K, T, F], 0 on all other REs.
-        is_data: [K, T, F].
-        bins: [F], the subcarriers' FFT bins.
+    everywhere: Tensor  # [W, K, T * F], 0 where a stream has no pilot
+    observed: Tensor  # [W, K, R], those on the REs that have any pilot
+    power: Tensor  # [W, K], of each stream's pilots
+    weights: Tensor  # [W, K, J, P, REs]; see `Lattice`
+    noise: Tensor  # [W, K], the variance of each stream's least-squares samples
+
+    def for_batch(self, size: int) -> "_PilotValues":
+        """Repeat them for a batch that takes the windows in turn. One window broadcasts."""
+        windows = len(self.power)
+        if windows == 1:
+            return self
+        return _PilotValues(*(x.expand(size // windows, *x.shape).flatten(0, 1) for x in self))
+
+
+class WindowEstimator:
+    """Serves windows of one geometry.
+
+    Its y is [B, M, T * F], where the batch takes the windows in turn. For the `gains` [B, M or 1],
+    see `sharpen`.
     """
 
-    def __init__(
-        self, pilots: np.ndarray, is_data: np.ndarray, bins: np.ndarray, tables: Tables
-    ) -> None:
+    def __init__(self, windows: Sequence[WindowPilots], tables: Tables) -> None:
+        first = windows[0]
         self._tables = tables
-        self._bins = bins = bins - bins[0]
-        self._everywhere = np.ones_like(is_data)
-        self.on_pilots = tables.support(pilots != 0, bins)
+        self._bins = first.bins
+        self._everywhere = np.ones_like(first.is_data)
+        self._on_pilots = tables.support(first.values != 0, first.bins)
+        self._sees_no_motion = tables.tensor([len(x.symbols) == 1 for x in first.lattices])
 
-        # Each stream's least-squares samples, and the variance [K] of their noise
-        lattices = [lattice_of(pilots, bins, stream) for stream in range(len(pilots))]
-        self.sampler = tables.sampler(lattices)
-        self.noise = tables.tensor([(abs(x.weights) ** 2).sum(-1).mean() for x in lattices])
-        self._sees_no_motion = tables.tensor([len(x.symbols) == 1 for x in lattices])
+        samplers = [tables.sampler(window.lattices) for window in windows]
+        self._sampler = samplers[0]
+        values = np.array([window.values.reshape(len(first.values), -1) for window in windows])
+        pilots = tables.tensor(values)
+        self._pilots = _PilotValues(
+            everywhere=pilots,
+            observed=self._on_pilots.read(pilots),
+            power=tables.tensor((abs(values) ** 2).sum(-1) / (values != 0).sum(-1)),
+            weights=torch.stack([sampler.weights for sampler in samplers]),
+            noise=tables.tensor([[x.noise for x in window.lattices] for window in windows]),
+        )
 
-        # Windows of one geometry differ only in the values of their pilots.
-        places = [pilots != 0, is_data, bins, *(x.places for x in lattices)]
-        self.geometry = tuple((x.shape, x.tobytes()) for x in places)
-
-        flat = pilots.reshape(len(pilots), -1)
-        is_data = is_data.reshape(flat.shape)
-        self.pilots = tables.tensor(flat)
-        self.pilot_power = tables.tensor((abs(flat) ** 2).sum(1) / (flat != 0).sum(1))
-        self.unknown = tables.tensor(1.0 * is_data)  # the symbols' variances, before any is decoded
-        self._first = Symbols(*(self.on_pilots.read(x[None]) for x in (self.pilots, self.unknown)))
+        # Before any data symbol is decoded, each has the variance 1.
+        is_data = first.is_data.reshape(values.shape[1:])
+        self._unknown = self._on_pilots.read(tables.tensor(1.0 * is_data[None]))
 
         # Directions come from the data, whose noise is independent of the pilots'.
-        self.data_res = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
+        self._data_res = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
 
-    def everywhere(self) -> Support:
-        return self._tables.support(self._everywhere, self._bins)
-
-    def most_modes(self, with_data: bool) -> int:
-        return min(_MOST_MODES, self.pilots.shape[-1] // 2) if with_data else _MOST_MODES
-
-    def with_unseen_motion(self, statistics: Statistics) -> Statistics:
-        """For a fit to the data, which can show motion that one symbol of pilots cannot."""
-        shape = statistics.in_time.shape.masked_fill(self._sees_no_motion, UNSEEN_DOPPLER)
-        return statistics._replace(in_time=statistics.in_time._replace(shape=shape))
-
-    def _statistics(self, y: Tensor) -> Statistics:
-        return statistics_of(self.sampler.samples(y), self.noise, self.sampler)
+    def _statistics(self, y: Tensor, pilots: _PilotValues) -> Statistics:
+        sampler = self._sampler._replace(weights=pilots.weights)
+        return statistics_of(sampler.samples(y), pilots.noise, sampler)
 
     def from_pilots(self, y: Tensor, gains: Tensor) -> Estimate:
-        statistics = self._statistics(y)
-        basis = basis_of(statistics, self.on_pilots, self.pilot_power, self.most_modes(False))
-        return self._fit(y, gains, self._first, basis, self.on_pilots)
+        """Fit the channel to the REs that have pilots."""
+        pilots = self._pilots.for_batch(len(y))
+        basis = basis_of(self._statistics(y, pilots), self._on_pilots, pilots.power, _MOST_MODES)
+        symbols = Symbols(pilots.observed, self._unknown)
+        return self._fit(y, gains, symbols, basis, self._on_pilots)
 
     def with_data(self, y: Tensor, gains: Tensor, data: Symbols) -> Estimate:
-        """`data` is for all REs, and 0 where a stream has none."""
-        statistics = self.with_unseen_motion(self._statistics(y))
-        support = self.everywhere()
-        basis = basis_of(statistics, support, 1.0, self.most_modes(True))
-        return self._fit(y, gains, data._replace(mean=data.mean + self.pilots), basis, support)
+        """Fit the channel to all REs. `data` is [B, K, T * F], and 0 where a stream has none."""
+        pilots = self._pilots.for_batch(len(y))
+        statistics = self._statistics(y, pilots)
+
+        # The data can show motion that one symbol of pilots cannot.
+        shape = statistics.in_time.shape.masked_fill(self._sees_no_motion, UNSEEN_DOPPLER)
+        statistics = statistics._replace(in_time=statistics.in_time._replace(shape=shape))
+
+        support = self._tables.support(self._everywhere, self._bins)
+        basis = basis_of(statistics, support, 1.0, min(_MOST_MODES, y.shape[-1] // 2))
+        symbols = data._replace(mean=data.mean + pilots.everywhere)
+        return self._fit(y, gains, symbols, basis, support)
 
     def _fit(
         self, y: Tensor, gains: Tensor, symbols: Symbols, basis: Basis, support: Support
     ) -> Estimate:
-        directions = directions_of(columns(y.detach(), self.data_res))
+        directions = directions_of(columns(y.detach(), self._data_res))
         found = sharpen(regress(y, symbols, basis, support), directions, gains)
         modes = found.combinations.mT @ basis.modes
 

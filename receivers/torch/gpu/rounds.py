@@ -1,13 +1,11 @@
 """The parts with which the rounds stay on a GPU."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from ...estimation import planes
-from ...estimation.planes import Cell, Windows
 from ...feedback import demap
 from ...interfaces import Decoding
 from ...ldpc.code import Code, Iterations
@@ -34,30 +32,6 @@ class _Decoder(StockDecoder):
         return self._triton(like, blocks)
 
 
-def _planes_trial(windows: Windows, like: Cell) -> str | None:
-    """On one slot of the same sizes, so that Triton takes the same compiled kernels."""
-    from ...estimation.gpu.planes import TritonPlanes
-
-    drawn = [trust.normal((1, *x.shape[1:]), x.dtype, seed) for seed, x in enumerate(like)]
-    cell = Cell(*(x if x.is_complex() else 0.1 + 0.1 * x.abs() for x in drawn))
-    cell = cell._replace(y=0.3 * cell.y + (cell.h * cell.x[:, None]).sum(2))
-    moved = Cell(*(x.to(like.y.device) for x in cell))
-    got = TritonPlanes(windows, moved)(moved)
-    pairs = zip(got, planes.estimate(windows, cell), strict=True)
-    agrees = all(
-        (ours.cpu() - theirs).abs().max() <= 0.02 * theirs.abs().max() for ours, theirs in pairs
-    )
-    return None if agrees else "it disagrees with Torch's operations"
-
-
-def _planes_doubt(
-    windows: Windows, cell: Cell, dtype: torch.dtype, device: torch.device
-) -> str | None:
-    key = "planes", cell.h.shape[1:], len(windows.rows), dtype
-    trial = partial(_planes_trial, windows, cell)
-    return trust.tried(key, device, trial, "Torch's operations refine the estimate")
-
-
 class GpuParts:
     """A `feedback.wiring.Gpu`, for the rounds of one receiver.
 
@@ -72,7 +46,6 @@ class GpuParts:
     def __init__(self, forced: bool) -> None:
         self.forced = forced
         self.slow_reason: str | None = None
-        self._planes: dict[Hashable, Callable[[Cell], tuple[Tensor, Tensor]]] = {}
 
     def may_run(self, x: Tensor, doubt: Callable[[torch.dtype, torch.device], str | None]) -> bool:
         if self.forced:
@@ -93,12 +66,3 @@ class GpuParts:
         from ...detection.gpu.demapper import demap_with_prior
 
         return demap_with_prior(x_hat, no_eff, signs)
-
-    def fit_planes(self, windows: Windows, cell: Cell) -> tuple[Tensor, Tensor]:
-        if not self.may_run(cell.y, partial(_planes_doubt, windows, cell)):
-            return planes.estimate(windows, cell)
-        from ...estimation.gpu.planes import TritonPlanes
-
-        if (key := (cell.h.shape[1:], cell.y.dtype, cell.y.device)) not in self._planes:
-            self._planes[key] = TritonPlanes(windows, cell)
-        return self._planes[key](cell)
