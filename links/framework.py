@@ -152,9 +152,9 @@ class Torch:
         """For the CPU kernels."""
         return import_module("..receivers.torch.memory", __package__).machine()
 
-    def gpu_parts(self, forced: bool) -> "Gpu | None":
+    def gpu_stages(self, backend: str) -> "Gpu | None":
         """For rounds that stay on the device."""
-        return import_module("..receivers.torch.gpu.rounds", __package__).GpuParts(forced)
+        return import_module("..receivers.torch.gpu.rounds", __package__).GpuStages(backend)
 
     def constant(self, values: np.ndarray | Tensor, like: Tensor) -> Tensor:
         return self.lib.as_tensor(values, dtype=like.dtype, device=like.device)
@@ -254,7 +254,7 @@ class TensorFlow:
     def machine(self) -> Machine:
         return Machine(self.threads())
 
-    def gpu_parts(self, forced: bool) -> "Gpu | None":
+    def gpu_stages(self, backend: str) -> "Gpu | None":
         """None, since its rounds run on the host."""
         return None
 

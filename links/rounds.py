@@ -7,7 +7,7 @@ import numpy as np
 from ..receivers.arrays import Array, beside, library, writable
 from ..receivers.feedback.loop import Rounds
 from ..receivers.feedback.wiring import Choices, Senders, encoder_of, rounds_around
-from ..receivers.interfaces import IMAG, REAL, VARIANCE, Detected, Observation, Remainder
+from ..receivers.interfaces import IMAG, REAL, VARIANCE, Detected, Estimator, Observation, Remainder
 from ..receivers.layout import Layout
 from ..receivers.ldpc.code import Code, Iterations
 from .config import FIXED_POINT, SCHEDULES, LinkConfig
@@ -98,6 +98,7 @@ def cancelling(
     layout: Layout,
     detector: Detector,
     deployed: Deployed,
+    estimator: Estimator | None,
 ) -> Rounds:
     parts = waveform.parts if isinstance(waveform, Mixed) else [waveform]
     everyone = [
@@ -114,5 +115,6 @@ def cancelling(
     )
     in_rounds = _InRounds(detector, deployed, layout, receiver.name in _NEED_FULL_RANK)
     machine = None if decoder == "sionna" else framework().machine
-    gpu = framework().gpu_parts(forced=receiver.backend == "triton")
-    return rounds_around(in_rounds, layout, everyone, choices, machine, gpu)
+    # A scenario's `backend` must not give one receiver a slower decoder than its rivals have.
+    gpu = framework().gpu_stages("triton" if receiver.backend == "triton" else "auto")
+    return rounds_around(in_rounds, layout, everyone, choices, machine, gpu, estimator)

@@ -277,11 +277,12 @@ class Uplink:
                 loop = MmsePicLoop(receiver, self.link, self.waveform, built, deployed)
             else:
                 layout = Layout.of(self.resource_grid, self.stream_management)
-                rounds = cancelling(receiver, self.link, self.waveform, layout, built, deployed)
+                estimator = None
                 if receiver.csi_on(self.link) == "adaptive":
                     adaptive: Block = self._estimator("adaptive")
-                    rounds = rounds.estimating_with(adaptive.data_aided(layout))
-                loop = rounds
+                    estimator = adaptive.data_aided(layout)
+                parts = self.waveform, layout, built, deployed, estimator
+                loop = cancelling(receiver, self.link, *parts)
 
         def stages(given: Observation, lap: Lap) -> IteratedReception:
             outcome = loop(given, lap)

@@ -17,8 +17,8 @@ from pjadmm.receivers.interfaces import Observation
 from pjadmm.receivers.ldpc.code import Code, Iterations
 from pjadmm.receivers.plan import Demapping
 from pjadmm.receivers.simt.resources import compiling, usage
-from pjadmm.receivers.torch.gpu import trust
-from pjadmm.receivers.torch.gpu.rounds import GpuParts
+from pjadmm.receivers.torch import dispatch
+from pjadmm.receivers.torch.gpu.rounds import GpuStages
 
 capability, antennas, users = map(int, sys.argv[1:4])
 keys = {"channel": "rayleigh", "num_bs_antennas": antennas, "num_users": users, "csi": "ls"}
@@ -33,9 +33,9 @@ given = Observation(y, *ls(y, no), no).with_all_axes()
 coder = link.waveform.coder
 llr = no.new_ones(2, coder.n)
 x_hat = y.new_ones(2, coder.n // 4)
-parts = GpuParts(forced=True)
+parts = GpuStages("triton")
 
-with compiling(capability) as kernels, patch.object(trust, "missing", lambda _: None):
+with compiling(capability) as kernels, patch.object(dispatch, "why_no_triton", lambda _: None):
     for schedule in ("flooding", "layered"):
         for hard_out in (True, False):
             options = {"cn_schedule": schedule, "hard_out": hard_out, "precision": sys.argv[4]}

@@ -6,9 +6,8 @@ from torch import Tensor
 
 from ...receivers.ldpc.code import Settings
 from ...receivers.ldpc.framings import SIONNAS_LLR_MAX
-from ...receivers.plan import Demapping
 from ...receivers.torch import demapper
-from ...receivers.torch.decoding import CodewordKernel, Fused, TransportKernel, choose
+from ...receivers.torch.decoding import CodewordKernel, Fused, TransportKernel
 from ...receivers.torch.encoder import FastEncoder, Versions
 from ...receivers.torch.propagation import Propagation
 from .swap import Declined, Function, Swap, Trial, decline_if, noise
@@ -25,7 +24,7 @@ def _encoder(*_: object) -> Function:
     fast = FastEncoder()
 
     def call(block: ldpc.LDPC5GEncoder, bits: Tensor, /, *, rv: Versions = None) -> Tensor:
-        decline_if(fast.objection(block, bits))
+        decline_if(fast.why_not(block, bits))
         return fast(block, bits, rv)
 
     return call
@@ -37,11 +36,10 @@ def _encoder_trials() -> list[Trial]:
 
 
 def _demap(block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | None = None) -> Tensor:
-    decline_if(demapper.objection(block, y, no, prior))
-    to_llrs = block._logits2llrs
-    form = Demapping(block.constellation.num_bits_per_symbol, to_llrs._method == "maxlog")
-    llr = demapper.demap(y, no, form)
-    return (llr > 0).to(llr.dtype) if to_llrs._hard_out else llr
+    choice = demapper.choose_demapper("auto", block, y, no, prior)
+    decline_if(choice.slow_reason)
+    llr = demapper.demap(choice, block, y, no)
+    return (llr > 0).to(llr.dtype) if block._logits2llrs._hard_out else llr
 
 
 def _demapper_trials() -> list[Trial]:
@@ -62,7 +60,7 @@ def _any_decoder(decoder: ldpc.LDPCBPDecoder, _: Function) -> Function:
         msg_v2c: Tensor | None = None,
     ) -> Decoded:
         count = block.num_iter if num_iter is None else int(num_iter)
-        decline_if(propagation.objection(block, llr_ch, count, msg_v2c))
+        decline_if(propagation.choose("auto", block, llr_ch, count, msg_v2c).slow_reason)
         return propagation(block, llr_ch, count, msg_v2c)
 
     return call
@@ -92,9 +90,10 @@ def _is_layered(decoder: ldpc.LDPC5GDecoder) -> bool:
 
 def _backend(kernel: Fused, llr: Tensor, settings: Settings) -> str:
     """That of the LLRs' device. `_any_decoder` serves what this declines, or gives the reason."""
-    if kernel.objection("auto", llr, settings):
+    choice = kernel.choose("auto", llr, settings)
+    if choice.slow_reason:
         raise Declined
-    return choose("auto", llr, None).backend
+    return choice.backend
 
 
 def _5g_decoder(decoder: ldpc.LDPC5GDecoder, _: Function) -> Function:

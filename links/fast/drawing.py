@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .channels import STEP_11, TO_SUBCARRIERS
 from .paths import Step11
-from .swap import Declined, decline_if, doubt
+from .swap import Declined, decline_if, self_test
 
 Record = TypeVar("Record", tr38901.Rays, tr38901.Topology)
 
@@ -18,13 +18,13 @@ def to_subcarriers(frequencies: Tensor, a: Tensor, tau: Tensor, normalize: bool)
     """A user's own channel may have delays for each antenna, which are left to Sionna."""
     sionnas = TO_SUBCARRIERS.original
     with suppress(Declined):
-        decline_if(doubt(TO_SUBCARRIERS))
+        decline_if(self_test(TO_SUBCARRIERS))
         return TO_SUBCARRIERS.prepare(None, sionnas)(frequencies, a, tau, normalize)
     return sionnas(frequencies, a, tau, normalize)
 
 
 def speed_up(model: tr38901.SystemLevelChannel) -> None:
-    if not doubt(STEP_11):
+    if not self_test(STEP_11):
         model._cir_sampler._step_11 = Step11(model._cir_sampler)
 
 
@@ -40,7 +40,7 @@ class TurnedCdl:
 
     @staticmethod
     def can_serve(model: tr38901.CDL) -> bool:
-        return not doubt(STEP_11) and hasattr(model, "_bs_orientation")
+        return not self_test(STEP_11) and hasattr(model, "_bs_orientation")
 
     @torch.compiler.disable
     def __call__(self, orientations: Tensor, steps: int, rate: float) -> tuple[Tensor, Tensor]:

@@ -12,10 +12,10 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from ...receivers.torch.gpu.trust import is_on_trial
+from ...receivers.torch import selftest
 from ..framework import Block
 from .report import Report
-from .swap import Declined, Function, Swap, doubt
+from .swap import Declined, Function, Swap, decline_if, self_test
 
 _FULL_GRAPH = "torch.compile(fullgraph=True) traces Sionna's code, once for each graph"
 _patches: list["Patch"] = []  # all that were made, for `_must_trace`
@@ -81,9 +81,10 @@ class Patch:
     def _fast(self, block: Block | None) -> Function:
         key = self if block is None else block
         if key not in self._prepared:
+            decline_if(self_test(self.swap))
             try:
                 with torch.inference_mode(False), torch.no_grad():
-                    found = doubt(self.swap) or self._prepare(block, self.original)
+                    found: Function | str = self._prepare(block, self.original)
             except Declined as declined:
                 found = str(declined)
             self._prepared[key] = found
@@ -92,7 +93,7 @@ class Patch:
         return found
 
     def _serve(self, args: tuple[object, ...], kwargs: dict[str, object]) -> Any:
-        if self.active and not is_on_trial():
+        if self.active and not selftest.is_running():
             block = args[0] if self.swap.is_method else None
             name = self.swap.name if block is None else _sionnas_name(block)
             try:

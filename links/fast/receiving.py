@@ -15,9 +15,8 @@ from ...receivers.detection.tensor.priors import Labelling, detect
 from ...receivers.host import host
 from ...receivers.interfaces import IMAG, REAL, VARIANCE
 from ...receivers.options import Keywords
+from ...receivers.torch.dispatch import kernel_for, why_not
 from ...receivers.torch.estimator import Estimate, FastLS, Pilots, spreading_of
-from ...receivers.torch.gpu.trust import unfit
-from ...receivers.torch.memory import unreadable
 from ...receivers.torch.ops import TorchOps
 from ..framework import Block
 from .response import received
@@ -41,7 +40,8 @@ class Change(NamedTuple):
 
 
 def _check_readable(*inputs: object) -> None:
-    decline_if(unfit(*(x for x in inputs if isinstance(x, Tensor))))
+    tensors = [x for x in inputs if isinstance(x, Tensor)]
+    decline_if(why_not(kernel_for(tensors[0]), *tensors))
 
 
 def _grid() -> tuple[ofdm.ResourceGrid, mimo.StreamManagement]:
@@ -203,7 +203,7 @@ def _systems(*_: object) -> Function:
         whiten_interference: bool = True,
         precision: str | None = None,
     ) -> Estimate:
-        decline_if(unreadable(*(x for x in (y, h, s) if isinstance(x, Tensor))))
+        decline_if(why_not("numba", *(x for x in (y, h, s) if isinstance(x, Tensor))))
         return twin(y, h, s, precision=precision or config.precision)
 
     return call

@@ -1,15 +1,15 @@
-"""What a replacement for one of Sionna's functions or methods is, and how it earns trust."""
+"""What a replacement for one of Sionna's functions or methods is, and how it is tested."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from sionna.phy import config
 from torch import Tensor
 
-from ...receivers.stats import BackendWarning, warn
-from ...receivers.torch.gpu.trust import on_trial
+from ...receivers.torch.selftest import OUT_OF_MEMORY, SelfTest, verdict
 from ..framework import Block, framework
 
 Function = Callable[..., Any]  # with whatever arguments and results Sionna's has
@@ -54,22 +54,15 @@ class Swap(NamedTuple):
         return getattr(found, "sionnas", found)
 
 
-_doubts: dict[Swap, str | None] = {}
-
-
 @contextmanager
 def _aside() -> Iterator[None]:
-    """On the CPU, with Sionna's own code, and with the user's random numbers left as they are."""
+    """On the CPU, and with the user's random numbers left as they are."""
     generator = config.torch_rng("cpu")
     state = generator.get_state()
     try:
         with (
-            on_trial(),
             framework().on("cpu", "single"),
             torch.random.fork_rng([]),
-            torch.autocast("cpu", enabled=False),
-            torch.inference_mode(False),
-            torch.no_grad(),
         ):
             generator.manual_seed(0)
             yield
@@ -98,19 +91,18 @@ def _disagreement(swap: Swap, trial: Trial) -> str | None:
     return None
 
 
+def _compare(swap: Swap) -> str | None:
+    with _aside():
+        return next(filter(None, (_disagreement(swap, x) for x in swap.trials())), None)
+
+
 @torch.compiler.disable
-def doubt(swap: Swap) -> str | None:
-    """Why it must not be used with the installed Sionna. The first call tries it, and may warn."""
-    if swap not in _doubts:
-        try:
-            with _aside():
-                found = next(filter(None, (_disagreement(swap, x) for x in swap.trials())), None)
-        except Exception as error:  # Sionna's internals may have changed in any way
-            found = f"it raised {error!r}"
-        _doubts[swap] = found and f"it failed its check against this Sionna: {found}"
-        if found:
-            warn(f"The fast {swap.title} steps aside, since {_doubts[swap]}.", BackendWarning)
-    return _doubts[swap]
+def self_test(swap: Swap) -> str | None:
+    """Say why it must not be used with the installed Sionna. The first call may warn."""
+    failed = "it failed its check against this Sionna"
+    warning = f"The fast {swap.title} steps aside, since {failed}"
+    failure = verdict(SelfTest(swap, torch.device("cpu"), partial(_compare, swap), warning))
+    return failure if failure in (None, OUT_OF_MEMORY) else f"{failed}: {failure}"
 
 
 def noise(*shape: int, real: bool = False) -> Tensor:

@@ -8,9 +8,9 @@ from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
 from ..arrays import Array, light, writable
-from ..estimation import planes
+from ..estimation.planes import PlaneEstimator
 from ..generation import part_name
-from ..interfaces import Decoder, Decoding, Detector
+from ..interfaces import Decoder, Decoding, Detector, Estimator
 from ..layout import Layout
 from ..ldpc.code import Code, Iterations
 from ..ldpc.cpu.launch import KernelDecoder
@@ -41,7 +41,7 @@ class Choices(NamedTuple):
 class Gpu(Protocol):
     """A framework's parts for tensors on a GPU. Each gives what its namesake here does."""
 
-    forced: bool  # whether they take a CPU's tensors too
+    takes_cpu_tensors: bool
 
     def decoder(self, code: Code, iterations: Iterations) -> Decoder: ...
 
@@ -129,8 +129,14 @@ def rounds_around(
     choices: Choices,
     machine: Callable[[], Machine] | None,
     gpu: Gpu | None = None,
+    estimator: Estimator | None = None,
 ) -> Rounds:
-    """`machine` gives the threads of the decoder's kernel. Without it, Sionna decodes."""
+    """Build the rounds for a detector.
+
+    Args:
+        machine: gives the threads of the decoder's kernel. Without it, Sionna decodes.
+        estimator: estimates again with the data; by default a `PlaneEstimator` refines h_hat.
+    """
     groups = [
         Group(
             decoder=_decoder(senders.code, choices.iterations, machine, gpu),
@@ -141,9 +147,9 @@ def rounds_around(
         )
         for senders in everyone
     ]
-    estimator = None
-    if choices.data_pilots:
-        estimator = planes.PlaneEstimator(layout)
+    estimator = (estimator or PlaneEstimator(layout)) if choices.data_pilots else None
     # Under Triton's interpreter, a CPU's tensors take the path of a GPU's.
-    hold = writable if gpu and gpu.forced and not choices.iterations.fixed_point else light
+    hold = (
+        writable if gpu and gpu.takes_cpu_tensors and not choices.iterations.fixed_point else light
+    )
     return Rounds(detector, Blocks(groups, layout), estimator, choices.rounds, choices.soft, hold)

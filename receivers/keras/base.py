@@ -123,7 +123,7 @@ class Base(keras.layers.Layer):
         options = self._record.options
         if options.backend == "tensor" or options.method not in FUSED:
             return False
-        if (reason := hybrid.obstacle(y)) and options.backend == "numba":
+        if (reason := hybrid.why_no_kernel(y)) and options.backend == "numba":
             raise BackendError(f"backend='numba' cannot run: {reason}")
         return reason is None
 

@@ -14,7 +14,7 @@ from ..ldpc.cpu.launch import Settings
 from ..ldpc.framings import SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
 from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, schedule_of
 from ..ldpc.saving import RebuiltDecoder
-from .hybrid import Path, hybrid, machine, obstacle
+from .hybrid import Path, hybrid, machine, why_no_kernel
 
 if sionna_major() != 1:
     raise ImportError(f"The Keras decoders need Sionna 1.2; this is Sionna {sionna_version()}")
@@ -158,14 +158,14 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
         theirs = super().call
         self._path = Path()
         if self._fixed_point:
-            check_fixed_call(count, limit, {"msg_v2c": msg_v2c}, obstacle(llr_ch))
+            check_fixed_call(count, limit, {"msg_v2c": msg_v2c}, why_no_kernel(llr_ch))
         if (
             self._fused is None
             or not count
             or limit is None
             or msg_v2c is not None
             or (limit > LARGEST_LLR and not self._decides)
-            or obstacle(llr_ch)
+            or why_no_kernel(llr_ch)
         ):
             return theirs(llr_ch, num_iter=num_iter, msg_v2c=msg_v2c)
         layered = self._kernel_schedule == "layered"
@@ -240,8 +240,10 @@ class TBDecoder(_Decoder, nr.TBDecoder):
         whole = self._users == 1 or inputs.shape[-2:-1] == [self._users]
         if self._fixed_point:
             unknown = None if whole else "the LLRs are not known to have an axis of num_tx users"
-            check_fixed_call(self._iterations, SIONNAS_LLR_MAX, {}, obstacle(inputs) or unknown)
-        if self._fused is None or not whole or obstacle(inputs):
+            check_fixed_call(
+                self._iterations, SIONNAS_LLR_MAX, {}, why_no_kernel(inputs) or unknown
+            )
+        if self._fused is None or not whole or why_no_kernel(inputs):
             return tuple(theirs(inputs))
         layered = self._kernel_schedule == "layered"
         settings = Settings(self._iterations, layered, hard_out=True, llr_max=SIONNAS_LLR_MAX)

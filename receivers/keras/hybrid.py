@@ -33,7 +33,7 @@ class Path:
         return "numba" if fused else "tensor"
 
 
-def obstacle(like: Tensor) -> str | None:
+def why_no_kernel(like: Tensor) -> str | None:
     """Why a kernel cannot serve this call, if it cannot. It is Python to TensorFlow."""
     if tf.executing_eagerly():
         return None if "CPU" in like.device else f"it needs tensors on the CPU, got {like.device}"

@@ -47,9 +47,9 @@ def check_fixed_call(
     num_iter: int | None,
     llr_max: float | None,
     given: Mapping[str, object],
-    obstacle: str | None = None,
+    why_no_kernel: str | None = None,
 ) -> None:
-    """`given` has the call's other arguments, and `obstacle` says why no kernel can run."""
+    """`given` has the call's other arguments, and `why_no_kernel` says why no kernel can run."""
     if num_iter is None or num_iter < 1:
         raise _refuse(f"needs a fixed number of iterations, at least 1, but has {num_iter}")
     if llr_max is None or not 1 <= llr_max <= LARGEST_FIXED_LLR:
@@ -57,5 +57,5 @@ def check_fixed_call(
     for name, value in given.items():
         if value is not None:
             raise _refuse(f"cannot serve {name}")
-    if obstacle:
-        raise _refuse(f"runs only in the CPU kernel, but {obstacle}")
+    if why_no_kernel:
+        raise _refuse(f"runs only in the CPU kernel, but {why_no_kernel}")

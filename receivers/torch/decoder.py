@@ -13,7 +13,7 @@ from ..ldpc.saving import RebuiltDecoder
 from ..options import one_of
 from ..saving import Retired
 from .direct import Direct
-from .memory import unreadable
+from .dispatch import Choice, choose, why_not
 from .movable import Movable
 
 if (sionna_major() or 0) < 2:
@@ -22,15 +22,12 @@ if (sionna_major() or 0) < 2:
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
-from .decoding import BACKENDS, CodewordKernel, DecoderStats, TransportKernel, choose, wants_triton
-from .propagation import Propagation
+from .decoding import CodewordKernel, TransportKernel
+from .propagation import ONLY_PLAIN_ON_TRITON, Propagation
 
 Callbacks = Sequence[Callable[..., Tensor]] | None
 _Fused = Retired  # as blocks saved in format 1 name it
-_ONLY_PLAIN = (
-    "the Triton kernel has only the sum-product rule, flooding or layered, and no state, callbacks "
-    "or HARQ"
-)
+BACKENDS = ("auto", "numba", "triton", "sionna")
 
 
 class _Chooses(RebuiltDecoder, Movable, Direct):
@@ -39,7 +36,7 @@ class _Chooses(RebuiltDecoder, Movable, Direct):
     _tables: tuple[str, ...] = ("_fused", "stats")
     _borrows = True
     _backend = "auto"
-    stats: DecoderStats | None = None
+    stats: Choice | None = None
 
     def _set_backend(self, backend: str, fixed_point: bool) -> None:
         self._backend = one_of("backend", backend, BACKENDS)
@@ -50,11 +47,9 @@ class _Chooses(RebuiltDecoder, Movable, Direct):
                 "leave one of them out"
             )
 
-    def _choose(self, llr: Tensor, objection: str | None) -> str:
-        stats = choose(self._backend, llr, objection)
+    def _record(self, choice: Choice) -> None:
         if not torch.compiler.is_compiling():
-            vars(self)["stats"] = stats  # Sionna's `__setattr__` takes its time
-        return stats.backend
+            vars(self)["stats"] = choice  # Sionna's `__setattr__` takes its time
 
     @property
     def slow_reason(self) -> str | None:
@@ -72,15 +67,16 @@ class _OnEdges(ldpc.LDPCBPDecoder):
 
     _propagation: Propagation
     _backend: str
-    _choose: Callable[[Tensor, str | None], str]
+    _record: Callable[[Choice], None]
 
     def call(
         self, llr_ch: Tensor, /, *, num_iter: int | None = None, msg_v2c: Tensor | None = None
     ) -> Tensor | tuple[Tensor, Tensor]:
         if _may_take_edges(self._backend, llr_ch):  # or else the choice has been made
             count = self.num_iter if num_iter is None else int(num_iter)
-            objection = self._propagation.objection(self, llr_ch, count, msg_v2c)
-            if self._choose(llr_ch, objection) == "numba":
+            choice = self._propagation.choose(self._backend, self, llr_ch, count, msg_v2c)
+            self._record(choice)
+            if choice.backend == "numba":
                 return self._propagation(self, llr_ch, count, msg_v2c)
         return super().call(llr_ch, num_iter=num_iter, msg_v2c=msg_v2c)
 
@@ -191,16 +187,19 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
         count = self.num_iter if num_iter is None else int(num_iter)
         if self._fixed_point:
             llr_ch = llr_ch.detach() if self._hard_out else llr_ch
-            check_fixed_call(count, self.llr_max, kwargs, unreadable(llr_ch))
+            check_fixed_call(count, self.llr_max, kwargs, why_not("numba", llr_ch))
         plain = all(value is None for value in kwargs.values())
-        objection = None
-        if self._fused and plain and self._backend != "sionna":
+        has_second_kernel = _may_take_edges(self._backend, llr_ch)
+        if self._fused and plain:
             settings = self._fused.settings(self, count)
-            if not (objection := self._fused.objection(self._backend, llr_ch, settings)):
-                return self._fused.decode(self._choose(llr_ch, None), llr_ch, settings)
-        if not _may_take_edges(self._backend, llr_ch):
-            general = _ONLY_PLAIN if wants_triton(self._backend, llr_ch) else unreadable(llr_ch)
-            self._choose(llr_ch, objection or general)
+            choice = self._fused.choose(self._backend, llr_ch, settings, not has_second_kernel)
+            self._record(choice)
+            if choice.backend != "sionna":
+                return self._fused.decode(choice.backend, llr_ch, settings)
+        elif not has_second_kernel:
+            self._record(
+                choose(self._backend, [llr_ch], "sionna", why_not_triton=ONLY_PLAIN_ON_TRITON)
+            )
         return ldpc.LDPC5GDecoder.call(self, llr_ch, num_iter=num_iter, **kwargs)
 
 
@@ -277,17 +276,19 @@ class TBDecoder(_Chooses, nr.TBDecoder):
             )
         if self._fixed_point:
             inputs = inputs.detach()
-            check_fixed_call(self._iterations, SIONNAS_LLR_MAX, {}, unreadable(inputs))
+            check_fixed_call(self._iterations, SIONNAS_LLR_MAX, {}, why_not("numba", inputs))
         if self._fused:
             settings = self._fused.settings(self._iterations)
-            backend = self._choose(inputs, self._fused.objection(self._backend, inputs, settings))
-            if backend != "sionna":
-                return self._fused.decode(backend, inputs, settings)
+            choice = self._fused.choose(self._backend, inputs, settings)
+            self._record(choice)
+            if choice.backend != "sionna":
+                return self._fused.decode(choice.backend, inputs, settings)
             return super().call(inputs)
 
         bits, passed = super().call(inputs)
         if not isinstance(self._decoder, LDPC5GDecoder):
-            self._choose(inputs, "it has no iterations, or Sionna's own inner decoder")
+            reason = "it has no iterations, or Sionna's own inner decoder"
+            self._record(choose(self._backend, [inputs], "sionna", why_no_kernel=reason))
         elif not torch.compiler.is_compiling():
             self.stats = self._decoder.stats
         return bits, passed

@@ -1,7 +1,6 @@
-"""Chooses among the decoders' kernels, and runs the sum-product ones on Torch's tensors."""
+"""Runs the sum-product decoders' kernels on Torch's tensors."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from sionna.phy import nr
@@ -14,44 +13,11 @@ from ..ldpc.cpu import launch
 from ..ldpc.cpu.kernel import LARGEST_LLR
 from ..ldpc.cpu.table import Sizes
 from ..ldpc.framings import SIONNAS_LLR_MAX, Framing
-from ..options import BackendError
-from .gpu import trust
-from .gpu.decoding import GpuCode, doubt
+from .dispatch import Choice, choose
+from .gpu.decoding import GpuCode, decoder_test
 from .inputs import resolved
-from .memory import machine, unreadable
-
-BACKENDS = ("auto", "numba", "triton", "sionna")
-
-
-class DecoderStats(NamedTuple):
-    """Which backend decoded a call, and why."""
-
-    backend: str  # "numba", "triton" or "sionna"
-    reason: str
-
-    @property
-    def slow_reason(self) -> str | None:
-        return self.reason if self.backend == "sionna" else None
-
-
-def choose(asked: str, llr: Tensor, objection: str | None) -> DecoderStats:
-    """The kernel that is `asked` for, or that of the LLRs' device, unless it has an `objection`."""
-    if asked == "sionna" or (asked != "auto" and not objection):
-        return DecoderStats(asked, f'it has backend="{asked}"')
-    if objection and asked != "auto":
-        raise BackendError(
-            f'backend="{asked}" cannot run: {objection}. Take backend="auto", which leaves such '
-            "calls to another backend; a decoder changes its device with .to(device)."
-        )
-    if objection:
-        return DecoderStats("sionna", objection)
-    if llr.is_cpu:
-        return DecoderStats("numba", "the LLRs are on the CPU")
-    return DecoderStats("triton", "the LLRs are on a GPU, and the kernels have passed their trial")
-
-
-def wants_triton(asked: str, llr: Tensor) -> bool:
-    return asked == "triton" or (asked == "auto" and not llr.is_cpu)
+from .memory import machine
+from .selftest import verdict_of
 
 
 def _decode(
@@ -93,17 +59,22 @@ class Fused:
         self._launch: launch.Launch | None = None  # of the last call
         self._gpu = GpuCode(encoder, framing)
 
-    def objection(self, asked: str, llr: Tensor, settings: Settings) -> str | None:
-        """Why the kernel that is `asked` for cannot serve a call, if it cannot."""
+    def choose(self, asked: str, llr: Tensor, settings: Settings, strict: bool = True) -> Choice:
+        """Choose between these kernels and Sionna's code; see `dispatch.choose`."""
+        why_no_kernel = None
         if settings.num_iter < 1:
-            return "it has no iterations"
-        if settings.llr_max > LARGEST_LLR and not settings.hard_out:
-            return f"soft output needs an llr_max of at most {LARGEST_LLR:g}"
-        if not wants_triton(asked, llr):
-            return unreadable(llr)
-        if (reason := trust.obstacle(llr)) or asked == "triton":
-            return reason
-        return doubt(settings.layered, settings.hard_out, False, self._dtype, llr.device)
+            why_no_kernel = "it has no iterations"
+        elif settings.llr_max > LARGEST_LLR and not settings.hard_out:
+            why_no_kernel = f"soft output needs an llr_max of at most {LARGEST_LLR:g}"
+        variant = settings.layered, settings.hard_out, False, self._dtype
+        return choose(
+            asked,
+            [llr],
+            "sionna",
+            why_no_kernel=why_no_kernel,
+            self_test=lambda: verdict_of(decoder_test, llr.device, *variant),
+            strict=strict,
+        )
 
     def _run(self, backend: str, llr: Tensor, settings: Settings) -> tuple[Tensor, Tensor | None]:
         """Bits or LLRs [..., outputs], and for a block with a CRC whether that holds."""

@@ -7,17 +7,17 @@ from ..generation import sionna_major, wrong_framework
 from ..plan import Demapping
 from ..shapes import fits
 from .direct import Direct
+from .dispatch import Choice, Explains, choose
 from .inputs import resolved
-from .memory import machine, unreadable
-from .reasons import Explains
+from .memory import machine
+from .selftest import verdict_of
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
 
 from sionna.phy import mapping
 
-from .gpu import trust
-from .gpu.demapping import doubt
+from .gpu.demapping import demapper_test
 
 
 def _new_llrs(x_hat: Tensor, no_eff: Tensor, bits: int, *options: bool) -> Tensor:
@@ -44,8 +44,9 @@ _operator = torch.library.custom_op("pjadmm::demap", _demap, mutates_args=())
 _operator.register_fake(_new_llrs)
 
 
-def objection(block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | None) -> str | None:
-    """Why the kernel cannot serve a call, if it cannot."""
+def _why_no_kernel(
+    block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | None
+) -> str | None:
     if block.constellation.constellation_type != "qam":
         return "the constellation is not a square QAM"
     if prior is not None:
@@ -54,17 +55,33 @@ def objection(block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | No
         return "y is not complex, or no is not a floating-point number"
     if not y.dim() or not fits(no.shape, y.shape):
         return "no does not broadcast to y"
-    if y.is_cpu:
-        return unreadable(y, no)
-    bits = block.constellation.num_bits_per_symbol
-    maxlog = block._logits2llrs._method == "maxlog"
-    return trust.obstacle(y, no) or doubt(bits, maxlog, no.dtype, y.device)
+    return None
 
 
-def demap(y: Tensor, no: Tensor, form: Demapping, on_triton: bool = False) -> Tensor:
-    """LLRs [..., n * bits] of symbols [..., n]."""
+def _form_of(block: mapping.Demapper) -> Demapping:
+    return Demapping(
+        block.constellation.num_bits_per_symbol, block._logits2llrs._method == "maxlog"
+    )
+
+
+def choose_demapper(
+    asked: str, block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | None
+) -> Choice:
+    """Choose the backend for a call of one of Sionna's demappers."""
+    return choose(
+        asked,
+        [y, no],
+        "sionna",
+        why_no_kernel=_why_no_kernel(block, y, no, prior),
+        self_test=lambda: verdict_of(demapper_test, y.device, *_form_of(block), no.dtype),
+        strict=False,
+    )
+
+
+def demap(choice: Choice, block: mapping.Demapper, y: Tensor, no: Tensor) -> Tensor:
+    """Turn symbols [..., n] into LLRs [..., n * bits], with the kernel that was chosen."""
     function = _operator if torch.compiler.is_compiling() else _demap
-    return function(y, no.expand(y.shape), *form, on_triton or not y.is_cpu)
+    return function(y, no.expand(y.shape), *_form_of(block), choice.backend == "triton")
 
 
 class Demapper(Explains, Direct, mapping.Demapper):
@@ -74,7 +91,7 @@ class Demapper(Explains, Direct, mapping.Demapper):
     gradient, is served by Sionna's code, and `slow_reason` then says so.
     """
 
-    _forced = False  # whether a CPU's tensors go to Triton's interpreter
+    _backend = "auto"  # that of the detector whose part it is
 
     def __init__(
         self,
@@ -100,6 +117,7 @@ class Demapper(Explains, Direct, mapping.Demapper):
 
     def call(self, y: Tensor, no: Tensor, prior: Tensor | None = None) -> Tensor:
         """Symbols and their noise variances [..., n] to LLRs [..., n * num_bits_per_symbol]."""
-        if self._is_slow(objection(self, y, no, prior)):
+        choice = choose_demapper(self._backend, self, y, no, prior)
+        if self._is_slow(choice.slow_reason):
             return super().call(y, no, prior)
-        return self.finish(demap(y, no, Demapping(*self.form), self._forced))
+        return self.finish(demap(choice, self, y, no))

@@ -11,8 +11,7 @@ from ..host import host
 from ..ldpc.encoding import Encoding
 from ..saving import Rebuilt
 from .direct import Direct
-from .memory import unreadable
-from .reasons import Explains
+from .dispatch import Explains, why_not
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -29,10 +28,11 @@ class FastEncoder:
         self._encodings: dict[tuple[int, ...], Encoding] = {}  # by the starts in the buffer
 
     @staticmethod
-    def objection(encoder: ldpc.LDPC5GEncoder, bits: Tensor) -> str | None:
+    def why_not(encoder: ldpc.LDPC5GEncoder, bits: Tensor) -> str | None:
+        """Say why Sionna must encode. Like a Numba kernel, NumPy reads only a CPU's tensors."""
         if torch.compiler.is_compiling():
             return "torch.compile traces Sionna's encoder"
-        if reason := unreadable(bits):
+        if reason := why_not("numba", bits):
             return reason
         if bits.shape[-1:] != (encoder.k,) or not bits.numel():
             return "the bits have not the shape [..., k]"
@@ -69,6 +69,6 @@ class LDPC5GEncoder(Rebuilt, Explains, Direct, ldpc.LDPC5GEncoder):
 
     def call(self, bits: Tensor, /, **kwargs: Versions) -> Tensor:
         """From [..., k] to [..., n], or with Sionna's `rv` to [..., len(rv), n]."""
-        if self._is_slow(self._fast.objection(self, bits)) or kwargs.keys() - {"rv"}:
+        if self._is_slow(self._fast.why_not(self, bits)) or kwargs.keys() - {"rv"}:
             return super().call(bits, **kwargs)
         return self._fast(self, bits, kwargs.get("rv"))

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..options import Options
 from ..saving import Rebuilt, Retired, State
 from ..stats import Reporter, Stats, Troubles
-from .backends import Backend, Call, GridSolver, Result, Setup, backends_for, why_not_fused
+from .backends import Call, GridSolver, Result, Setup, backends_for
+from .dispatch import Choice
 from .inputs import check_variances
 
 Engine = Retired  # as the first release's saved blocks name it
@@ -19,7 +20,7 @@ class Route(NamedTuple):
     """A call's `memory.signature`, and the backend that it took."""
 
     signature: object
-    backend: Backend
+    choice: Choice
     solve: GridSolver
 
 
@@ -60,14 +61,13 @@ class Tunable(Rebuilt, torch.nn.Module):
     def _factors(self) -> tuple[Tensor, ...]:
         return (self.log_rho, self.log_tau) if self._options.learn else ()
 
-    def _record(self, call: Call, backend: Backend, result: Result) -> None:
+    def _record(self, call: Call, choice: Choice, result: Result) -> None:
         if result.review:
             counts = None if result.counts is None else result.counts.tolist()
             self._review(call, result.found.status, counts)
         self._last.status = result.found.status
-        self._last.backend = backend.name
-        slow = backend.name == "tensor" and not torch.compiler.is_compiling()
-        self._last.slow_reason = why_not_fused(self._backends, call) if slow else None
+        self._last.backend = choice.backend
+        self._last.slow_reason = None if torch.compiler.is_compiling() else choice.slow_reason
 
     def _review(self, call: Call, status: Tensor, counts: Iterable[int] | None) -> None:
         """Refuse a negative variance, and warn. Given `Result.counts`, it reads no device."""

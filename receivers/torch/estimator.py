@@ -16,11 +16,11 @@ from ..generation import sionna_major, wrong_framework
 from ..host import host
 from ..saving import Rebuilt, Retired, State
 from .direct import Direct
-from .gpu import trust
+from .dispatch import Explains, choose
 from .inputs import Variance, resolved
 from .memory import machine, needs_gradient
 from .movable import Movable
-from .reasons import Explains
+from .selftest import SelfTest, Verdicts, verdict
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -57,8 +57,8 @@ class FastLS:
         self._kind = kind
         self._spreading = spreading
         self._watch: PilotWatch | None = None  # of the pilots that the kernel was made for
-        self._kernel: Kernel | None = None
-        self._fault: str | None = None  # why there is none
+        self._device: torch.device | None = None  # likewise
+        self._verdicts: Verdicts = {}
 
     def _new_kernel(self, like: Tensor) -> Kernel:
         grid = self._grid
@@ -75,15 +75,7 @@ class FastLS:
         kernel = LSKernel(maps, len(subcarriers), like.real.element_size())
         return lambda y, h_hat: kernel(y, h_hat, machine())
 
-    def _trial(self, probe: Tensor, wanted: Tensor) -> str | None:
-        kernel = self._new_kernel(probe)
-        got = self._estimate(kernel, probe)
-        if got is None or not (got - wanted).abs().max() < 1e-4 * wanted.abs().max():
-            return "the kernel disagrees with Sionna's estimator on this grid"
-        self._kernel = kernel
-        return None
-
-    def _prepare(self, y: Tensor, sionna: Sionnas) -> None:
+    def _set_up(self, y: Tensor, sionna: Sionnas) -> str | None:
         """Sionna's own call on a probe gives err_var per unit of noise, and checks the weights."""
         values = np.random.default_rng(0).normal(size=(1, 1, 2, *y.shape[-2:], 2)) @ [1, 1j]
         probe = beside(values, y)
@@ -92,13 +84,32 @@ class FastLS:
         self._expands = err_var.shape[2] > 1  # Sionna gives it for each antenna
         self._streams_shape = tuple(self._grid.pattern.mask.shape)
 
-        self._kernel = None
-        trial = partial(self._trial, probe, wanted)
-        if not y.is_cpu:
-            self._fault = trust.attempt(y.device, trial, "Sionna estimates the channel")
-        else:
-            self._fault = trial()
-        self._watch = PilotWatch(self._grid.pattern)
+        self._kernel = self._new_kernel(probe)
+        got = self._estimate(self._kernel, probe)
+        if got is None or not (got - wanted).abs().max() < 1e-4 * wanted.abs().max():
+            return "the kernel disagrees with Sionna's estimator on this grid"
+        return None
+
+    def _self_test(self, y: Tensor, sionna: Sionnas) -> str | None:
+        """The kernel's tables hold the pilots, so each grid has a verdict of its own."""
+        if self._watch is None or self._watch.sees_a_change() or self._device != y.device:
+            self._watch = PilotWatch(self._grid.pattern)
+            self._device = y.device
+            self._verdicts.clear()
+        warning = None if y.is_cpu else "Sionna estimates the channel in place of the Triton kernel"
+        test = SelfTest("ls", y.device, partial(self._set_up, y, sionna), warning)
+        return verdict(test, self._verdicts)
+
+    def _why_no_kernel(self, y: Tensor, no: Tensor, dtype: torch.dtype) -> str | None:
+        if not self._kind:
+            return "it has an interpolator of your own"
+        if y.dtype != dtype or no.dim() > 3 or not no.is_floating_point():
+            return "y is not complex, or no is not a floating-point tensor of up to 3 dimensions"
+        if torch.compiler.is_compiling():
+            return "torch.compile traces Sionna's estimator"
+        if needs_gradient(stored_pilots(self._grid.pattern)):
+            return "a gradient is needed"
+        return None
 
     def _estimate(self, kernel: Kernel, y: Tensor) -> Tensor | None:
         h_hat = y.new_empty((*y.shape[:-2], *self._streams_shape))
@@ -115,22 +126,9 @@ class FastLS:
                 f"[*, *, *, {size[0]}, {size[1]}], got {list(y.shape)}"
             )
         no = torch.as_tensor(no, device=y.device)
-        pilots = stored_pilots(self._grid.pattern)
-        if not self._kind:
-            return "it has an interpolator of your own"
-        if y.dtype != dtype or no.dim() > 3 or not no.is_floating_point():
-            return "y is not complex, or no is not a floating-point tensor of up to 3 dimensions"
-        if torch.compiler.is_compiling():
-            return "torch.compile traces Sionna's estimator"
-        if needs_gradient(pilots):
-            return "a gradient is needed"
-        if reason := trust.unfit(y, no):
+        choice = choose("auto", [y, no], "sionna", why_no_kernel=self._why_no_kernel(y, no, dtype))
+        if reason := choice.slow_reason or self._self_test(y, sionna):
             return reason
-        if self._watch is None or self._watch.sees_a_change() or self._unit.device != y.device:
-            with torch.inference_mode(False):
-                self._prepare(y, sionna)
-        if self._kernel is None:
-            return str(self._fault)
         if (h_hat := self._estimate(self._kernel, y)) is None:
             return "y has a NaN or Inf"  # the kernel would spread it further than Sionna does
         err_var = (no.reshape(*no.shape, *[1] * (7 - no.dim())) if no.dim() else no) * self._unit

@@ -11,17 +11,18 @@ from ..detection.known import known_symbols
 from ..generation import sionna_major, wrong_framework
 from ..interfaces import Detected, Observation, Remainder
 from ..layout import Layout
-from ..options import FUSED, Options
+from ..options import Options
 from ..plan import Demapping
 from ..reads import Pending
 from ..saving import Retired, State
-from .backends import Backends, Call, Setup, backends_for, choose
+from .backends import Backends, Call, Setup, backends_for
 from .backends.grid import Indices
 from .engine import Route, Tunable
 from .inputs import COMPLEX, Variance, complex_input, constant, variance_input
 from .memory import is_transformed, signature
 from .movable import Movable
 from .ops import TorchOps
+from .selftest import OUT_OF_MEMORY
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -121,17 +122,16 @@ class GridBlock(Movable, Tunable, Block):
             self._later_backends[remainder.informed] = backends_for(later)
         backends = self._later_backends[remainder.informed]
 
-        options = self._options
         known = self._known(torch.as_tensor(remainder.moments, device=remainder.given.y.device))
-        if (
-            remainder.given.y.is_cpu
-            and options.backend in ("auto", "numba")
-            and options.method in FUSED
-        ):
-            found = backends.numba.solve_remaining(self._call(remainder.given, known), remainder)
+        call = self._call(remainder.given, known)
+        with torch.no_grad():  # the decoder's decisions have cut any gradient
+            choice = backends.choose(call)
+        self._last.slow_reason = self._last.slow_reason or choice.slow_reason
+        if choice.backend == "numba":
+            found = backends.numba.solve_remaining(call, remainder)
         else:
             call = self._call(remainder.given.of_slots(remainder.slots), known)
-            found = choose(backends, call).solve_grid(call).found
+            found = backends.named(choice).solve_grid(call).found
         return self._arranged(found)
 
     def _equalize(
@@ -159,14 +159,16 @@ class GridBlock(Movable, Tunable, Block):
         if not may_read and result.review and result.counts is not None:
             pending = Pending(result.counts, partial(self._review, call, result.found.status))
             result = result._replace(found=result.found._replace(pending=pending), review=False)
-        self._record(call, route.backend, result)
+        self._record(call, route.choice, result)
         return result.found if result.arranged else self._arranged(result.found)
 
     def _new_route(self, call: Call) -> Route:
-        backend = choose(self._backends, call)
-        if (form := signature(*call.tensors())) is None:
-            return Route(form, backend, backend.solve_grid)
-        self._last.route = route = Route(form, backend, backend.solver_like(call))
+        choice = self._backends.choose(call)
+        backend = self._backends.named(choice)
+        form = signature(*call.tensors())
+        if form is None or choice.reason == OUT_OF_MEMORY:
+            return Route(None, choice, backend.solve_grid)
+        self._last.route = route = Route(form, choice, backend.solver_like(call))
         return route
 
     def _as_tensor(self, x: Variance) -> Variance:

@@ -37,15 +37,6 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
 
 
-def unreadable(*tensors: Tensor) -> str | None:
-    """Why a CPU kernel cannot take these, if it cannot."""
-    if needs_gradient(*tensors):
-        return "a gradient is needed"
-    if not all(x.is_cpu for x in tensors):
-        return "the tensors are not on the CPU"
-    return None if readable(*tensors) else "a tensor subclass, torch.func or tracing is in use"
-
-
 def signature(*tensors: Tensor) -> object | None:
     """All that decides how a call is checked and run; None if that must not be remembered."""
     if torch.compiler.is_compiling() or is_transformed():

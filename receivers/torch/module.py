@@ -11,7 +11,7 @@ from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options, tuning_in
 from ..shapes import check_system, noise_padding, one_noise
-from .backends import Call, choose
+from .backends import Call
 from .engine import Tunable
 from .inputs import COMPLEX, Variance, complex_input, variance_input
 from .whitening import whiten
@@ -96,9 +96,9 @@ class PJADMM(Tunable):
                 `config.precision`.
         """
         call = self._checked(y, h, s, no, precision)
-        backend = choose(self._backends, call)
-        result = backend.solve_systems(call)
-        self._record(call, backend, result)
+        choice = self._backends.choose(call)
+        result = self._backends.named(choice).solve_systems(call)
+        self._record(call, choice, result)
         return result.found.x_hat, result.found.no_eff
 
     def _checked(
@@ -140,4 +140,4 @@ class PJADMM(Tunable):
         if not torch.compiler.is_compiling():
             return False
         call = Call(y, h, y.real.new_ones(1), self._factors(), s=s)
-        return choose(self._backends, call) is self._backends.numba
+        return self._backends.choose(call).backend == "numba"

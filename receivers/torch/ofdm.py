@@ -161,10 +161,14 @@ class PJADMMDetector(GridBlock):
         )
         if output == "bit":
             self._demapper = Demapper(demapping_method, None, None, points, hard_out, **place)
-            self._demapper._forced = options.backend == "triton"
         else:
             self._demapper = SymbolDemapper(constellation=points, hard_out=hard_out, **place)
         self._build(resource_grid, stream_management, options)
+
+    def _build_tables(self) -> None:
+        super()._build_tables()
+        if isinstance(self._demapper, Demapper):
+            self._demapper._backend = self._options.backend
 
     def _demapping(self) -> Demapping | None:
         form = getattr(self._demapper, "form", None)

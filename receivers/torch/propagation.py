@@ -10,9 +10,14 @@ from torch import Tensor
 
 from ..host import host
 from ..ldpc.edges import launch
-from .gpu.trust import missing
+from .dispatch import Choice, choose
 from .inputs import resolved
-from .memory import machine, needs_gradient, unreadable
+from .memory import machine
+
+ONLY_PLAIN_ON_TRITON = (
+    "the Triton kernel has only the sum-product rule for 5G codes, flooding or layered, and no "
+    "state, callbacks or HARQ"
+)
 
 
 class CheckRule(NamedTuple):
@@ -81,9 +86,7 @@ class Propagation:
         edges = launch.Edges.of(decoder._cn_idx, decoder._vn_idx, decoder.num_cns)
         self._edges = [torch.from_numpy(x) for x in edges]
 
-    def objection(
-        self, decoder: ldpc.LDPCBPDecoder, llr: Tensor, num_iter: int, state: Tensor | None = None
-    ) -> str | None:
+    def _why_no_kernel(self, decoder: ldpc.LDPCBPDecoder, num_iter: int) -> str | None:
         if self.rule is None:
             return "cn_update or vn_update is not a sum-product or min-sum rule of Sionna's"
         if not self.layer:
@@ -92,14 +95,29 @@ class Propagation:
             return "it has callbacks"
         if num_iter < 1:
             return "it has no iterations"
-        if not llr.is_cpu and not needs_gradient(llr):
-            return missing(llr.device) or "Triton serves only plain sum-product calls for 5G codes"
-        return unreadable(llr, *([] if state is None else [state]))
+        return None
+
+    def choose(
+        self,
+        asked: str,
+        decoder: ldpc.LDPCBPDecoder,
+        llr: Tensor,
+        num_iter: int,
+        state: Tensor | None = None,
+    ) -> Choice:
+        """Choose between this kernel and Sionna's code; see `dispatch.choose`."""
+        return choose(
+            asked,
+            [llr] if state is None else [llr, state],
+            "sionna",
+            why_no_kernel=self._why_no_kernel(decoder, num_iter),
+            why_not_triton=ONLY_PLAIN_ON_TRITON,
+        )
 
     def __call__(
         self, decoder: ldpc.LDPCBPDecoder, llr: Tensor, num_iter: int, state: Tensor | None = None
     ) -> Tensor | tuple[Tensor, Tensor]:
-        """As `LDPCBPDecoder.call`, for a call without an objection."""
+        """As `LDPCBPDecoder.call`, for a call that this kernel was chosen for."""
         assert self.rule is not None
         if llr.shape[-1] != decoder.num_vns:
             raise ValueError(

@@ -36,7 +36,7 @@ from ..feedback.wiring import (
     places_of,
     rounds_around,
 )
-from .gpu.rounds import GpuParts
+from .gpu.rounds import GpuStages
 
 _SOFT = {"auto": None, "soft": True, "hard": False}
 _TWO_CALLS = "call it with (y, no), or with your own estimate as (y, h_hat, err_var, no)"
@@ -65,6 +65,9 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
     neighbour's. Its symbols are then subtracted, the error of its channel estimate stays in the
     noise, and the streams that are left are detected again. A slot ends when all of its blocks are
     valid, or when a round has improved nothing.
+
+    `backend` holds for every stage. With "tensor" no Triton kernel runs, and Sionna's code demaps
+    and decodes on a GPU. On a CPU those two stages have only their Numba kernels.
 
     Args:
         encoder: Sionna's `LDPC5GEncoder` or `PUSCHTransmitter`. Codewords fill each stream from
@@ -107,7 +110,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
     """
 
     precision: str
-    _tables = ("_rounds", "_gpu", "_estimator", "_shape", "_k", "_last")
+    _tables = ("_rounds", "_rounds_from_y", "_gpu", "_estimator", "_shape", "_k", "_last")
 
     def __init__(
         self,
@@ -174,9 +177,12 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         senders = Senders(code, range(layout.num_tx))
         iterations = Iterations(given.cn_schedule, given.num_bp_iter, given.fixed_point)
         choices = Choices(given.rounds, _SOFT[given.feedback], given.data_pilots, iterations)
-        self._gpu = gpu = GpuParts(forced=self.detector._options.backend == "triton")
+        self._gpu = gpu = GpuStages(self.detector._options.backend)
         self._rounds = rounds_around(self.detector, layout, [senders], choices, machine, gpu)
-        self._estimator = None if given.grid is None else AdaptiveEstimator(given.grid)
+        self._estimator = None
+        if given.grid is not None:
+            self._estimator = AdaptiveEstimator(given.grid)
+            self._rounds_from_y = self._rounds.estimating_with(DataAided(self._estimator, layout))
         self._shape = places_of(senders, layout).shape[:-1]
         self._k = code.k
         self._last: list[np.ndarray] = []  # the rounds of each slot, after a call
@@ -245,9 +251,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         y, no = received_inputs(y, no, self, layout.num_rx, layout.num_symbols, layout.fft_size)
         if no.is_cpu:  # on a GPU, the detector does that with the first round's read
             check_variances(no=no)
-        estimator = self._estimator
-        rounds = self._rounds.estimating_with(DataAided(estimator, layout))
-        return self._receive(Observation(y, *estimator(y, no), no), rounds)
+        return self._receive(Observation(y, *self._estimator(y, no), no), self._rounds_from_y)
 
     def _receive(self, given: Observation, rounds: Rounds) -> tuple[Tensor, Tensor]:
         given = self.detector.checked(given)

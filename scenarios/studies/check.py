@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from importlib import import_module, metadata
 from types import ModuleType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -15,7 +15,7 @@ from scipy.optimize import lsq_linear
 from ...links.framework import Block, Tensor, framework
 from ...receivers.generation import sionna_major, sionna_version
 from ...receivers.host import host
-from ...receivers.options import parse_options
+from ...receivers.options import BackendError, parse_options
 from ...receivers.reference import algorithm1, real_model
 from ..errors import ScenarioError
 from ..reports import tables
@@ -23,6 +23,9 @@ from ..rows import Row
 from ..running.runner import pick_device
 from ..running.units import quietly
 from .stopwatch import medians
+
+if TYPE_CHECKING:
+    from ...receivers.torch.backends import Call
 
 ANTENNAS = 64
 STREAMS = 16
@@ -99,18 +102,22 @@ def _error(backend: str, oracle: str, device: str) -> float:
     return float(np.abs(got - wanted).max())
 
 
-def _choice(block: Block, y: Tensor, h: Tensor) -> tuple[list[str], list[str]]:
-    """The backends to check, and why "auto" passes over each that it does."""
+def _can_run(block: Block, call: "Call", backend: str) -> bool:
+    try:
+        block._backends.choose(call, backend)
+    except BackendError:
+        return False
+    return True
+
+
+def _choice(block: Block, y: Tensor, h: Tensor) -> tuple[list[str], str | None]:
+    """Return the backends to check, and why "auto" takes no kernel, if it takes none."""
     if sionna_major() == 2:
         call = block._checked(y, h, None, NO, None)
-        usable = [
-            name for name, each in block._backends._asdict().items() if not each.obstacle(call)
-        ]
-        reasons = {name: each.objection(call) for name, each in block._backends._asdict().items()}
-    else:
-        reasons = {"numba": import_module("...receivers.keras.hybrid", __package__).obstacle(y)}
-        usable = ["numba"] * (not reasons["numba"]) + ["tensor"]
-    return usable, [f"Not {name}: {reason}." for name, reason in reasons.items() if reason]
+        usable = [name for name in ("numba", "triton", "tensor") if _can_run(block, call, name)]
+        return usable, block._backends.choose(call).slow_reason
+    reason = import_module("...receivers.keras.hybrid", __package__).why_no_kernel(y)
+    return ["numba"] * (not reason) + ["tensor"], reason
 
 
 def _versions() -> str:
@@ -138,7 +145,8 @@ def _check(device: str) -> bool:
     block = _blocks().PJADMM(num_bits_per_symbol=2)
     y, h = (_placed(x, device) for x in _systems(_TIMED))
     console.print("Running the backends; a first run also compiles their kernels.")
-    usable, reasons = _choice(block, y, h)
+    usable, slow_reason = _choice(block, y, h)
+    reasons = [f"It takes no kernel, since {slow_reason}."] if slow_reason else []
     rows = [
         _row(backend, name, partial(_error, backend, name, device), oracle.tolerance)
         for backend in usable

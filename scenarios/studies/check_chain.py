@@ -12,7 +12,7 @@ from torch import Tensor
 from ...links import Uplink
 from ...links.waveforms import Waveform
 from ...receivers import AdaptiveChannelEstimator, LDPC5GDecoder, PJADMMReceiver, TBDecoder
-from ...receivers.torch.gpu.trust import normal
+from ...receivers.torch.selftest import normal
 from ..reports.tables import figure
 from ..rows import Row
 from . import chain

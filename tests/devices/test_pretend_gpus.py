@@ -12,7 +12,7 @@ from sionna.phy.utils import sim_ber
 from tiny import LINK, SCENARIO, SMALL_CHECK, counts
 
 from pjadmm.links import Uplink
-from pjadmm.links.fast import swap
+from pjadmm.links.fast import channels, swap
 from pjadmm.receivers import (
     AdaptiveChannelEstimator,
     PJADMMDetector,
@@ -23,7 +23,7 @@ from pjadmm.receivers import (
 )
 from pjadmm.receivers.detection.gpu import launch
 from pjadmm.receivers.simt import launching
-from pjadmm.receivers.torch.gpu import trust as gpu_trust
+from pjadmm.receivers.torch import selftest
 from pjadmm.scenarios import ScenarioError, run
 from pjadmm.scenarios.studies import bench, check, check_chain
 from pjadmm.scenarios.studies.workloads import CASES, Workload
@@ -89,7 +89,7 @@ def test_the_fast_channel_draws_on_a_gpu(channel):
     slots = Uplink(LINK | {"channel": channel, "speed": 3}, device="cuda:1").draw(2, seed=1)
     assert {str(x.device) for x in slots} == {"cuda:1"}
     assert float(slots.h.abs().square().mean()) == pytest.approx(1, abs=1e-4)
-    assert not any(swap._doubts.values())
+    assert not any(swap.self_test(each) for each in channels.SWAPS)
 
 
 def test_the_adaptive_estimator_moves_too():
@@ -166,7 +166,7 @@ def broken(monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("no driver")
 
-    monkeypatch.setattr(gpu_trust, "_verdicts", {})
+    monkeypatch.setattr(selftest, "_verdicts", {})
     monkeypatch.setattr(launch, "_launch", fail)
     monkeypatch.setattr(launching, "run", fail)
 
@@ -200,13 +200,12 @@ def test_the_benchmark_and_the_check_survive_it(tmp_path, broken, small_check, c
 def test_the_check_passes_on_a_gpu(small_check, capsys):
     assert check.main("cuda:1")
     said = " ".join(capsys.readouterr().out.split())
-    assert "takes triton. Not numba: it needs tensors on the CPU" in said
+    assert 'backend="auto" takes triton.' in said and "numba │" not in said
     assert said.count("agrees") == 13 and "From y to bits, Sionna's chain takes" in said[-60:]
 
 
 def test_the_self_check_runs_just_the_kernels_that_the_call_takes_even_under_autocast(monkeypatch):
     seen, real = [], launch._launch
-    monkeypatch.setattr(gpu_trust, "_verdicts", {})
     monkeypatch.setattr(
         launch,
         "_launch",
@@ -215,7 +214,8 @@ def test_the_self_check_runs_just_the_kernels_that_the_call_takes_even_under_aut
     link = Uplink({**LINK, "modulation": "64qam"}, device="auto")
     y, no = link.observe(slot := link.draw(1, seed=1), 20.0)
     block = PJADMMDetector("bit", "maxlog", link.resource_grid, link.stream_management, "qam", 6)
+    monkeypatch.setattr(selftest, "_verdicts", {})
     with torch.autocast("cuda"):
         block(y, slot.h, 0.0, no)
     assert block.stats.backend == "triton" and len(seen) == 6 and seen[:3] == seen[3:]
-    np.testing.assert_array_equal(list(gpu_trust._verdicts.values()), [None])
+    np.testing.assert_array_equal(list(selftest._verdicts.values()), [None])

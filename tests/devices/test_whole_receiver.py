@@ -12,14 +12,17 @@ from tiny import LINK, SCENARIO
 
 from pjadmm.links import Uplink, accelerate
 from pjadmm.receivers import (
+    Demapper,
     LDPC5GDecoder,
     LSChannelEstimator,
+    PJADMMEqualizer,
     PJADMMReceiver,
     PJADMMWarning,
     TBDecoder,
 )
+from pjadmm.receivers.detection.gpu import launch
 from pjadmm.receivers.simt import launching
-from pjadmm.receivers.torch.gpu import trust
+from pjadmm.receivers.torch import selftest
 from pjadmm.scenarios import run
 
 ESTIMATED = {**LINK, "num_ofdm_symbols": 6, "csi": "ls", "decoder_iterations": 3}
@@ -67,11 +70,11 @@ def test_a_backend_that_cannot_serve_a_device_names_the_cure():
 
 
 def test_the_decoders_trial_runs_just_the_kernels_that_the_call_takes(launched, monkeypatch):
-    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(selftest, "_verdicts", {})
     decoder = LDPC5GDecoder(ldpc.LDPC5GEncoder(40, 160), cn_schedule="layered", num_iter=1)
     with torch.autocast("cuda"):
         decoder(torch.ones(160, device="cuda"))
-    assert launched == launched[-2:] * 3 and "passed their trial" in decoder.stats.reason
+    assert launched == launched[-2:] * 3 and "passed their self-test" in decoder.stats.reason
 
 
 @pytest.mark.parametrize("waveform", ["ofdm", "pusch"])
@@ -114,7 +117,7 @@ def test_every_part_steps_aside_with_a_warning_if_triton_fails(monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("no driver")
 
-    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(selftest, "_verdicts", {})
     monkeypatch.setattr(launching, "run", fail)
     keys = ESTIMATED | {"modulation": "16qam"}
     found = {}
@@ -138,6 +141,56 @@ def test_every_part_steps_aside_with_a_warning_if_triton_fails(monkeypatch):
         "Sionna decodes",
         "Torch demaps with priors",
     }
+
+
+@pytest.mark.parametrize("from_y", [False, True])
+def test_the_receivers_backend_turns_triton_off_in_every_stage(launched, monkeypatch, from_y):
+    link = Uplink(ESTIMATED | {"modulation": "16qam"}, device="cuda:0")
+    y, no = link.observe(slots := link.draw(4, seed=1), 0.0)
+    inputs = (y, no) if from_y else (y, *link.estimate(y, slots.h, no), no)
+    parts = link.waveform.coder, link.resource_grid, link.stream_management
+    automatic, plain = (
+        PJADMMReceiver(*parts, feedback="soft", num_bp_iter=3, backend=backend)
+        for backend in ("auto", "tensor")
+    )
+    _, wanted = automatic(*inputs)
+    assert {"propagate", "with_priors"} <= {name for name, _ in launched}
+    assert automatic.slow_reason is None
+
+    launched.clear()
+    monkeypatch.setattr(launch, "_launch", lambda kernel, *_, **__: launched.append(kernel))
+    assert torch.equal(plain(*inputs)[1], wanted) and plain.rounds_used.max() > 1
+    assert not launched and plain.slow_reason == 'it has backend="tensor"'
+
+
+@pytest.mark.parametrize("name", ["equalizer", "decoder", "demapper", "ls", "receiver"])
+@pytest.mark.parametrize(
+    "error",
+    [torch.OutOfMemoryError("no room"), RuntimeError("Triton Error [CUDA]: out of memory")],
+    ids=["torch", "triton"],
+)
+def test_a_passing_lack_of_memory_does_not_turn_a_kernel_off(monkeypatch, name, error):
+    def fail(*_, **__):
+        raise error
+
+    link = Uplink(ESTIMATED, device="cuda:0")
+    y, no = link.observe(slots := link.draw(1, seed=1), 20.0)
+    coder, *grid = link.waveform.coder, link.resource_grid, link.stream_management
+    block, inputs = {
+        "equalizer": (PJADMMEqualizer(*grid, num_bits_per_symbol=2), (y, slots.h, 0.0, no)),
+        "decoder": (LDPC5GDecoder(coder, num_iter=1), (no.new_ones(coder.n),)),
+        "demapper": (Demapper("app", "qam", 2), (y, no)),
+        "ls": (LSChannelEstimator(grid[0]), (y, no)),
+        "receiver": (PJADMMReceiver(coder, *grid), (y, slots.h, 0.0, no)),
+    }[name]
+    monkeypatch.setattr(selftest, "_verdicts", {})
+    with monkeypatch.context() as short:
+        short.setattr(launching, "run", fail)
+        short.setattr(launch, "_launch", fail)
+        block(*inputs)
+    assert "ran out of memory" in block.slow_reason
+    block(*inputs)
+    assert block.slow_reason is None
 
 
 def test_a_scenario_takes_the_kernels(tmp_path, launched):

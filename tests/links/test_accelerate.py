@@ -18,6 +18,7 @@ from sionna.phy.fec import ldpc, utils
 from pjadmm.links import accelerate
 from pjadmm.links.fast import coding, swap
 from pjadmm.receivers import PJADMMDetector, PJADMMEqualizer, PJADMMWarning
+from pjadmm.receivers.torch import selftest
 
 
 def on_grid(name, **options):
@@ -185,18 +186,18 @@ def test_the_checks_leave_the_random_numbers_and_the_settings_alone(monkeypatch)
             *mapping.BinarySource()([30]).tolist(),
         ]
 
-    monkeypatch.setattr(swap, "_doubts", {})
+    monkeypatch.setattr(selftest, "_verdicts", {})
     monkeypatch.setattr(config, "precision", "double")
     config.seed = 5
     wanted = draws()
     config.seed = 5
     with accelerate() as fast, torch.inference_mode():
-        assert not any(swap.doubt(patch.swap) for patch in fast._patches)
+        assert not any(swap.self_test(patch.swap) for patch in fast._patches)
     assert draws() == wanted and config.precision == "double" and not fast.report
 
 
 def test_a_replacement_that_disagrees_steps_aside(monkeypatch):
-    monkeypatch.setattr(swap, "_doubts", {})
+    monkeypatch.setattr(selftest, "_verdicts", {})
     monkeypatch.setattr(
         coding.FastEncoder, "__call__", lambda _, block, *__: torch.ones(3, block.n)
     )

@@ -7,7 +7,7 @@ from sionna.phy import channel, config, ofdm
 from sionna.phy.channel import tr38901
 
 from pjadmm.links import Uplink, accelerate
-from pjadmm.links.fast import channels, swap
+from pjadmm.links.fast import drawing
 
 CARRIER = 3.5e9
 
@@ -130,7 +130,7 @@ def test_a_link_draws_as_with_a_new_model_of_sionnas_each_time(keys, monkeypatch
     link = Uplink(keys)
     link.draw(3, seed=1)
     ours = link.draw(2, seed=2)
-    monkeypatch.setattr(swap, "_doubts", dict.fromkeys(channels.SWAPS, "it is being compared"))
+    monkeypatch.setattr(drawing, "self_test", lambda _: "it is being compared")
     theirs = Uplink(keys).draw(2, seed=2)
     assert_same(ours.h, theirs.h)
     assert not torch.equal(ours.h, theirs.h) and ours.h.is_contiguous()

@@ -17,9 +17,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pjadmm.receivers import PJADMMWarning
+from pjadmm.receivers.torch import selftest
 from pjadmm.receivers.torch.backends import triton_operators as operators
-from pjadmm.receivers.torch.backends import trust
-from pjadmm.receivers.torch.gpu import trust as gpu_trust
+from pjadmm.receivers.torch.backends.triton_selftest import detector_test
 from pjadmm.scenarios.studies import tally
 from pjadmm.scenarios.studies.workloads import CASES, Workload
 
@@ -164,32 +164,36 @@ def test_the_other_kernels_compile_without_spills_too(case):
     assert not [row for row in rows if row["spills"]]
 
 
-def test_auto_trusts_triton_only_after_its_check(monkeypatch):
+def test_the_self_test_notices_a_wrong_triton_detector(monkeypatch):
     backend, place = module()._backends.triton, torch.device(device("triton"))
 
-    def doubt(streams, fuses):
-        monkeypatch.setattr(gpu_trust, "_verdicts", {})
-        return trust.doubt(backend, streams, fuses, False, torch.complex64, place)
+    def failure(streams, fuses):
+        monkeypatch.setattr(selftest, "_verdicts", {})
+        return selftest.verdict_of(
+            detector_test, backend, place, streams, fuses, False, torch.cfloat
+        )
 
-    assert doubt(4, True) is None and doubt(4, False) is None
+    assert failure(4, True) is None and failure(4, False) is None
     with pytest.warns(PJADMMWarning, match=r"tensor path.*at most 64 streams"):
-        assert doubt(65, True)
+        assert failure(65, True)
     whole, iteration = operators.equalize, operators.iterate
     monkeypatch.setattr(operators, "equalize", lambda *args: [1.1 * x for x in whole(*args)])
     monkeypatch.setattr(operators, "iterate", lambda *args: [1.1 * x for x in iteration(*args)])
     for fuses in (True, False):
         with pytest.warns(PJADMMWarning, match="disagrees with the tensor path"):
-            assert doubt(4, fuses)
+            assert failure(4, fuses)
     with pytest.raises(ValueError, match="at most 32 streams"):
         solve("triton", rayleigh(1, 2, 33, 1.0))
 
 
 def test_the_check_also_runs_while_a_graph_is_traced(monkeypatch):
     backend, (y, _) = module()._backends.triton, tensors(1, place=device("triton"))
-    monkeypatch.setattr(gpu_trust, "_verdicts", {})
+    monkeypatch.setattr(selftest, "_verdicts", {})
 
     def step(x):
-        return x + (trust.doubt(backend, 4, True, False, x.dtype, x.device) is None)
+        return x + (
+            selftest.verdict_of(detector_test, backend, x.device, 4, True, False, x.dtype) is None
+        )
 
     assert torch.equal(torch.compile(step, fullgraph=True, backend="eager")(y), y + 1)
 

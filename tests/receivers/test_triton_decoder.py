@@ -20,7 +20,8 @@ from pjadmm.receivers.ldpc.cpu.launch import KernelDecoder
 from pjadmm.receivers.ldpc.gpu import launch, nodes
 from pjadmm.receivers.simt import launching
 from pjadmm.receivers.simt.tiles import items
-from pjadmm.receivers.torch.gpu import decoding, trust
+from pjadmm.receivers.torch import selftest
+from pjadmm.receivers.torch.gpu import decoding
 from pjadmm.receivers.torch.memory import machine
 
 pytestmark = pytest.mark.filterwarnings("ignore:Effective coderate")
@@ -159,7 +160,7 @@ def test_a_decoder_says_which_backend_ran_and_why(kind):
         assert (decoder.slow_reason is None) == (decoder.stats.backend != "sionna")
         return decoder.stats
 
-    assert stats(llr) == stats(llr, cn_update="minsum") == ("numba", "the LLRs are on the CPU")
+    assert stats(llr) == stats(llr, cn_update="minsum") == ("numba", "the tensors are on the CPU")
     assert stats(tracked) == ("sionna", "a gradient is needed")
     for rule in ("boxplus", "minsum"):
         assert stats(llr, backend="sionna", cn_update=rule) == ("sionna", 'it has backend="sionna"')
@@ -187,11 +188,13 @@ def test_it_compiles_as_one_graph():
     "variant", [(False, True, False), (True, False, False), (False, True, True)], ids=str
 )
 def test_the_trial_passes_and_finds_a_wrong_kernel(variant, monkeypatch):
-    def doubt():
-        monkeypatch.setattr(trust, "_verdicts", {})
-        return decoding.doubt(*variant, torch.float32, torch.device(PLACE))
+    def failure():
+        monkeypatch.setattr(selftest, "_verdicts", {})
+        return selftest.verdict_of(
+            decoding.decoder_test, torch.device(PLACE), *variant, torch.float32
+        )
 
-    assert doubt() is None
+    assert failure() is None
     monkeypatch.setitem(launch._STRONGEST, 4, 0.0)
     with pytest.warns(PJADMMWarning, match="Sionna decodes in place of .*disagrees"):
-        assert doubt()
+        assert failure()

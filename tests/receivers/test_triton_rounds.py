@@ -11,7 +11,7 @@ from pjadmm.receivers import PJADMMReceiver, PJADMMWarning
 from pjadmm.receivers.detection.gpu import demapper
 from pjadmm.receivers.feedback.demap import demap_with_prior
 from pjadmm.receivers.plan import Demapping
-from pjadmm.receivers.torch.gpu.trust import normal
+from pjadmm.receivers.torch.selftest import normal
 from pjadmm.scenarios.studies import tally
 
 LINK = {"channel": "rayleigh", "num_bs_antennas": 6, "num_users": 4, "num_subcarriers": 12}

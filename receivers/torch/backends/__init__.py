@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from ...options import FUSED, BackendError
-from ..memory import needs_gradient, readable, unreadable
+from ...options import FUSED
+from ..dispatch import Choice, choose
+from ..memory import needs_gradient, readable
 from .base import Backend, Call, GridSolver, Result, Setup
 from .cpu import CpuBackend
 from .tensor import TensorBackend
@@ -17,8 +18,6 @@ __all__ = [
     "Result",
     "Setup",
     "backends_for",
-    "choose",
-    "why_not_fused",
 ]
 
 
@@ -33,48 +32,27 @@ class Backends(NamedTuple):
     def setup(self) -> Setup:
         return self.tensor.setup
 
+    def choose(self, call: Call, asked: str | None = None) -> Choice:
+        """Take the one that is asked for, by default in the options, or the fastest that suits."""
+        options = self.setup.options
+        asked = asked or options.backend
+        tensors = call.tensors()
+        has_kernel = options.method in FUSED
+        return choose(
+            asked,
+            tensors,
+            "tensor",
+            why_no_kernel=None if has_kernel else f"{options.method} has no kernel",
+            why_not_triton=self.triton.why_not(call, asked),
+            self_test=lambda: self.triton.self_test(call),
+            # Under `torch.func` even a named kernel gives way, since Torch must see each operation.
+            strict=has_kernel and (readable(*tensors) or needs_gradient(*tensors)),
+        )
+
+    def named(self, choice: Choice) -> Backend:
+        """Return the one that a choice names."""
+        return getattr(self, choice.backend)
+
 
 def backends_for(setup: Setup) -> Backends:
     return Backends(CpuBackend(setup), TritonBackend(setup), TensorBackend(setup))
-
-
-def choose(backends: Backends, call: Call) -> Backend:
-    """The one that was asked for, or else the fastest that suits the call."""
-    options = backends.tensor.setup.options
-    if options.backend == "tensor" or options.method not in FUSED:
-        return backends.tensor
-
-    tensors = call.tensors()
-    tracked = needs_gradient(*tensors)
-    kernels: list[Backend] = [backends.numba, backends.triton]
-    named = [backend for backend in kernels if backend.name == options.backend]
-    if named and tracked:
-        raise BackendError(
-            f"backend={options.backend!r} has no gradient, but an input or parameter requires one; "
-            "use backend='auto' or 'tensor', or call under torch.no_grad()"
-        )
-    if named and (reason := named[0].obstacle(call)):
-        raise BackendError(f"backend={options.backend!r} cannot run: {reason}")
-
-    if tracked or not readable(*tensors):  # Torch must see every operation
-        return backends.tensor
-    if named:
-        return named[0]
-    for backend in kernels:
-        if backend.objection(call) is None:
-            return backend
-    return backends.tensor
-
-
-def why_not_fused(backends: Backends, call: Call) -> str | None:
-    """Why `choose` took the tensor path for this call."""
-    options = backends.setup.options
-    if options.backend == "tensor":
-        return 'it has backend="tensor"'
-    if options.method not in FUSED:
-        return f"{options.method} has no kernel"
-    if call.y.is_cpu:
-        return unreadable(*call.tensors())
-    if needs_gradient(*call.tensors()) or not readable(*call.tensors()):
-        return "a gradient is needed, or Torch must see every operation"
-    return f"Triton stands aside: {backends.triton.objection(call)}"

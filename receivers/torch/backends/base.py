@@ -56,8 +56,6 @@ GridSolver = Callable[[Call], Result]
 class Backend(ABC):
     """One way to solve. A block has its own instance of each, which owns whatever it caches."""
 
-    name: str  # as the option `backend` has it
-
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self._table = torch.from_numpy(setup.options.schedule())
@@ -70,13 +68,9 @@ class Backend(ABC):
     def __reduce__(self) -> tuple[type, tuple[Setup]]:
         return type(self), (self.setup,)  # a copy starts without caches
 
-    @abstractmethod
-    def obstacle(self, call: Call) -> str | None:
-        """Why it cannot serve this call, if it cannot."""
-
-    def objection(self, call: Call) -> str | None:
-        """Why `backend="auto"` should pass it over, if it should."""
-        return self.obstacle(call)
+    def why_too_large(self, call: Call) -> str | None:
+        """Say so if the call's systems do not fit its kernels."""
+        return None
 
     @abstractmethod
     def solve_systems(self, call: Call) -> Result:

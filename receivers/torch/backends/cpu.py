@@ -91,15 +91,10 @@ def _shapes(
 
 
 class CpuBackend(Backend):
-    name = "numba"
-
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         if setup.layout:
             self._grid = Grid(setup.layout, setup.plan)
-
-    def obstacle(self, call: Call) -> str | None:
-        return None if call.y.is_cpu else f"it needs tensors on the CPU, got {call.y.device}"
 
     def solve_systems(self, call: Call) -> Result:
         plan = self.setup.plan

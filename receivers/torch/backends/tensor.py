@@ -22,16 +22,11 @@ _SPLIT_AXES = (0, 1, 3)  # of a grid: slots, receivers and subcarriers
 
 
 class TensorBackend(Backend):
-    name = "tensor"
-
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._tables: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         if setup.layout:
             self._grid = Grid(setup.layout, setup.plan)
-
-    def obstacle(self, call: Call) -> str | None:
-        return None
 
     def _schedule(self, call: Call) -> Tensor:
         key = call.no.device, call.no.dtype

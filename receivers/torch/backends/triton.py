@@ -9,13 +9,13 @@ from ...detection.tensor import solver
 from ...detection.tensor.frontend import System
 from ...interfaces import Detected
 from ...plan import Plan
-from ..gpu.trust import missing
 from ..inputs import compact
 from ..ops import TorchOps
+from ..selftest import verdict_of
 from . import triton_operators as operators
-from . import trust
 from .base import Call, Result, Setup
 from .tensor import TensorBackend
+from .triton_selftest import detector_test
 
 MAX_STREAMS = {torch.complex64: 64, torch.complex128: 32}  # what fits on chip
 _BATCH_AXES = 4  # as many as a grid has
@@ -28,8 +28,6 @@ def _as_grid(x: Tensor, own_axes: int) -> Tensor:
 
 
 class TritonBackend(TensorBackend):
-    name = "triton"
-
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._plans = [setup.plan]
@@ -42,21 +40,23 @@ class TritonBackend(TensorBackend):
     def _streams(self, call: Call) -> int:
         return self.setup.layout.num_own if self.setup.layout else call.h.shape[-1]
 
-    def obstacle(self, call: Call) -> str | None:
+    def why_too_large(self, call: Call) -> str | None:
         streams = self._streams(call)
         most = MAX_STREAMS[call.y.dtype]
         if streams > most:
             return f"it takes at most {most} streams in {call.y.dtype}, got {streams}"
-        return missing(call.y.device)
+        return None
 
-    def objection(self, call: Call) -> str | None:
-        if not call.y.is_cuda:
-            return f"it needs CUDA tensors, got {call.y.device}"
-        if self.setup.plan.direct:
-            return "it has no Cholesky factor"
-        known = call.known is not None
-        y = call.y
-        return trust.doubt(self, self._streams(call), self._fuses(call), known, y.dtype, y.device)
+    def why_not(self, call: Call, asked: str) -> str | None:
+        """Say what speaks against these kernels. For "auto", the self-test warns of the size."""
+        if asked == "triton":
+            return self.why_too_large(call)
+        return "Triton has no Cholesky factor" if self.setup.plan.direct else None
+
+    def self_test(self, call: Call) -> str | None:
+        """Say why the kernels that this call would take are not to be relied on."""
+        variant = self._streams(call), self._fuses(call), call.known is not None, call.y.dtype
+        return verdict_of(detector_test, self, call.y.device, *variant)
 
     def _fuses(self, call: Call) -> bool:
         """Whether the kernels take the call from y to the outputs."""

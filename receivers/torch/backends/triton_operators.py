@@ -10,7 +10,7 @@ from ...detection.tensor.frontend import System
 from ...detection.tensor.solver import Iterated
 from ...interfaces import Detected
 from ...plan import Demapping, Plan
-from ..gpu.trust import TAGS
+from ..dispatch import NOT_IN_CUDA_GRAPHS
 from ..inputs import resolved
 
 # The sizes of `gpu.tables`
@@ -26,7 +26,7 @@ def _new_iterated(
     return rows.new_empty((*batch, _SOFT, streams)), rows.new_empty((*batch, 1, _NEWS))
 
 
-@torch.library.custom_op("pjadmm::iterate", mutates_args=(), tags=TAGS)
+@torch.library.custom_op("pjadmm::iterate", mutates_args=(), tags=NOT_IN_CUDA_GRAPHS)
 def iterate(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: list[float]
 ) -> tuple[Tensor, Tensor]:
@@ -115,6 +115,6 @@ def equalize(
 
 
 equalize_in_a_graph = torch.library.custom_op(
-    "pjadmm::equalize", equalize, mutates_args=(), tags=TAGS
+    "pjadmm::equalize", equalize, mutates_args=(), tags=NOT_IN_CUDA_GRAPHS
 )
 equalize_in_a_graph.register_fake(_new_outputs)

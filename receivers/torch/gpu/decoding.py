@@ -1,4 +1,4 @@
-"""The Triton decoder as an operator of Torch, and its trial against Sionna's."""
+"""The Triton decoder as an operator of Torch, and its self-test against Sionna's."""
 
 import itertools
 from functools import partial
@@ -14,8 +14,9 @@ from torch import Tensor
 from ...ldpc.code import Code, Iterations, Settings
 from ...ldpc.framings import SIONNAS_LLR_MAX, Framing
 from ...ldpc.stock import StockDecoder
+from ..dispatch import NOT_IN_CUDA_GRAPHS
 from ..inputs import resolved
-from . import trust
+from ..selftest import SelfTest, normal, precision_of
 
 if TYPE_CHECKING:
     from ...ldpc.gpu.launch import Launch
@@ -54,7 +55,7 @@ class GpuCode:
         return self.decode(llr, settings)
 
 
-@torch.library.custom_op("pjadmm::decode_on_gpu", mutates_args=(), tags=trust.TAGS)
+@torch.library.custom_op("pjadmm::decode_on_gpu", mutates_args=(), tags=NOT_IN_CUDA_GRAPHS)
 def _operator(
     llr: Tensor,
     code: int,
@@ -89,9 +90,9 @@ def _agrees_on(
     from ...ldpc.gpu.launch import TritonDecoder
 
     code = Code.of(encoder, 4)
-    sent = encoder((trust.normal((2, 1, code.k), variant.dtype) > 0).to(variant.dtype))
+    sent = encoder((normal((2, 1, code.k), variant.dtype) > 0).to(variant.dtype))
     strength = torch.tensor([[7.0], [1.0]], dtype=variant.dtype, device="cpu")
-    llr = strength * (2 * sent[:, 0] - 1) + 2 * trust.normal((2, code.n), variant.dtype, 1)
+    llr = strength * (2 * sent[:, 0] - 1) + 2 * normal((2, code.n), variant.dtype, 1)
     iterations = Iterations("layered" if variant.layered else "flooding", 3)
     settings = Settings(iterations.most, variant.layered, variant.hard_out, SIONNAS_LLR_MAX)
     wanted = StockDecoder(code, iterations).start(llr, 2)
@@ -111,9 +112,9 @@ def _agrees_on(
     return all(torch.allclose(ours.cpu(), theirs, atol=1e-2) for ours, theirs in pairs)
 
 
-def _trial(variant: _Variant, device: torch.device) -> str | None:
+def _compare(variant: _Variant, device: torch.device) -> str | None:
     """A codeword with fillers and checks of every degree, and a block with scrambling and a CRC."""
-    place = {"precision": trust.precision_of(variant.dtype), "device": "cpu"}
+    place = {"precision": precision_of(variant.dtype), "device": "cpu"}
     encoders = [ldpc.LDPC5GEncoder(80, 176, 4, "bg1", **place)]
     if variant.hard_out:
         encoders.append(nr.TBEncoder(40, 160, 0.25, 4, **place))
@@ -121,10 +122,10 @@ def _trial(variant: _Variant, device: torch.device) -> str | None:
     return None if agrees else "it disagrees with Sionna's decoder"
 
 
-@torch.compiler.assume_constant_result
-def doubt(
-    layered: bool, hard_out: bool, in_rounds: bool, dtype: torch.dtype, device: torch.device
-) -> str | None:
-    """Why `backend="auto"` should not take the Triton decoder for such calls."""
+def decoder_test(
+    device: torch.device, layered: bool, hard_out: bool, in_rounds: bool, dtype: torch.dtype
+) -> SelfTest:
+    """Compare the decoder with Sionna's. The last arguments are those of a `_Variant`."""
     variant = _Variant(layered, hard_out, in_rounds, dtype)
-    return trust.tried(variant, device, partial(_trial, variant, device), "Sionna decodes")
+    warning = "Sionna decodes in place of the Triton kernel"
+    return SelfTest(variant, device, partial(_compare, variant, device), warning)

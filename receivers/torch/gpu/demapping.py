@@ -1,4 +1,4 @@
-"""The trials of the Triton demappers, against Sionna's and against `feedback.demap`."""
+"""The self-tests of the Triton demappers, against Sionna's and against `feedback.demap`."""
 
 from functools import partial
 
@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ...feedback import demap
 from ...plan import Demapping
-from . import trust
+from ..selftest import SelfTest, normal, precision_of
 
 _SYMBOLS = 3, 50
 
 
 def _inputs(dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    return trust.normal(_SYMBOLS, dtype.to_complex()), 0.1 + trust.normal(_SYMBOLS, dtype, 1).abs()
+    return normal(_SYMBOLS, dtype.to_complex()), 0.1 + normal(_SYMBOLS, dtype, 1).abs()
 
 
 def _differs(got: Tensor, wanted: Tensor) -> str | None:
@@ -22,11 +22,11 @@ def _differs(got: Tensor, wanted: Tensor) -> str | None:
     return None if agrees else "its LLRs disagree"
 
 
-def _plain_trial(form: Demapping, dtype: torch.dtype, device: torch.device) -> str | None:
+def _compare_plain(form: Demapping, dtype: torch.dtype, device: torch.device) -> str | None:
     from ...detection.gpu.demapper import demap_all
 
     method = "maxlog" if form.maxlog else "app"
-    precision = trust.precision_of(dtype)
+    precision = precision_of(dtype)
     x_hat, no_eff = _inputs(dtype)
     sionnas = mapping.Demapper(method, "qam", form.bits, precision=precision, device="cpu")
     wanted = sionnas(x_hat, no_eff)
@@ -35,22 +35,24 @@ def _plain_trial(form: Demapping, dtype: torch.dtype, device: torch.device) -> s
     return _differs(got, wanted)
 
 
-@torch.compiler.assume_constant_result
-def doubt(bits: int, maxlog: bool, dtype: torch.dtype, device: torch.device) -> str | None:
-    """Why not to demap such calls in Triton."""
-    trial = partial(_plain_trial, Demapping(bits, maxlog), dtype, device)
-    return trust.tried(("demap", bits, maxlog, dtype), device, trial, "Sionna demaps")
+def demapper_test(device: torch.device, bits: int, maxlog: bool, dtype: torch.dtype) -> SelfTest:
+    """Compare the demapper of a square QAM with Sionna's."""
+    compare = partial(_compare_plain, Demapping(bits, maxlog), dtype, device)
+    warning = "Sionna demaps in place of the Triton kernel"
+    return SelfTest(("demap", bits, maxlog, dtype), device, compare, warning)
 
 
-def _prior_trial(bits: int, dtype: torch.dtype, device: torch.device) -> str | None:
+def _compare_with_prior(bits: int, dtype: torch.dtype, device: torch.device) -> str | None:
     from ...detection.gpu.demapper import demap_with_prior
 
     blocks, symbols = _SYMBOLS
-    inputs = *_inputs(dtype), trust.normal((blocks, symbols * bits), dtype, 2).tanh()
+    inputs = *_inputs(dtype), normal((blocks, symbols * bits), dtype, 2).tanh()
     got = demap_with_prior(*(x.to(device) for x in inputs))
     return _differs(got, demap.demap_with_prior(*inputs))
 
 
-def doubt_with_prior(bits: int, dtype: torch.dtype, device: torch.device) -> str | None:
-    trial = partial(_prior_trial, bits, dtype, device)
-    return trust.tried(("priors", bits, dtype), device, trial, "Torch demaps with priors")
+def prior_demapper_test(device: torch.device, bits: int, dtype: torch.dtype) -> SelfTest:
+    """Compare the demapper that takes priors with its tensor form."""
+    compare = partial(_compare_with_prior, bits, dtype, device)
+    warning = "Torch demaps with priors in place of the Triton kernel"
+    return SelfTest(("priors", bits, dtype), device, compare, warning)

@@ -1,4 +1,4 @@
-"""Tries the very kernels that a call would take, once, before "auto" relies on them."""
+"""The self-test of the Triton detector. It runs the very kernels that a call would take."""
 
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from torch import Tensor
 from ...interfaces import Detected
 from ...options import Options
 from ...plan import Demapping
-from ..gpu.trust import precision_of, tried
+from ..selftest import SelfTest, precision_of
 from .base import Backend, Call, Setup
 from .tensor import TensorBackend
 
@@ -68,7 +68,7 @@ def _disagreement(backend: Backend, variant: _Variant) -> str | None:
     options = Options(max_iter=8, tol=0.0)
     setup = backend.setup._replace(options=options, plan=backend.setup.plan._replace(tol=0.0))
     call = _problem(setup, variant)
-    if reason := backend.obstacle(call):
+    if reason := backend.why_too_large(call):
         return reason
 
     got, wanted = (
@@ -84,18 +84,17 @@ def _disagreement(backend: Backend, variant: _Variant) -> str | None:
     return None if agrees else "it disagrees with the tensor path"
 
 
-@torch.compiler.assume_constant_result
-def doubt(
+def detector_test(
     backend: Backend,
+    device: torch.device,
     streams: int,
     fuses: bool,
     known: bool,
     dtype: torch.dtype,
-    device: torch.device,
-) -> str | None:
-    """Why not to use a backend for such calls, if there is a reason. It warns once."""
+) -> SelfTest:
+    """Compare a backend with the tensor path. The last arguments are those of a `_Variant`."""
     variant = _Variant(streams, fuses, known, dtype, device)
     setup = backend.setup
     key = setup.plan, setup.layout and setup.layout.columns.shape, setup.demapping, variant
-    trial = partial(_disagreement, backend, variant)
-    return tried(key, device, trial, "PJADMM uses the tensor path")
+    warning = "PJADMM uses the tensor path in place of the Triton kernel"
+    return SelfTest(key, device, partial(_disagreement, backend, variant), warning)
