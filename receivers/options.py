@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from . import plan as plans
 from .alphabet import PerStream, code_of, flat, per_stream, plain
 from .constants import BETA, EP_ROUNDS, MAX_HORIZON, MAX_ITER, THETA, TOL
 from .saving import Retired
+from .support.keywords import refuse_unknown
 
 if TYPE_CHECKING:
     from sionna.phy.mapping import Constellation
@@ -29,7 +29,6 @@ DIRECT = ("lmmse-fast", "ep-fast")  # methods that factor the Gram matrix of eve
 FUSED = ("pjadmm", *DIRECT)  # those that the CPU kernel has
 BACKENDS = ("auto", "tensor", "numba", "triton")
 _FALLBACKS: tuple[bool | str, ...] = (False, True, "always")
-_IGNORED = ("name", "dtype")  # left from TensorFlow; the blocks of Sionna 2 pass over them too
 _PER_STREAM = ("num_bits_per_symbol", "constellation_type")
 Schedule = float | Sequence[float] | None
 
@@ -202,13 +201,7 @@ def parse_bits(num_bits_per_symbol: object) -> int:
 
 
 def _with_defaults(tuning: Mapping[str, object]) -> Keywords:
-    known = list(Tuning.__annotations__)
-    tuning = {name: value for name, value in tuning.items() if name not in _IGNORED}
-    for name in tuning:
-        if name not in known:
-            near = difflib.get_close_matches(name, known, 1)
-            hint = f"did you mean {near[0]!r}?" if near else f"options are {', '.join(known)}"
-            raise TypeError(f"unknown option {name!r}; {hint}")
+    refuse_unknown("PJADMM", tuning, Tuning.__annotations__)
     return {**Options().tuning(), "prior": None, **tuning}
 
 
@@ -305,8 +298,6 @@ def prior_options(
 ) -> Options:
     """As `detector_options`, for `PJADMMDetectorWithPrior`."""
     positive_integer("num_iter", num_iter)
-    if unknown := sorted(tuning.keys() & {"start", "fallback"}):
-        raise TypeError(f"a detector with a prior has no option {unknown[0]!r}")
     tuning = {**tuning, "start": "series"}
     options = detector_options(
         output, demapping_method, constellation_type, num_bits_per_symbol, constellation, tuning

@@ -14,6 +14,7 @@ from ..ldpc.cpu.launch import Settings
 from ..ldpc.framings import SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
 from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, schedule_of
 from ..ldpc.saving import RebuiltDecoder
+from ..support.keywords import strict_keywords
 from .hybrid import Path, hybrid, machine, why_no_kernel
 
 if sionna_major() != 1:
@@ -73,6 +74,7 @@ class _Decoder(RebuiltDecoder):
         return self._path and self._path.on_kernel
 
 
+@strict_keywords
 class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
@@ -176,6 +178,7 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
         return output
 
 
+@strict_keywords
 class TBDecoder(_Decoder, nr.TBDecoder):
     """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 

@@ -14,6 +14,7 @@ from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options
 from ..shapes import Shape, check_system, noise_padding, one_noise
+from ..support.keywords import strict_keywords
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
 from .hybrid import Path, hybrid, kernel_schedule, machine
 from .ops import OPS
@@ -77,6 +78,7 @@ def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 @register
 @documented
+@strict_keywords
 class PJADMM(Base):
     """Equalizes a batch of MIMO systems; a replacement for Sionna's `lmmse_equalizer`.
 

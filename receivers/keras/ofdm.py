@@ -12,6 +12,7 @@ from ..interfaces import Detected, Observation
 from ..manual import documented
 from ..options import Options, Schedule, detector_options, parse_options
 from ..plan import Demapping
+from ..support.keywords import strict_keywords
 from .base import Precision, precision_of, register, split_keywords
 from .constellation import DetectorLayer, Wanted, mapping, place
 from .grid import GridLayer
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 @register
 @documented
+@strict_keywords
 class PJADMMEqualizer(GridLayer):
     """Equalizes a resource grid; a replacement for Sionna's `ofdm.LMMSEEqualizer`.
 
@@ -99,6 +101,7 @@ class PJADMMEqualizer(GridLayer):
 
 @register
 @documented
+@strict_keywords
 class PJADMMDetector(DetectorLayer):
     """Equalizes and demaps a resource grid; a replacement for Sionna's `ofdm.LinearDetector`.
 

@@ -13,6 +13,7 @@ from ..detection.tensor.priors import Labelling, detect
 from ..interfaces import Observation
 from ..manual import documented
 from ..options import Keywords, Schedule, prior_options
+from ..support.keywords import strict_keywords
 from .base import Precision, precision_of, register, split_keywords
 from .constellation import DetectorLayer, Wanted, mapping, place
 from .ops import OPS
@@ -41,6 +42,7 @@ def _in_either_order(constructor: Callable[..., None]) -> Callable[..., None]:
 
 @register
 @documented
+@strict_keywords
 class PJADMMDetectorWithPrior(DetectorLayer):
     """Detects a resource grid given priors; a replacement for Sionna's `ofdm.MMSEPICDetector`.
 

@@ -7,6 +7,7 @@ from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
 from ..saving import Rebuilt
+from ..support.keywords import strict_keywords
 from .inputs import Variance, check_variances, received_inputs
 from .movable import Movable
 
@@ -17,6 +18,7 @@ from sionna.phy import Block
 from sionna.phy.ofdm import ResourceGrid
 
 
+@strict_keywords
 class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
     """A replacement for `sionna.phy.ofdm.LSChannelEstimator`, with a much smaller error.
 
@@ -87,6 +89,7 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
         return self._estimator(y, no)
 
 
+@strict_keywords
 class PUSCHAdaptiveChannelEstimator(AdaptiveChannelEstimator):
     """A replacement for `sionna.phy.nr.PUSCHLSChannelEstimator`; see `AdaptiveChannelEstimator`.
 

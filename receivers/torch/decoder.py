@@ -12,6 +12,7 @@ from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, sche
 from ..ldpc.saving import RebuiltDecoder
 from ..options import one_of
 from ..saving import Retired
+from ..support.keywords import strict_keywords
 from .direct import Direct
 from .dispatch import Choice, choose, why_not
 from .movable import Movable
@@ -81,6 +82,7 @@ class _OnEdges(ldpc.LDPCBPDecoder):
         return super().call(llr_ch, num_iter=num_iter, msg_v2c=msg_v2c)
 
 
+@strict_keywords
 class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
@@ -203,6 +205,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
         return ldpc.LDPC5GDecoder.call(self, llr_ch, num_iter=num_iter, **kwargs)
 
 
+@strict_keywords
 class TBDecoder(_Chooses, nr.TBDecoder):
     """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..generation import sionna_major, wrong_framework
 from ..plan import Demapping
 from ..shapes import fits
+from ..support.keywords import strict_keywords
 from .direct import Direct
 from .dispatch import Choice, Explains, choose
 from .inputs import resolved
@@ -84,6 +85,7 @@ def demap(choice: Choice, block: mapping.Demapper, y: Tensor, no: Tensor) -> Ten
     return function(y, no.expand(y.shape), *_form_of(block), choice.backend == "triton")
 
 
+@strict_keywords
 class Demapper(Explains, Direct, mapping.Demapper):
     """A replacement for `sionna.phy.mapping.Demapper`, with its arguments and results.
 

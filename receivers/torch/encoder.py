@@ -10,6 +10,7 @@ from ..generation import sionna_major, wrong_framework
 from ..host import host
 from ..ldpc.encoding import Encoding
 from ..saving import Rebuilt
+from ..support.keywords import strict_keywords
 from .direct import Direct
 from .dispatch import Explains, why_not
 
@@ -51,6 +52,7 @@ class FastEncoder:
         return torch.from_numpy(sent).to(bits.dtype).reshape(*bits.shape[:-1], *versions, -1)
 
 
+@strict_keywords
 class LDPC5GEncoder(Rebuilt, Explains, Direct, ldpc.LDPC5GEncoder):
     """A replacement for `sionna.phy.fec.ldpc.LDPC5GEncoder`, with its arguments and its bits.
 

@@ -15,6 +15,7 @@ from ..estimation.watch import PilotWatch, stored_pilots
 from ..generation import sionna_major, wrong_framework
 from ..host import host
 from ..saving import Rebuilt, Retired, State
+from ..support.keywords import strict_keywords
 from .direct import Direct
 from .dispatch import Explains, choose
 from .inputs import Variance, resolved
@@ -179,6 +180,7 @@ class _WithKernel(Rebuilt, Explains, Movable, Direct):
         state["_given"] = old._grid, old._kind, old._spreading
 
 
+@strict_keywords
 class LSChannelEstimator(_WithKernel, ofdm.LSChannelEstimator):
     """A replacement for `sionna.phy.ofdm.LSChannelEstimator`, with its arguments and results.
 
@@ -206,6 +208,7 @@ class LSChannelEstimator(_WithKernel, ofdm.LSChannelEstimator):
         return self._estimate(y, no, super().call)
 
 
+@strict_keywords
 class PUSCHLSChannelEstimator(_WithKernel, nr.PUSCHLSChannelEstimator):
     """A replacement for `sionna.phy.nr.PUSCHLSChannelEstimator`; see `LSChannelEstimator`."""
 

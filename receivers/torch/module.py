@@ -11,6 +11,7 @@ from ..generation import global_precision
 from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options, tuning_in
 from ..shapes import check_system, noise_padding, one_noise
+from ..support.keywords import strict_keywords
 from .backends import Call
 from .engine import Tunable
 from .inputs import COMPLEX, Variance, complex_input, variance_input
@@ -24,6 +25,7 @@ def _dtype_for(y: Tensor, h: Tensor, precision: str | None) -> torch.dtype:
 
 
 @documented
+@strict_keywords
 class PJADMM(Tunable):
     """Equalizes a batch of MIMO systems; a replacement for `sionna.phy.mimo.lmmse_equalizer`.
 

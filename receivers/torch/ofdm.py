@@ -10,6 +10,7 @@ from ..interfaces import Detected, Observation
 from ..manual import documented
 from ..options import Options, Schedule, detector_options, parse_options, tuning_in
 from ..plan import Demapping
+from ..support.keywords import strict_keywords
 from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
 
 # isort: split
@@ -23,6 +24,7 @@ from .inputs import Variance
 
 
 @documented
+@strict_keywords
 class PJADMMEqualizer(GridBlock):
     """Equalizes a resource grid; a replacement for `sionna.phy.ofdm.LMMSEEqualizer`.
 
@@ -96,6 +98,7 @@ class PJADMMEqualizer(GridBlock):
 
 
 @documented
+@strict_keywords
 class PJADMMDetector(GridBlock):
     """Equalizes and demaps a resource grid; a replacement for `sionna.phy.ofdm.LinearDetector`.
 

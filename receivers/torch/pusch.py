@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from ..support.keywords import strict_keywords
 from .decoder import TBDecoder  # explains a wrong Sionna before the imports below fail
 from .estimator import PUSCHLSChannelEstimator
 from .ofdm import PJADMMDetector
@@ -16,6 +17,7 @@ from sionna.phy.mimo import StreamManagement
 from ..feedback.wiring import bits_per_symbol_of, encoder_of
 
 
+@strict_keywords
 class PUSCHReceiver(nr.PUSCHReceiver):
     """A replacement for `sionna.phy.nr.PUSCHReceiver`, with its arguments, defaults and results.
 

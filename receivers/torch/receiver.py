@@ -15,6 +15,7 @@ from ..ldpc.options import FLOODING, schedule_of
 from ..manual import documented
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
 from ..saving import Rebuilt, State
+from ..support.keywords import strict_keywords
 from .inputs import Variance, check_variances, received_inputs
 from .memory import machine
 from .movable import Movable
@@ -58,6 +59,7 @@ class _Given:
 
 
 @documented
+@strict_keywords
 class PJADMMReceiver(Rebuilt, Movable, Block):
     """Estimates, detects and decodes a resource grid, and cancels the blocks that have decoded.
 

@@ -8,6 +8,7 @@ from ..detection.tensor.priors import Labelling, detect
 from ..interfaces import Observation
 from ..manual import documented
 from ..options import Schedule, prior_options, tuning_in
+from ..support.keywords import strict_keywords
 from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
 from .inputs import Variance, complex_input, real_input
 from .ops import TorchOps
@@ -19,6 +20,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 
 @documented
+@strict_keywords
 class PJADMMDetectorWithPrior(GridBlock):
     """Detects a resource grid given priors; a replacement for `sionna.phy.ofdm.MMSEPICDetector`.
 

@@ -17,6 +17,12 @@ pytestmark = [
 ]
 
 
+def test_every_block_refuses_a_keyword_that_it_does_not_use():
+    for kind in {type(block) for block, _ in keras_blocks().values()}:
+        with pytest.raises(TypeError, match="did you mean 'precision'"):
+            kind(precison="double")
+
+
 def test_those_of_any_vector_width_load_and_can_be_copied():
     blocks = keras_blocks()
     wanted = {name: tf.nest.flatten(block(*inputs)) for name, (block, inputs) in blocks.items()}

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of radio: arrays, imports, docstrings, keywords and saving."""
