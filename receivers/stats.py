@@ -50,7 +50,7 @@ class Stats:
 
     @property
     def converged(self) -> Array:
-        """True where the stopping test was met."""
+        """True where the stopping test was met, or where the RE has no data."""
         return self._flag(CONVERGED)
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...constants import ERASED, HAS_ERASURE
+from ...constants import CONVERGED, ERASED, HAS_ERASURE
 from ...simd.elementary import is_finite
 from ...simd.inner import inline, jit
 from ...simd.memory import at, lane, numbers, pointer, write_complex, write_pairs, write_real
@@ -83,7 +83,9 @@ def finish(job: Job, w: Pointer, table: Pointer, status: Vec, lost: Mask) -> boo
     """Write the tile's results. Return whether it had an erasure."""
     whole = _write_streams(job, w, table)
 
-    status = where(lost, 0.0, status) + where(whole, 0.0, full(w, HAS_ERASURE))
+    # An RE in which every symbol is known has nothing to solve.
+    status = where(lost, where(whole, full(w, CONVERGED), 0.0), status)
+    status = status + where(whole, 0.0, full(w, HAS_ERASURE))
     words = pointer(job.status, np.int32)
     places = at(table, AT_STATUS * lanes(w))
     for i in range(lanes(w)):

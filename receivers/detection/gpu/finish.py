@@ -191,4 +191,7 @@ def finish(
     erased = tl.max(erased.to(tl.int32), 1, keep_dims=True) > 0
     lost = tl.max(d, 1, keep_dims=True) < SILENT
     backed_off = (verdict.misfits & ~lost) | verdict.first
-    _report(status + re, counts, tl.where(lost, 0, word), backed_off, erased, inside)
+
+    # An RE in which every symbol is known has nothing to solve.
+    word = tl.where(lost, tl.where(erased, 0, CONVERGED), word)
+    _report(status + re, counts, word, backed_off, erased, inside)

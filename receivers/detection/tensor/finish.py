@@ -63,7 +63,11 @@ def finish(
     no_eff = _no_eff(ops, plan, system, soft.variance)
     good = ~system.erased & ops.all(ops.isfinite(soft.estimate), [-2]) & (no_eff < ERASED)
     whole = good if known is None else good | (known[..., 2:, -system.streams :] == 0)
-    status = status + HAS_ERASURE * ops.cast(~ops.all(whole, [-1]), status)
+    whole = ops.all(whole, [-1])
+    status = status + HAS_ERASURE * ops.cast(~whole, status)
+
+    # An RE in which every symbol is known has nothing to solve.
+    status = status + CONVERGED * ops.cast(lost & whole, status)
     estimate = ops.where(good, soft.estimate, 0.0)
     no_eff = ops.where(system.erased, math.inf, ops.where(good, no_eff, ERASED))
     return Outputs(
