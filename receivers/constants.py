@@ -15,6 +15,7 @@ TOL = 0.005
 # Series start
 TAIL = 3  # products with the last power, in place of two more squarings
 DECAYED = 0.3  # largest squared Frobenius norm of that power
+SHADOWED = 0.75  # P / d, below which a stream weaker than its prior gets an exact P
 MIN_TOL = 1e-20  # where the series ends if `tol` is smaller
 
 # Sharing a series among neighbouring symbols

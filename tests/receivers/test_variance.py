@@ -39,6 +39,32 @@ def test_ordinary_channels(kind, bits, no, prior):
     assert 0.8 < ratio(kind, no, bits, prior=prior) < 1.25
 
 
+@pytest.mark.parametrize("backend", ["numba", "tensor", "triton"])
+@pytest.mark.parametrize(
+    "m, k, weak_db, strong_db",
+    [(8, 8, -15, 30), (8, 8, -40, 30), (16, 17, -10, 10), (3, 6, 0, 20), (1, 3, -20, 0)],
+)
+def test_streams_far_below_the_noise_get_lmmses_result(backend, m, k, weak_db, strong_db):
+    """Their variance is LMMSE's within the few per cent to which the series knows any."""
+    h = gaussian(np.random.default_rng(3), 200, m, k)
+    h *= 10 ** (np.where(np.arange(k) < 2, weak_db, strong_db) / 20)
+    p = transmit(h, 1.0, 2, dtype=np.complex64)
+    x_hat, no_eff = (x[:, :2] for x in solve(backend, p, bits=None)[:2])
+    wanted, variance = (x[:, :2] for x in lmmse(p.y, p.h, 1.0))
+    np.testing.assert_allclose(no_eff, variance, rtol=0.06)
+    assert np.mean(abs(x_hat - wanted) ** 2 / variance) < 0.01
+
+
+@pytest.mark.parametrize("prior, most", [("constellation", 1.3), ("box", 4.5)])
+@pytest.mark.parametrize("weak_db", [-15, -40])
+def test_their_variance_with_the_other_priors(prior, most, weak_db):
+    h = gaussian(np.random.default_rng(3), 2000, 8, 8)
+    h *= 10 ** (np.where(np.arange(8) < 2, weak_db, 30) / 20)
+    p = transmit(h, 1.0, 2, dtype=np.complex64)
+    x_hat, no_eff, _ = solve("numba", p, bits=2, prior=prior)
+    assert 0.8 < np.mean((abs(x_hat - p.x) ** 2 / no_eff)[:, :2]) < most
+
+
 HARD = [
     ("iid", 4, 4),
     ("iid", 3, 4),

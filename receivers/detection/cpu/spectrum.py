@@ -1,6 +1,6 @@
 """The powers of B on a tile, and each stream's precision from them; see `tensor.spectrum`."""
 
-from ...constants import DECAYED, HIDDEN, MIN_TOL, SETTLED, TAIL
+from ...constants import DECAYED, HIDDEN, MIN_TOL, SETTLED, SHADOWED, TAIL
 from ...simd.elementary import clip, exp, expm1, log
 from ...simd.inner import inline, jit
 from ...simd.memory import at
@@ -8,6 +8,7 @@ from ...simd.vector import Mask, Pointer, any_lane, full, minimum, sqrt, where
 from .gram import add_to_gram, square
 from .job import Job
 from .linalg import spread, squared_norm
+from .series import exact_precision
 from .sharing import become_lenders, set_roots, too_far
 from .workspace import (
     BASE,
@@ -149,10 +150,17 @@ def _set_precision(job: Job, w: Pointer) -> None:
         variance = s[TOTAL] / ((s[D] + s[TRUST]) * w[BOUND])
         if job.series:  # a mode that outlasts the horizon keeps the prior's variance
             variance += s[MASS] * exp(2 * job.horizon * s[RATE]) / s[TRUST]
-        s[BASE] = clip(1 / variance - s[TRUST], s[D] / (1 + s[SPREAD]), s[D])
-        s[SOURCE] = s[SOURCE + 1] = 1 / (s[BASE] + s[TRUST])
+        lowest = s[D] / (1 + s[SPREAD])
+        precision = clip(1 / variance - s[TRUST], lowest, s[D])
+        weak = (precision < s[TRUST]) & (precision < SHADOWED * s[D])
+        if job.series and not job.boxed and any_lane(weak):
+            precision = where(weak, clip(exact_precision(job, w, k), lowest, s[D]), precision)
+        s[BASE] = precision
 
     # The gain makes the coupling reproduce that precision.
+    for k in range(job.streams):
+        s = stream(w, k)
+        s[SOURCE] = s[SOURCE + 1] = 1 / (s[BASE] + s[TRUST])
     spread(job, w)
     rise = full(w, 0.0)
     for k in range(job.streams):

@@ -1,78 +1,26 @@
 """The LMMSE estimate of a tile, from the powers of `spectrum`."""
 
-from ...constants import CORRECTIONS, TAIL
+from ...constants import CORRECTIONS
 from ...simd.inner import inline, jit
 from ...simd.memory import at
 from ...simd.vector import Mask, Pointer, Vec, any_lane, full, maximum, where
 from .job import Job
-from .linalg import set_residual, subtract_product
+from .linalg import set_residual
+from .series import apply_series
 from .spectrum import renew
 from .workspace import (
     BASE,
-    BOUND,
     CENTRE,
     DRIFT,
-    LAST,
-    LEFT,
     LINEAR,
     NOISE,
     RES,
-    ROOT,
-    SOURCE,
     START,
     TRUST,
-    A,
     Z,
     coordinate,
-    power,
     stream,
 )
-
-_GIVEN = LEFT  # the operand of `_apply_series`
-
-
-@jit
-def _apply_series(job: Job, w: Pointer, chosen: Mask) -> Vec:
-    """Add (A + W)^-1 r to START in the chosen lanes, for r in RES. Return r' times that."""
-    coordinates = 2 * job.streams
-
-    # v [2 K] is r, scaled as Q is, over L; and (I + B) v = (2 - 1 / L) v - C v / L.
-    step = 1 / w[BOUND]
-    for i in range(coordinates):
-        s = stream(w, i >> 1)
-        c = at(s, i & 1)
-        c[_GIVEN] = c[RES]
-        v = c[RES] * s[ROOT] * step
-        c[A] = v * step
-        c[RES] = v * (2 - step)
-
-    # (I + B)(I + B^2)... v, up to the power before each lane's last
-    level = 0
-    while any_lane(w[LAST] > level):
-        subtract_product(job, w, power(job, w, level))
-        going = w[LAST] > level
-        for i in range(coordinates):
-            c = coordinate(w, i)
-            c[A] = c[RES] = c[SOURCE] = where(going, c[RES], c[A])
-        level += 1
-
-    # TAIL products with the last power, by Horner's rule
-    for _ in range(TAIL):
-        subtract_product(job, w, power(job, w, level))
-        for i in range(coordinates):
-            c = coordinate(w, i)
-            c[A] = c[RES]
-            c[RES] = c[SOURCE]
-
-    # Undo the scaling.
-    size = full(w, 0.0)
-    for i in range(coordinates):
-        s = stream(w, i >> 1)
-        c = at(s, i & 1)
-        move = c[A] * s[ROOT]
-        c[START] = where(chosen, c[START] + move, c[START])
-        size += move * c[_GIVEN]
-    return size
 
 
 @inline
@@ -84,7 +32,7 @@ def _first_move(job: Job, w: Pointer, chosen: Mask) -> Vec:
         c = coordinate(w, i)
         c[RES] = c[RES if job.informed else Z]
         c[START] = where(chosen, 0.0, c[START])
-    return _apply_series(job, w, chosen)
+    return apply_series(job, w, chosen, START)
 
 
 @inline
@@ -103,7 +51,7 @@ def _correct(job: Job, w: Pointer, size: Vec) -> Mask:
             c = at(s, i & 1)
             c[RES] -= s[TRUST] * c[START]
         before = size
-        size = _apply_series(job, w, going)
+        size = apply_series(job, w, going, START)
 
         # The next move would be smaller by the ratio just seen, or by the one that DRIFT predicts.
         following = size * maximum(w[DRIFT] * (1 / job.streams), size / before)

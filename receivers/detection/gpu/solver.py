@@ -103,7 +103,9 @@ def solve(
         residual = residual_of(system.off, system.energy, system.z, system.centre)
     horizon = tl.load(numbers + at.HORIZON)
     series_tol = tl.load(numbers + at.SERIES_TOL)
-    spectrum = analyse(system, residual, eye, live, horizon, series_tol, SERIES)
+    spectrum = analyse(
+        system, residual, eye, live, horizon, series_tol, SERIES, SERIES and not BOXED
+    )
 
     # The iteration, and its soft output
     levels = numbers + at.ALPHABET + k + 0 * re

@@ -10,6 +10,7 @@ from .records import Spectrum, System
 
 DECAYED = tl.constexpr(constants.DECAYED)
 TAIL = tl.constexpr(constants.TAIL)
+SHADOWED = tl.constexpr(constants.SHADOWED)
 HIDDEN = tl.constexpr(constants.HIDDEN)
 SETTLED = tl.constexpr(constants.SETTLED)
 
@@ -32,6 +33,22 @@ def _square(m: Pair) -> Pair:
 
 
 @triton.jit
+def _real_product(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    if a.shape[2] < 16:  # as in `_square`
+        return tl.sum(a[:, :, :, None] * b[:, None, :, :], 2)
+    else:
+        return tl.dot(a, b, input_precision="ieee", out_dtype=a.dtype)
+
+
+@triton.jit
+def _product_plus(a: Pair, b: Pair, c: Pair) -> Pair:
+    """Return a b + c, for complex matrices."""
+    real = c.real + _real_product(a.real, b.real) - _real_product(a.imag, b.imag)
+    imag = c.imag + _real_product(a.real, b.imag) + _real_product(a.imag, b.real)
+    return Pair(real, imag)
+
+
+@triton.jit
 def _first_power(off: Pair, root: tl.tensor, eye: tl.tensor, live: tl.tensor) -> tl.tuple:
     """L = 1 + trace(C^4)^(1/4), and B. `root` scales Q to a unit diagonal."""
     scale = root[:, :, None] * root[:, None, :]
@@ -44,12 +61,56 @@ def _first_power(off: Pair, root: tl.tensor, eye: tl.tensor, live: tl.tensor) ->
 
 
 @triton.jit
-def _precision(system: System, variance: tl.tensor) -> tl.tuple:
-    """LMMSE's precision, given its posterior variance, and the gain that reproduces it."""
+def _exact_precision(
+    system: System, eye: tl.tensor, live: tl.tensor, terms: tl.tensor
+) -> tl.tensor:
+    """Return P [R, K]; see `tensor.spectrum._with_exact_weak_streams`.
+
+    `terms` [R, 1] is the exponent of each RE's last power.
+    """
+    # The rows of u [R, K, K] are (A + W)^-1 e_k, each up to a factor.
+    root = 1 / tl.sqrt(system.d + system.trust)
+    _, power = _first_power(system.off, root, eye, live)
+    zero = tl.zeros_like(power.real)
+    summed = Pair(tl.where(eye, 1.0, zero), zero)
+    n = tl.zeros_like(terms) + 1
+    while how_many(n < terms) > 0:
+        going = (n < terms)[:, :, None]
+        summed = either(going, _product_plus(summed, power, summed), summed)
+        power = either(going, _square(power), power)
+        n = 2 * n
+    u = summed
+    for _ in range(TAIL):
+        u = _product_plus(u, power, summed)
+    u = Pair(u.real * root[:, None, :], u.imag * root[:, None, :])
+
+    # P = (u' A u + the others' W_j |u_j|^2) / |u_k|^2
+    ridge = (tl.zeros_like(root) + system.trust)[:, None, :]
+    diagonal = system.energy[:, None, :] + tl.where(eye, 0.0, ridge)
+    image = _product_plus(u, system.off, Pair(u.real * diagonal, u.imag * diagonal))
+    own = tl.sum(tl.where(eye, u.real, 0.0), 2)
+    return tl.sum(u.real * image.real + u.imag * image.imag, 2) / (own * own)
+
+
+@triton.jit
+def _precision(
+    system: System,
+    variance: tl.tensor,
+    eye: tl.tensor,
+    live: tl.tensor,
+    terms: tl.tensor,
+    EXACT: tl.constexpr,
+) -> tl.tuple:
+    """Return LMMSE's precision, given its posterior variance, and the gain that reproduces it."""
     d = system.d
     prior = tl.zeros_like(d) + 1 / system.trust
     matched = d / (1 + spread(system.off, d, Pair(prior, prior)).real)
     precision = tl.minimum(tl.maximum(1 / variance - system.trust, matched), d)
+    if EXACT:
+        weak = live & (precision < system.trust) & (precision < d * SHADOWED)
+        if how_many(weak) > 0:
+            exact = _exact_precision(system, eye, live, terms)
+            precision = tl.where(weak, tl.minimum(tl.maximum(exact, matched), d), precision)
     posterior = 1 / (precision + system.trust)
     rise = spread(system.off, d, Pair(posterior, posterior)).real
     return precision, (d / precision - 1) / (rise + 1e-12)
@@ -64,8 +125,12 @@ def analyse(
     horizon: tl.tensor,
     tol: tl.tensor,
     SERIES: tl.constexpr,
+    EXACT: tl.constexpr,
 ) -> Spectrum:
-    """Given the residual of the prior's mean. `live` is false for padding streams."""
+    """Given the residual of the prior's mean. `live` is false for padding streams.
+
+    With EXACT, weak streams get their precision from `_exact_precision`.
+    """
     d = system.d
     trust = system.trust
     root = 1 / tl.sqrt(d + trust)
@@ -81,6 +146,7 @@ def analyse(
     mass = zero
     rate = zero
     settled = bound < 0
+    terms = tl.zeros_like(bound) + 1  # the exponent of each RE's power
 
     last = horizon / 2 if SERIES else horizon
     going = n < last
@@ -120,6 +186,7 @@ def analyse(
                 longer = Pair(vector.real + image.real, vector.imag + image.imag)
                 vector = either(settled, vector, longer)
             power = either(settled[:, :, None], power, _square(power))
+            terms = tl.where(settled, terms, 2 * terms)
 
     # The LMMSE estimate, after TAIL more products. It leaves no slow mode unmoved.
     variance = summed / ((d + trust) * bound)
@@ -132,5 +199,5 @@ def analyse(
             image = product(power, zero, x)
             x = Pair(vector.real + image.real, vector.imag + image.imag)
         start = Pair(x.real * root + system.centre.real, x.imag * root + system.centre.imag)
-    precision, gain = _precision(system, variance)
+    precision, gain = _precision(system, variance, eye, live, terms, EXACT)
     return Spectrum(bound, precision, gain, mass, rate, start)

@@ -10,11 +10,11 @@ place of the 2.
 import math
 from typing import NamedTuple
 
-from ...constants import DECAYED, HIDDEN, LIMITS, MIN_TOL, SETTLED, TAIL
+from ...constants import DECAYED, HIDDEN, LIMITS, MIN_TOL, SETTLED, SHADOWED, TAIL
 from ...plan import Plan
 from .frontend import System, off_diagonal
 from .ops import Ops, Tensor
-from .planes import BOTH, clip, identity, rescale, times
+from .planes import BOTH, clip, diagonal, halves, identity, rescale, times
 
 
 class Spectrum(NamedTuple):
@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
 
 class _Series(NamedTuple):
     power: Tensor  # [..., 2 K, K], B^n
-    vector: Tensor  # [..., 2, K], the sum of B^m v for m below n
+    vector: Tensor  # [..., 2, K] or [..., 2 K, K], the sum of B^m v for m below n
     n: Tensor  # [..., 1, 1], the next power's exponent
     log_moment: Tensor  # [..., 1, K], of its diagonal
     partial: Tensor  # [..., 1, K], sum of the diagonals below it
@@ -73,8 +73,10 @@ def _extend(ops: Ops, plan: Plan, s: _Series, horizon: float, scale: Tensor) -> 
     )
 
 
-def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[Tensor, _Series]:
-    """L, and the series with its last power."""
+def _sum_series(
+    ops: Ops, plan: Plan, system: System, horizon: float, residual: Tensor
+) -> tuple[Tensor, _Series]:
+    """Return L, and the series with its last power, applied to the `residual`."""
     # C [..., 2 K, K], and L = 1 + trace(C^4)^(1/4)
     root = 1 / ops.sqrt(system.d + system.trust)
     c = rescale(ops, off_diagonal(ops, system), root)
@@ -89,11 +91,10 @@ def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[T
         s = s._replace(power=ops.where(s.settled, s.power, square))
         return _extend(ops, plan, s, horizon, scale)
 
-    # B = keep I - C / L, and v is the residual of the prior's mean, scaled as Q is.
+    # B = keep I - C / L, and v is the residual, scaled as Q is.
     eye = identity(ops, system.streams, system.d)
     keep = 1 - 1 / bound
     zero = ops.zeros_like(system.d)
-    residual = system.z - times(ops, system.centre, system.gram) if plan.informed else system.z
     series = _Series(
         power=keep * eye - c / bound,
         vector=residual * root / bound,
@@ -119,12 +120,39 @@ def _sum_series(ops: Ops, plan: Plan, system: System, horizon: float) -> tuple[T
     )
 
 
-def _lmmse_estimate(ops: Ops, system: System, series: _Series) -> Tensor:
-    """[..., 2, K], after TAIL products with the last power, by Horner's rule."""
+def _solution(ops: Ops, system: System, series: _Series) -> Tensor:
+    """Return (A + W)^-1 times the residual, after TAIL more products by Horner's rule."""
     x = series.vector
     for _ in range(TAIL):
         x = series.vector + times(ops, x, series.power)
-    return x / ops.sqrt(system.d + system.trust) + system.centre
+    return x / ops.sqrt(system.d + system.trust)
+
+
+class _Precision(NamedTuple):
+    value: Tensor  # [..., 1, K]
+
+
+def _with_exact_weak_streams(
+    ops: Ops, plan: Plan, system: System, horizon: float, precision: Tensor, lowest: Tensor
+) -> Tensor:
+    """Find P [..., 1, K] without a difference, for the streams where 1 / variance - W is small.
+
+    With u = (A + W)^-1 e_k, it is P = (u' A u + sum over j != k of W_j |u_j|^2) / |u_k|^2. That is
+    the least value over all u, so an error in u counts only by its square.
+    """
+    weak = (precision < system.trust) & (precision < SHADOWED * system.d)
+
+    def replace(rough: _Precision) -> _Precision:
+        # The rows of u [..., 2 K, K] are the solutions for all k.
+        eye = identity(ops, system.streams, system.d)
+        _, series = _sum_series(ops, plan, system, horizon, eye)
+        u = _solution(ops, system, series)
+        terms = u * (times(ops, u, system.gram) + system.trust * u * (1 - eye))
+        real, imag = halves(ops.sum(terms, [-1]))
+        exact = ops.transpose(real + imag) / diagonal(ops, u) ** 2
+        return _Precision(ops.where(weak, clip(ops, exact, lowest, system.d), rough.value))
+
+    return ops.when(weak, replace, _Precision(precision)).value
 
 
 def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
@@ -132,7 +160,8 @@ def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
     d = system.d
     trust = system.trust
     horizon = LIMITS[ops.itemsize(d)].terms if plan.series else plan.horizon
-    bound, series = _sum_series(ops, plan, system, horizon)
+    residual = system.z - times(ops, system.centre, system.gram) if plan.informed else system.z
+    bound, series = _sum_series(ops, plan, system, horizon, residual)
 
     # LMMSE's posterior variance [..., 1, K]. A mode that outlasts the horizon keeps the prior's.
     variance = series.total / ((d + trust) * bound)
@@ -146,7 +175,12 @@ def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
         return ops.matmul(ops.concat([d * variance] * 2, -1), coupling)
 
     # LMMSE lies between the matched filter and the matched-filter bound.
-    precision = clip(ops, 1 / variance - trust, d / (1 + interference(1 / trust)), d)
+    lowest = d / (1 + interference(1 / trust))
+    precision = clip(ops, 1 / variance - trust, lowest, d)
+    if plan.series and not plan.boxed:
+        precision = _with_exact_weak_streams(ops, plan, system, horizon, precision, lowest)
     gain = (d / precision - 1) / (interference(1 / (precision + trust)) + 1e-12)
-    start = _lmmse_estimate(ops, system, series) if plan.series else ops.zeros_like(system.z)
+    start = (
+        _solution(ops, system, series) + system.centre if plan.series else ops.zeros_like(system.z)
+    )
     return Spectrum(bound, precision, coupling, gain, series.mass, series.rate, start)
