@@ -27,7 +27,7 @@ if sionna_major() == 2:
         os.environ.setdefault("TRITON_INTERPRET", "1")
         from pjadmm.receivers.simt import interpreter
 
-        interpreter.speed_up()
+        interpreter.set_up()
     if PRETENDING:
         import pretend
 

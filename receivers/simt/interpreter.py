@@ -1,4 +1,4 @@
-"""Speeds up Triton's interpreter, for the tests and for counting launches."""
+"""Sets up Triton's interpreter for the tests and for counting launches: faster, and like a GPU."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -108,8 +108,17 @@ def _skip_masked_lanes() -> None:
     InterpreterBuilder.create_masked_load = loading
 
 
-def speed_up() -> None:
-    """Call it once in a process. No result changes."""
+def _drop_nan_as_a_gpu_does() -> None:
+    """A GPU's `tl.maximum` and `tl.minimum` give the other operand for a NaN, and NumPy's not."""
+    InterpreterBuilder.create_maxnumf = lambda own, a, b: own.binary_op(a, b, np.fmax)
+    InterpreterBuilder.create_minnumf = lambda own, a, b: own.binary_op(a, b, np.fmin)
+
+
+def set_up() -> None:
+    """Call it once in a process."""
+    _drop_nan_as_a_gpu_does()
+
+    # None of the rest changes a result.
     _patch_once_per_launch()
     _remember_types()
     _remember_shapes()

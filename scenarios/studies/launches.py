@@ -102,9 +102,9 @@ def _count_all(quick: bool) -> Row:
     with quietly(Warning), framework().on("cpu", "single"):
         if not find_spec("triton"):
             return {"launches": _equalizers()}
-        from ...receivers.simt.interpreter import speed_up
+        from ...receivers.simt.interpreter import set_up
 
-        speed_up()
+        set_up()
         return {"launches": _equalizers(), "chain_launches": _chains(quick)}
 
 

@@ -2,6 +2,8 @@
 
 import pytest
 import torch
+import triton
+import triton.language as tl
 from races import as_on_a_gpu
 from running import PLACE, interpreted
 from sionna.phy import mapping
@@ -48,6 +50,34 @@ def test_the_demappers_give_sionnas_llrs_and_the_hosts_without_a_race(bits):
         llr, mapping.Demapper("app", "qam", bits, precision="double")(x_hat, no_eff)
     )
     torch.testing.assert_close(informed, demap_with_prior(x_hat, no_eff, signs))
+
+
+@pytest.mark.parametrize("maxlog", [False, True])
+@pytest.mark.parametrize("spoilt", range(3), ids=["x_hat", "no_eff", "prior"])
+def test_the_demappers_pass_on_a_nan_and_make_no_sure_bit_of_it(spoilt, maxlog):
+    inputs = normal((1, 3), torch.cfloat), torch.full((1, 3), 0.1), torch.zeros(1, 12)
+    inputs[spoilt][0, 0] = torch.nan
+    x_hat, no_eff, signs = (x.to(PLACE) for x in inputs)
+    llr = torch.empty_like(signs)
+    demapper.demap_all(x_hat, no_eff, llr, Demapping(4, maxlog))
+    sionnas = mapping.Demapper("maxlog" if maxlog else "app", "qam", 4, device=PLACE)
+    informed = demapper.demap_with_prior(x_hat, no_eff, signs)
+    assert informed[0, 0].isnan() and llr[0, 0].isnan() == (spoilt < 2)
+    assert not llr[0, 4:].isnan().any() and not informed[0, 4:].isnan().any()
+    if spoilt == 1:
+        torch.testing.assert_close(llr, sionnas(x_hat, no_eff), equal_nan=True)
+    torch.testing.assert_close(informed, demap_with_prior(x_hat, no_eff, signs), equal_nan=True)
+
+
+@interpreted
+def test_the_interpreter_drops_a_nan_where_a_gpu_does():
+    @triton.jit
+    def clip(x):
+        tl.store(x, tl.maximum(tl.load(x), 1.0))
+        tl.store(x + 1, tl.minimum(tl.load(x + 1), 2.0))
+
+    clip[(1,)](x := torch.full((2,), torch.nan))
+    assert x.tolist() == [1, 2]
 
 
 @pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")

@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 
+from ...simt.elementary import maximum, minimum
 from ...simt.pairs import Pair
 from .linalg import store_pair
 
@@ -23,9 +24,9 @@ def _llr(
     for rank in range(SIDE):
         gap = tl.abs(x - spacing * ((SIDE - 1) / 2 - rank))
         if (rank ^ (rank >> 1) ^ (SIDE // 2 - 1)) & (SIDE >> bit + 1):
-            one = tl.minimum(one, gap)
+            one = minimum(one, gap)
         else:
-            zero = tl.minimum(zero, gap)
+            zero = minimum(zero, gap)
     llr = (zero - one) * (zero + one) * trust
 
     # The likelihoods of all levels, relative to those two
@@ -35,9 +36,9 @@ def _llr(
         for rank in range(SIDE):
             gap = tl.abs(x - spacing * ((SIDE - 1) / 2 - rank))
             if (rank ^ (rank >> 1) ^ (SIDE // 2 - 1)) & (SIDE >> bit + 1):
-                ones += tl.exp(tl.minimum((one - gap) * (one + gap) * trust, 0.0))
+                ones += tl.exp(minimum((one - gap) * (one + gap) * trust, 0.0))
             else:
-                zeros += tl.exp(tl.minimum((zero - gap) * (zero + gap) * trust, 0.0))
+                zeros += tl.exp(minimum((zero - gap) * (zero + gap) * trust, 0.0))
         llr += tl.log(ones / zeros)
     return llr
 
@@ -54,7 +55,7 @@ def demap(
     """Write each symbol's LLRs log(P(1) / P(0)) from its `target` on."""
     SIDE: tl.constexpr = 1 << BITS // 2
     spacing = tl.full([], (6 / (SIDE * SIDE - 1)) ** 0.5, no_eff.dtype)
-    trust = 1 / tl.maximum(no_eff, 1e-37)
+    trust = 1 / maximum(no_eff, 1e-37)
     for bit in tl.static_range(BITS // 2):
         real = _llr(x_hat.real, trust, spacing, bit, SIDE, MAXLOG)
         imag = _llr(x_hat.imag, trust, spacing, bit, SIDE, MAXLOG)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...plan import Demapping
 from ...simt import pairs
+from ...simt.elementary import maximum, minimum
 from ...simt.launching import kernel, launch, tile
 from ...simt.tiles import across, down, items, sum_down
 from .demap import demap
@@ -39,7 +40,7 @@ def plainly(
 def _prior(signs: tl.tensor, live: tl.tensor) -> tl.tensor:
     """From the mean of 1 - 2 b to the LLR."""
     surest = tl.full([], SUREST, signs.dtype.element_ty)
-    sign = tl.minimum(tl.maximum(tl.load(signs, live, 0.0), -surest), surest)
+    sign = minimum(maximum(tl.load(signs, live, 0.0), -surest), surest)
     return tl.log((1 - sign) / (1 + sign))
 
 
@@ -67,11 +68,11 @@ def with_priors(
     x = tl.load(x_hat + part, live, 0.0)
     spacing = tl.full([], (6 / (SIDE * SIDE - 1)) ** 0.5, x.dtype)
     gap = x - spacing * ((SIDE - 1) / 2 - rank)
-    logits = -gap * gap / tl.maximum(tl.load(no_eff + part // 2, live, 1.0), TINY)
+    logits = -gap * gap / maximum(tl.load(no_eff + part // 2, live, 1.0), TINY)
     for bit in tl.static_range(BITS // 2):
         is_one = (labels & (SIDE >> bit + 1)) > 0
         logits += tl.where(is_one, _prior(signs + first_bit + 2 * bit, live), 0.0)
-    weights = tl.exp(tl.maximum(logits - tl.max(logits, 1, keep_dims=True), UNLIKELY))
+    weights = tl.exp(maximum(logits - tl.max(logits, 1, keep_dims=True), UNLIKELY))
 
     # Each bit's posterior, less its own prior
     for bit in tl.static_range(BITS // 2):

@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.elementary import maximum, minimum
 from ...simt.pairs import Pair, either
 from . import tables as at
 from .demap import demap
@@ -84,8 +85,8 @@ def _no_eff(
     no_eff = variance.real + tl.where(pam, variance.real, variance.imag)
 
     # Weakly separated streams amplify the rounding of the strongest.
-    rise = tl.maximum(d, SILENT) * no_eff / 2 - 1
-    rise = total(tl.where(rise > 0, tl.minimum(rise, 1 / tl.load(numbers + at.LOADING)), 0.0), live)
+    rise = maximum(d, SILENT) * no_eff / 2 - 1
+    rise = total(tl.where(rise > 0, minimum(rise, 1 / tl.load(numbers + at.LOADING)), 0.0), live)
     return no_eff * (1 + tl.load(numbers + at.ROUNDING) * tl.max(d, 1, keep_dims=True) * rise)
 
 

@@ -4,6 +4,7 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.elementary import minimum
 from ...simt.pairs import Pair
 from . import tables as at
 from .linalg import clip, product, total
@@ -62,7 +63,7 @@ def _strayed(
     precision: tl.tensor,
 ) -> tl.tensor:
     away = estimate - start - (start - centre) * trust / precision
-    away = away * tl.minimum(variance * precision, 1.0)
+    away = away * minimum(variance * precision, 1.0)
     return away * away
 
 

@@ -10,6 +10,7 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.elementary import maximum, minimum
 from ...simt.pairs import Pair
 from . import tables as at
 from .linalg import load_pair, store_pair
@@ -134,14 +135,14 @@ def _noise(
         m = start + tl.arange(0, ANTENNAS)
         live = (m < antennas)[:, None] & inside[None, :]
         total, smallest = _variances(no, err_var, facts, m, live)
-        least = tl.minimum(least, tl.min(tl.where(smallest < 0, smallest, 0.0), 0))
-        highest = tl.maximum(highest, tl.max(tl.where(live & (total > 0), total, 0.0), 0))
-        lowest = tl.minimum(lowest, tl.min(tl.where(live & (total > tiny), total, float("inf")), 0))
+        least = minimum(least, tl.min(tl.where(smallest < 0, smallest, 0.0), 0))
+        highest = maximum(highest, tl.max(tl.where(live & (total > 0), total, 0.0), 0))
+        lowest = minimum(lowest, tl.min(tl.where(live & (total > tiny), total, float("inf")), 0))
         silent += tl.sum(tl.where(live & (total <= tiny), 1.0, 0.0), 0)
         start += ANTENNAS
-    floor = tl.maximum(highest * tl.load(limits + at.QUIET), tiny)
-    lowest = tl.where(silent > 0, tl.minimum(lowest, floor), lowest)
-    return Noise(lowest, floor, tl.maximum(lowest, tl.load(limits + at.REFERENCE)), least)
+    floor = maximum(highest * tl.load(limits + at.QUIET), tiny)
+    lowest = tl.where(silent > 0, minimum(lowest, floor), lowest)
+    return Noise(lowest, floor, maximum(lowest, tl.load(limits + at.REFERENCE)), least)
 
 
 @triton.jit
@@ -217,9 +218,9 @@ def _products(
 def _scale(energy: tl.tensor, noise: Noise, limits: tl.tensor) -> tl.tensor:
     """[R, 1], to a unit noise. It caps the weakest SNR, and counts rounding as noise."""
     none = tl.load(limits + at.NO_ENERGY)
-    largest = tl.maximum(tl.max(energy, 1), none)
+    largest = maximum(tl.max(energy, 1), none)
     weakest = tl.min(tl.where(energy > none, energy, largest[:, None]), 1)
-    variance = tl.maximum(noise.lowest / noise.level / 2, weakest / tl.load(limits + at.CAP))
+    variance = maximum(noise.lowest / noise.level / 2, weakest / tl.load(limits + at.CAP))
     return (1 / (variance + largest * tl.load(limits + at.ALL_ROUNDING)))[:, None]
 
 
@@ -229,7 +230,7 @@ def _remove_interferers(
 ) -> tl.tuple:
     """Treat the first `count` columns as Gaussian noise, by as many Cholesky steps."""
     theirs = tl.sum(tl.where(k < count, d, 0.0), 1, keep_dims=True)
-    ridge = tl.maximum(loading * tl.minimum(d, theirs - d), 2.0)
+    ridge = maximum(loading * minimum(d, theirs - d), 2.0)
     j = tl.zeros_like(count)
     while j < count:
         # The factor's row j [R, K], and its entry of z [R, 1]
@@ -274,8 +275,8 @@ def _store_prior(
     if KNOWN:
         mean = Pair(_turned(prior.mean.real), _turned(prior.mean.imag))
         store_pair(rows + at.CENTRE * streams, streams, _zero_unless(~(variance == 0), mean), own)
-        least = tl.minimum(2 / (tl.maximum(d, SILENT) * SUREST), 1.0)
-        tl.store(rows + at.TRUST * streams, 2 / tl.maximum(variance, least), own)
+        least = minimum(2 / (maximum(d, SILENT) * SUREST), 1.0)
+        tl.store(rows + at.TRUST * streams, 2 / maximum(variance, least), own)
 
 
 @triton.jit

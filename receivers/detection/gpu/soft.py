@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.elementary import maximum, minimum
 from ...simt.pairs import Pair
 from .linalg import clip, expm1, residual_of, spread, total
 from .records import Belief, Iterated, Part, Soft, Spectrum, System
@@ -45,14 +46,14 @@ def _posterior(r: tl.tensor, precision: tl.tensor, part: Part, SIDE: tl.constexp
     """Mean and variance of a PAM symbol, summed about the nearest level."""
     middle = (part.side - 1) / 2
     nearest = tl.floor(r / part.spacing + (middle + 0.5))
-    nearest = tl.minimum(tl.maximum(nearest, 0.0), part.side - 1)
+    nearest = minimum(maximum(nearest, 0.0), part.side - 1)
     level = (nearest - middle) * part.spacing
     mass = tl.zeros_like(r)
     first = tl.zeros_like(r)
     second = tl.zeros_like(r)
     for i in range(SIDE):
         away = (i - nearest) * part.spacing
-        weight = tl.exp(tl.minimum(precision * away * (r - level - away / 2), 0.0))
+        weight = tl.exp(minimum(precision * away * (r - level - away / 2), 0.0))
         weight = tl.where(part.side > i, weight, 0.0)
         mass = mass + weight
         first = first + weight * away
@@ -70,7 +71,7 @@ def _unfinished_part(
     left: tl.tensor,
     others: tl.tensor,
 ) -> tl.tensor:
-    helped = tl.minimum(spectrum.precision / precision, 1.0)
+    helped = minimum(spectrum.precision / precision, 1.0)
     own = (1 - precision / d) * left * OWN_LEFT
     return (own + others * OTHERS_LEFT) / precision + slow * helped * helped
 
@@ -114,13 +115,13 @@ def _match_moments(
     if SERIES:
         sure = trust * part.spacing * part.spacing
         old_variance = old_variance * (1 - sure / (sure + SURE) * SURE_DAMPING)
-    variance = old_variance + (tl.maximum(variance, MIN_VARIANCE) - old_variance) * DAMPING
+    variance = old_variance + (maximum(variance, MIN_VARIANCE) - old_variance) * DAMPING
     average = old_average + (average - old_average) * DAMPING
 
     # The factor that gives it
-    weight = tl.maximum(1 / variance - trust, MIN_WEIGHT)
+    weight = maximum(1 / variance - trust, MIN_WEIGHT)
     shift = average * weight + (average - r) * trust
-    seen_variance = tl.maximum(variance, 1 / (belief.precision + weight))
+    seen_variance = maximum(variance, 1 / (belief.precision + weight))
     return Belief(weight, shift, belief.precision), seen_variance
 
 
@@ -128,7 +129,7 @@ def _match_moments(
 def _followed(belief: Belief, rise: tl.tensor, d: tl.tensor, spectrum: Spectrum) -> Belief:
     """The precision follows the neighbours' variances half of the way."""
     precision = 2 / (1 / belief.precision + (1 + spectrum.gain * rise) / d)
-    return Belief(belief.weight, belief.shift, tl.maximum(precision, spectrum.precision))
+    return Belief(belief.weight, belief.shift, maximum(precision, spectrum.precision))
 
 
 @triton.jit
@@ -224,7 +225,7 @@ def soft_output(
         seen_imag, clipped_imag = _errors(x.imag, r.imag, variance.imag, alphabet.imag, SIDE)
     if SIDE > 0 and not SERIES:
         seen = total(seen_real + seen_imag, live) / total(variance.real + variance.imag, live)
-        kept = tl.minimum(seen * MARGIN, 1.0)
+        kept = minimum(seen * MARGIN, 1.0)
         variance = Pair(
             1 / precision.real + extra.real * kept, 1 / precision.imag + extra.imag * kept
         )

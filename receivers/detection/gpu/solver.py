@@ -4,6 +4,7 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.elementary import maximum
 from ...simt.pairs import Pair
 from . import tables as at
 from .fit import allow_for_straying, contradicted, hold_near_the_box, measure
@@ -39,7 +40,7 @@ def _load_system(
         centre = Pair(zero, zero)
         trust = zero + 2
     return System(
-        off, energy, tl.maximum(energy, SILENT), load_pair(rows, streams, live), centre, trust
+        off, energy, maximum(energy, SILENT), load_pair(rows, streams, live), centre, trust
     )
 
 

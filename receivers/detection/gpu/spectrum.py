@@ -4,6 +4,7 @@ import triton
 import triton.language as tl
 
 from ... import constants
+from ...simt.elementary import maximum, minimum
 from ...simt.pairs import Pair, either
 from .linalg import expm1, how_many, product, spread, total
 from .records import Spectrum, System
@@ -105,12 +106,12 @@ def _precision(
     d = system.d
     prior = tl.zeros_like(d) + 1 / system.trust
     matched = d / (1 + spread(system.off, d, Pair(prior, prior)).real)
-    precision = tl.minimum(tl.maximum(1 / variance - system.trust, matched), d)
+    precision = minimum(maximum(1 / variance - system.trust, matched), d)
     if EXACT:
         weak = live & (precision < system.trust) & (precision < d * SHADOWED)
         if how_many(weak) > 0:
             exact = _exact_precision(system, eye, live, terms)
-            precision = tl.where(weak, tl.minimum(tl.maximum(exact, matched), d), precision)
+            precision = tl.where(weak, minimum(maximum(exact, matched), d), precision)
     posterior = 1 / (precision + system.trust)
     rise = spread(system.off, d, Pair(posterior, posterior)).real
     return precision, (d / precision - 1) / (rise + 1e-12)
@@ -154,7 +155,7 @@ def analyse(
         # An exponential through the diagonals of B^n and B^2n fills the gap, and the tail.
         norms = tl.sum(power.real * power.real + power.imag * power.imag, 1)
         following = tl.log(norms + 1e-30)
-        slope = tl.minimum((following - moment) / n, -1 / (horizon * 10000))
+        slope = minimum((following - moment) / n, -1 / (horizon * 10000))
         first = tl.exp(moment) / expm1(slope)
         estimate = partial + first * expm1(slope * (horizon - n))
 
@@ -169,7 +170,7 @@ def analyse(
             safe = norms * (d + trust) * bound < estimate * HIDDEN
             moving = live & ~(safe & (tl.abs(estimate - summed) < summed * SETTLED))
             steady = tl.max(moving.to(tl.int32), 1, keep_dims=True) == 0
-        mass = tl.where(settled, mass, tl.exp(tl.minimum(2 * moment - following, 0.0)))
+        mass = tl.where(settled, mass, tl.exp(minimum(2 * moment - following, 0.0)))
         summed = tl.where(settled, summed, estimate)
         rate = tl.where(settled, rate, slope)
         if n > 3:
