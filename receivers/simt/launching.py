@@ -31,6 +31,14 @@ def as_real(operand: object) -> object:
     return operand
 
 
+def all_registers() -> dict[str, int]:
+    """Give the option that lets a thread use all registers. Only NVIDIA's compiler knows it.
+
+    Left to itself, that compiler spills to raise the number of programs that run at once.
+    """
+    return {} if torch.version.hip else {"maxnreg": 255}
+
+
 def run(
     function: triton.JITFunction, programs: int, device: torch.device, *args: object, **fixed: int
 ) -> None:
@@ -51,7 +59,7 @@ def launch(
     most = triton.next_power_of_2(max(WIDEST // numbers, 1))
     items = min(triton.next_power_of_2(count), most)
     # With one stage, no load is moved ahead of a barrier.
-    options = {"num_warps": 4, "num_stages": 1, "maxnreg": 255, "R": items}
+    options = {"num_warps": 4, "num_stages": 1, "R": items, **all_registers()}
     args = map(as_real, operands)
     device = next(x.device for x in operands if isinstance(x, Tensor))
     run(function, triton.cdiv(count, items), device, count, *args, **options, **fixed)

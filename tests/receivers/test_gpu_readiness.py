@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -15,8 +16,12 @@ from problems import rayleigh
 from running import device, module, solve
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from triton.backends.amd.compiler import HIPOptions
+from triton.backends.nvidia.compiler import CUDAOptions
 
 from pjadmm.receivers import PJADMMWarning
+from pjadmm.receivers.detection.gpu import launch
+from pjadmm.receivers.simt import launching
 from pjadmm.receivers.torch import selftest
 from pjadmm.receivers.torch.backends import triton_operators as operators
 from pjadmm.receivers.torch.backends.triton_selftest import detector_test
@@ -162,6 +167,19 @@ def test_the_other_kernels_compile_without_spills_too(case):
     sources = "".join(file.read_text() for file in (ROOT / "receivers").rglob("*.py"))
     assert {row["name"] for row in rows} == set(re.findall(r"^@kernel\ndef (\w+)", sources, re.M))
     assert not [row for row in rows if row["spills"]]
+
+
+@pytest.mark.parametrize("hip, known", [(None, CUDAOptions), ("7.0", HIPOptions)])
+def test_each_vendors_compiler_knows_every_option_of_a_launch(monkeypatch, hip, known):
+    given = {}
+    monkeypatch.setattr(torch.version, "hip", hip)
+    monkeypatch.setattr(launching, "run", lambda *_, **fixed: given.update(fixed))
+    launching.launch(None, 1, 1, torch.ones(1))
+    for kernel in (launch.form, launch.solve, launch.finish):
+        given |= launch.settings(kernel, 4, 4)
+    options = {name for name in given if name.islower()}
+    assert options <= {field.name for field in fields(known)}
+    assert ("maxnreg" in options) == (hip is None)
 
 
 def test_the_self_test_notices_a_wrong_triton_detector(monkeypatch):

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...alphabet import parts
 from ...interfaces import Detected
 from ...plan import Demapping, Plan
-from ...simt.launching import INTERPRETED, run
+from ...simt.launching import INTERPRETED, all_registers, run
 from . import tables
 from .finish import finish
 from .frontend import form
@@ -67,9 +67,8 @@ def settings(kernel: triton.JITFunction, size: int, itemsize: int) -> dict[str, 
         "R": 1 if kernel is solve and _OLD else program.res,
         "K": padded,
         "num_warps": min(program.warps * itemsize // 4, 8),
-        # Left to itself, the compiler spills to raise the number of programs that run at once.
-        "maxnreg": 255,
         "enable_fp_fusion": True,
+        **all_registers(),
     }
 
 
