@@ -55,6 +55,7 @@ keep_old_paths(
         **into("detection.gpu", "finish frontend launch resources soft spectrum tables", "gpu"),
         **into("ldpc.cpu", "checks feedback kernel variables", "ldpc"),
         "estimation.kernel": "estimation.ls_kernel",
+        "estimation.watch": "estimation.snapshot",
         "estimation.weights": "estimation.ls_weights",
         "feedback.arrays": "arrays",
         "feedback.codec": "saving",

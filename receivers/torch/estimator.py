@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arrays import beside
 from ..estimation.ls_kernel import LSKernel
 from ..estimation.ls_weights import Spreading, stream_map
-from ..estimation.watch import PilotWatch, stored_pilots
+from ..estimation.snapshot import PilotSnapshot, stored_pilots
 from ..generation import sionna_major, wrong_framework
 from ..host import host
 from ..saving import Rebuilt, Retired, State
@@ -57,7 +57,7 @@ class FastLS:
         self._grid = grid
         self._kind = kind
         self._spreading = spreading
-        self._watch: PilotWatch | None = None  # of the pilots that the kernel was made for
+        self._snapshot: PilotSnapshot | None = None  # of the pilots that the kernel was made for
         self._device: torch.device | None = None  # likewise
         self._verdicts: Verdicts = {}
 
@@ -93,8 +93,8 @@ class FastLS:
 
     def _self_test(self, y: Tensor, sionna: Sionnas) -> str | None:
         """The kernel's tables hold the pilots, so each grid has a verdict of its own."""
-        if self._watch is None or self._watch.sees_a_change() or self._device != y.device:
-            self._watch = PilotWatch(self._grid.pattern)
+        if self._snapshot is None or self._snapshot.is_outdated() or self._device != y.device:
+            self._snapshot = PilotSnapshot(self._grid.pattern)
             self._device = y.device
             self._verdicts.clear()
         warning = None if y.is_cpu else "Sionna estimates the channel in place of the Triton kernel"

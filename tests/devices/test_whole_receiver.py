@@ -12,6 +12,7 @@ from tiny import LINK, SCENARIO
 
 from pjadmm.links import Uplink, accelerate
 from pjadmm.receivers import (
+    AdaptiveChannelEstimator,
     Demapper,
     LDPC5GDecoder,
     LSChannelEstimator,
@@ -95,13 +96,16 @@ def test_to_moves_an_ls_estimator_which_still_follows_the_grids_pilots(waveform)
     assert pattern.pilots.is_cpu and link.draw(1).x.is_cpu
 
 
-def test_pilots_that_change_in_place_on_a_gpu_are_noticed():
+@pytest.mark.parametrize("kind", [LSChannelEstimator, AdaptiveChannelEstimator])
+@pytest.mark.parametrize("through_data", [False, True])
+def test_pilots_that_change_in_place_on_a_gpu_are_noticed(kind, through_data):
     link = Uplink(ESTIMATED, device="cuda:0")
     y, no = link.observe(link.draw(1, seed=1), 4.0)
-    estimator = LSChannelEstimator(link.resource_grid)
+    estimator = kind(link.resource_grid)
     before, _ = estimator(y, no)
-    link.resource_grid.pilot_pattern.pilots.mul_(2)
-    torch.testing.assert_close(2 * estimator(y, no)[0].cpu(), before.cpu())
+    pilots = link.resource_grid.pilot_pattern.pilots
+    (pilots.data if through_data else pilots).mul_(-1)
+    torch.testing.assert_close(-estimator(y, no)[0].cpu(), before.cpu())
 
 
 def test_a_receiver_that_has_run_on_a_gpu_is_saved_whole():

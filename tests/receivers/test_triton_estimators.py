@@ -52,7 +52,7 @@ def test_ls_gives_sionnas_estimate_in_two_launches(waveform, kind):
     torch.testing.assert_close(got, theirs(y, no))
     assert ours.slow_reason is None and set(names) == {"interpolate"}
     row = tally.count(ours, y, no, h=got[0], as_gpu=True)
-    assert (row["launches"], row["host_reads"]) == (2, 0)
+    assert (row["launches"], row["host_reads"]) == (2, 1)  # the read is that of the pilots
 
 
 @pytest.mark.parametrize("name", ["plain", "guards", "two cells", "own pilots"])
@@ -167,5 +167,5 @@ def test_a_wider_band_takes_no_more_launches_or_reads(monkeypatch, with_data):
         row = tally.count(ours, y, no, data if with_data else None, h=y, as_gpu=True)
         (stack,) = ours.prepared_for(y).stacks
         counts[len(stack.windows)] = row["launches"], row["host_reads"]
-    # The host waits for three eigendecompositions, and reads the numbers of modes.
-    assert counts[2] == counts[10] and counts[2][1] == 4
+    # The host waits for three eigendecompositions, and reads the pilots and the modes' numbers.
+    assert counts[2] == counts[10] and counts[2][1] == 5

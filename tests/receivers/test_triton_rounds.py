@@ -106,8 +106,8 @@ def test_they_find_the_hosts_blocks_with_one_read_in_each_round(keys, ebno_db, f
     found = []
     if PLACE == "cpu":
         row = tally.count(lambda: found.append(device(*inputs)), h=h_hat, as_gpu=True)
-        # An adaptive estimate waits four times: for three eigendecompositions, and for its size.
-        assert row["host_reads"] == host.rounds_used.max() * (1 + 4 * from_y)
+        # An adaptive estimate waits for the pilots, three eigendecompositions and its size.
+        assert row["host_reads"] == host.rounds_used.max() * (1 + 5 * from_y)
         assert row["launches"] <= launches
     bits, accepted = (x.cpu() for x in (found[0] if found else device(*inputs)))
     assert torch.equal(accepted, valid) and torch.equal(bits[valid], wanted[valid])

@@ -13,7 +13,7 @@ from ...arrays import Array, Kept, beside, rounds_products
 from ...host import host
 from ...interfaces import IMAG, REAL, VARIANCE, Observation
 from ...layout import Layout
-from ..watch import PilotWatch
+from ..snapshot import PilotSnapshot
 from ..worth import error_matters
 from .models import over_subcarriers, over_symbols
 from .pilots import WindowPilots, on_grid, windows_of
@@ -36,7 +36,7 @@ _DISTRUST = 0.5
 
 
 class Prepared(NamedTuple):
-    watch: PilotWatch  # of the pilots that it was made for
+    snapshot: PilotSnapshot  # of the pilots that it was made for
     sees_no_motion: bool  # whether a stream has one symbol of pilots
     subcarriers: Tensor  # the effective ones' FFT bins
     stacks: list[Stack]
@@ -86,16 +86,21 @@ class AdaptiveEstimator:
         windows = [WindowPilots.of(x, pilots, is_data, bins) for x in windows_of(pilots)]
         stacks = stacks_of(windows, tables, 0 if like.is_cpu else _AT_ONCE_ON_A_GPU)
         sees_no_motion = bool((pilots.any(2).sum(1) == 1).any())
-        watch = PilotWatch(grid.pilot_pattern)
-        return Prepared(watch, sees_no_motion, tables.tensor(bins), stacks)
+        snapshot = PilotSnapshot(grid.pilot_pattern)
+        return Prepared(snapshot, sees_no_motion, tables.tensor(bins), stacks)
 
     def prepared_for(self, y: Tensor) -> Prepared:
         key = y.device, y.dtype
         prepared = self._prepared.get(key)
-        if prepared is None or prepared.watch.sees_a_change():
+        if prepared is None or prepared.snapshot.is_outdated():
             with torch.inference_mode(False):
                 prepared = self._prepared[key] = self._prepare(y)
         return prepared
+
+    def sees_no_motion(self, y: Tensor) -> bool:
+        """Say whether a stream had only one symbol of pilots, when y was last estimated."""
+        prepared = self._prepared.get((y.device, y.dtype)) or self.prepared_for(y)
+        return prepared.sees_no_motion
 
     def __call__(self, y: Tensor, no: Tensor, data: Symbols | None = None) -> tuple[Tensor, Tensor]:
         """Sionna's h_hat and err_var, which is a view where it is the same on all antennas.
@@ -159,7 +164,7 @@ class DataAided:
 
     def would_gain(self, given: Observation) -> Array:
         """Also if a stream has one symbol of pilots, since its err_var then leaves out motion."""
-        if self._estimator.prepared_for(given.y).sees_no_motion:
+        if self._estimator.sees_no_motion(given.y):
             return np.ones(1, bool)
         return error_matters(given, self._layout)
 

@@ -18,26 +18,20 @@ def stored_pilots(pattern: PilotPattern) -> Tensor:
     return pattern._pilots if is_sionnas else pattern.pilots
 
 
-class PilotWatch:
-    """Remembers the pilots as they are now."""
+class PilotSnapshot:
+    """Keeps a copy of the pilots as they are now."""
 
     def __init__(self, pattern: PilotPattern) -> None:
         self._pattern = pattern
-        self._stored = stored = stored_pilots(pattern)
-        self._values = stored.detach().clone()
+        self._values = stored_pilots(pattern).detach().clone()
         self._normalize = pattern.normalize
-        self._version = None if stored.is_inference() else stored._version
 
-    def sees_a_change(self) -> bool:
-        """On a GPU, Torch's count of a tensor's changes saves reading it."""
+    def is_outdated(self) -> bool:
+        """Compare the values, since Torch does not count a change made through `.data`.
+
+        On a GPU, the host waits for that.
+        """
         stored = stored_pilots(self._pattern)
         if self._pattern.normalize != self._normalize:
             return True
-        counted = stored is self._stored and self._version is not None and not stored.is_cpu
-        if counted and stored._version == self._version:
-            return False
-        if not torch.equal(stored, self._values.to(stored)):
-            return True
-        self._stored = stored
-        self._version = None if stored.is_inference() else stored._version
-        return False
+        return not torch.equal(stored, self._values.to(stored))
