@@ -70,6 +70,25 @@ class Settings(NamedTuple):
     llr_max: float  # at most `cpu.kernel.LARGEST_LLR`
 
 
+def _pam_moments(signs: Array, part: int) -> tuple[Array, Array]:
+    """Mean and variance of the real or the imaginary part, for levels at the odd integers."""
+    mean = signs[..., part - 2]
+    square = 1.0
+    # A level is a sign times 2^i less the level of the later bits.
+    for i in range(1, signs.shape[-1] // 2):
+        square = square + 4**i - 2 ** (i + 1) * mean
+        mean = signs[..., part - 2 - 2 * i] * (2**i - mean)
+    return mean, square - mean * mean
+
+
+def qam_moments(signs: Array) -> tuple[Array, Array, Array]:
+    """Real and imaginary mean and variance of Sionna's QAM, for means of 1 - 2 b [..., bits]."""
+    real, real_variance = _pam_moments(signs, 0)
+    imag, imag_variance = _pam_moments(signs, 1)
+    energy = 2 * (2 ** signs.shape[-1] - 1) / 3
+    return real * energy**-0.5, imag * energy**-0.5, (real_variance + imag_variance) / energy
+
+
 class Beliefs:
     """The attributes of `interfaces.Decoding`."""
 

@@ -12,12 +12,11 @@ from sionna.phy.fec import ldpc
 
 from pjadmm.links import Uplink
 from pjadmm.receivers import LDPC5GDecoder, LDPC5GEncoder, PJADMMReceiver, TBDecoder
-from pjadmm.receivers.ldpc.code import Code, Iterations
+from pjadmm.receivers.ldpc.code import Code, Iterations, qam_moments
 from pjadmm.receivers.ldpc.cpu import launch
 from pjadmm.receivers.ldpc.cpu import table as tables
 from pjadmm.receivers.ldpc.cpu.fixed import kernel
 from pjadmm.receivers.ldpc.framings import of_codeword
-from pjadmm.receivers.ldpc.stock import qam_moments
 from pjadmm.receivers.torch.memory import machine
 
 pytestmark = pytest.mark.filterwarnings(

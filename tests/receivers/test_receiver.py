@@ -13,9 +13,9 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from pjadmm.links import Uplink
 from pjadmm.receivers import PJADMMReceiver
-from pjadmm.receivers.ldpc.code import Code, Iterations
+from pjadmm.receivers.ldpc.code import Code, Iterations, qam_moments
 from pjadmm.receivers.ldpc.cpu.launch import KernelDecoder
-from pjadmm.receivers.ldpc.stock import StockDecoder, qam_moments
+from pjadmm.receivers.ldpc.stock import StockDecoder
 from pjadmm.receivers.torch.memory import machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
@@ -201,6 +201,27 @@ def test_both_decoders_tell_what_is_valid_and_carry_on(transport):
         np.testing.assert_allclose((real + 1j * imag)[:2], sent[:2], atol=1e-6)
         assert not variance[:2].any() and np.allclose(variance[3], 1)
     np.testing.assert_allclose(moments[0], moments[1], atol=1e-3)
+
+
+@pytest.mark.parametrize("fixed_point", [False, True])
+def test_a_block_whose_crc_holds_before_its_parity_checks_feeds_back_decisions(fixed_point):
+    """Its last parity bit is sure and wrong, and one iteration cannot overturn it."""
+    config.seed = 1
+    encoder = nr.TBEncoder(104, 480, 0.22, 4)
+    code = Code.of(encoder, 4)
+    sent = encoder(mapping.BinarySource()([1, 1, encoder.k]))[0].numpy()
+    llr = 1.5 * (2 * sent - 1)
+    llr[0, code.framing.places.argmax()] *= -8
+    decoding = KernelDecoder(code, Iterations("layered", 1, fixed_point), machine).start(llr, 1)
+    decoding.decode(llr, np.arange(1))
+    assert decoding.valid.all() and not decoding._passed.any()
+    real, imag, variance = decoding.moments
+    gaps = abs((real + 1j * imag)[0, :, None] - mapping.qam(4))
+    assert gaps.min(1).max() < 1e-6 and not variance.any()
+    symbols = mapping.Mapper("qam", 4)(torch.from_numpy(sent)).numpy()
+    assert (
+        abs(real + 1j * imag - symbols) > 1e-6
+    ).sum() <= 2  # the wrong bit, and one of its check
 
 
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])

@@ -48,7 +48,7 @@ def set_means(table: Pointer, w: Pointer, passed: bool, one: Vec) -> None:
 def write_moments(
     job: Job, table: Pointer, means: Pointer, word: Codeword, passed: bool, real: type
 ) -> None:
-    """`stock.qam_moments` of a codeword's symbols, and the signs that they come from."""
+    """`code.qam_moments` of a codeword's symbols, and the signs that they come from."""
     places = at(table, table[PLACES])
     bounds = at(table, table[BOUNDS])
     flips = at(table, table[SIGNS] + word.row % table[USERS] * table[LENGTH])

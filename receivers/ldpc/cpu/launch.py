@@ -10,7 +10,7 @@ from ...arrays import Array, empty
 from ...interfaces import VARIANCE
 from ...simd.arrays import address
 from ...simd.threads import Machine, run
-from ..code import Beliefs, Code, Iterations, Settings
+from ..code import Beliefs, Code, Iterations, Settings, qam_moments
 from ..framings import SIONNAS_LLR_MAX, Framing
 from . import kernel
 from .fixed import kernel as fixed_kernel
@@ -120,12 +120,13 @@ class _Decoding(Beliefs):
         self._limits = prepared.limits
         self._machine = machine
         self._remainders = np.zeros(blocks, np.int32)
+        self._passed = np.empty((blocks, sizes.codewords), bool) if sizes.has_crc else self.valid
         kind = np.int16 if sizes.fixed_point else like.dtype
         self._messages = np.empty((blocks, sizes.codewords, sizes.messages), kind)
         self._job = prepared.job.copy().pack(
             out=self.bits,
             crc=self._remainders,
-            passed=np.empty((blocks, sizes.codewords), bool) if sizes.has_crc else self.valid,
+            passed=self._passed,
             memory=self._messages,
             moments=self.moments,
             plane=self.moments[0].size,
@@ -144,7 +145,14 @@ class _Decoding(Beliefs):
         job.resumes = True
         if self._sizes.has_crc:
             self.valid[blocks] = self._remainders[blocks] == 0
+            self._decide(blocks[self.valid[blocks] & ~self._passed[blocks].all(1)])
             self.moments[VARIANCE, self.valid] = 0
+
+    def _decide(self, blocks: np.ndarray) -> None:
+        """Harden the means of blocks whose CRC holds, though some parity checks fail."""
+        if len(blocks):
+            self.signs[blocks] = signs = np.where(self.signs[blocks] > 0, 1.0, -1.0)
+            self.moments[:, blocks] = qam_moments(signs.reshape(len(blocks), -1, self._job.bits))
 
     def forget(self, blocks: np.ndarray) -> None:
         super().forget(blocks)

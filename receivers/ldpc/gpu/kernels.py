@@ -163,7 +163,7 @@ def _feed_back(
     R: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """`stock.qam_moments` of a block's symbols, and the signs that they come from."""
+    """`code.qam_moments` of a block's symbols, and the signs that they come from."""
     zero = tl.zeros([R, 1, LANES], posteriors.dtype.element_ty)
     energy = (zero + ((1 << bits) - 1)) * 2 / 3
     for first in range(0, symbols, LANES):
