@@ -260,9 +260,10 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         device = given.y.device
         shape = len(given.y), *self._shape
         if not len(given.y):
-            return given.no.new_empty((*shape, self._k)), given.no.new_empty(
-                shape, dtype=torch.bool
-            )
+            self.detector.detect_first(given, keep=False)  # it records the call in its `stats`
+            self._last[:] = [np.zeros(0, int)]
+            bits = given.no.new_empty((*shape, self._k))
+            return bits, given.no.new_empty(shape, dtype=torch.bool)
         with torch.autocast(device.type, enabled=False):
             outcome = rounds(given)
         self._last[:] = [outcome.rounds]

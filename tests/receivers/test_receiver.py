@@ -247,6 +247,7 @@ def test_an_erased_stream_nan_and_slots_in_which_all_or_none_decode(err_var):
     assert block.rounds_used[[0, 2, 3]].tolist() == [1, 2, 2] and block.rounds_used[1] <= 4
     assert found.isfinite().all() and torch.equal(found[valid], bits[:4][valid])
     assert block(y[:0], h[:0], 0.0, 1.0)[0].shape == (0, *bits.shape[1:])
+    assert block.rounds_used.shape == (0,) and len(block.detector.stats.converged) == 0
 
 
 def test_copies_double_precision_and_a_compiled_caller():
