@@ -11,7 +11,7 @@ LINK = {
     "num_ofdm_symbols": 3,
     "modulation": "qpsk",
 }
-SMALL_CHECK = {"num_bs_antennas": 4, "num_users": 2, "num_subcarriers": 4}
+SMALL_CHECK = {"num_bs_antennas": 8, "num_users": 2, "num_subcarriers": 12}
 SCENARIO = {
     "ebno_db": [-6, 0, 30],
     "receivers": ["pjadmm", "lmmse"],

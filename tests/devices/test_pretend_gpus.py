@@ -185,7 +185,7 @@ def small_check(monkeypatch):
     monkeypatch.setattr(check, "_TIMED", 4)
     monkeypatch.setattr(check_chain, "LINK", check_chain.LINK | SMALL_CHECK)
     monkeypatch.setattr(check_chain, "SLOTS", {"cuda": 1})
-    monkeypatch.setattr(check_chain, "EBNO_DB", 3.0)
+    monkeypatch.setattr(check_chain, "EBNO_DB", -3.0)
 
 
 def test_the_benchmark_and_the_check_survive_it(tmp_path, broken, small_check, capsys, monkeypatch):
@@ -200,8 +200,8 @@ def test_the_benchmark_and_the_check_survive_it(tmp_path, broken, small_check, c
 def test_the_check_passes_on_a_gpu(small_check, capsys):
     assert check.main("cuda:1")
     said = " ".join(capsys.readouterr().out.split())
-    assert 'backend="auto" takes triton.' in said and "numba │" not in said
-    assert said.count("agrees") == 13 and "From y to bits, Sionna's chain takes" in said[-60:]
+    assert 'backend="auto" takes triton.' in said and "numba the" not in said
+    assert said.count("agrees") == 19 and "From y to bits, Sionna's chain takes" in said[-60:]
 
 
 def test_the_self_check_runs_just_the_kernels_that_the_call_takes_even_under_autocast(monkeypatch):

@@ -176,15 +176,15 @@ def test_antennas_may_differ_in_their_noise():
     assert 0.5 < noisy / err_var[:, :, 1::2].mean() < 2
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf, 1e30])
-def test_a_broken_sample_touches_only_its_own_slot(value):
+@pytest.mark.parametrize("value, finite", [(np.nan, [0, 1, 2]), (np.inf, [0, 1, 2]), (1e30, [0])])
+def test_a_broken_sample_touches_only_its_own_slot(value, finite):
     link, slots, ours = drawn("cells")
     y, no = link.observe(slots, 10.0)
     wanted = ours(y, no)
     y[1, 0, 2, 2, 4] = y[2] = value
     for got, clean in zip(ours(y, no), wanted, strict=True):
         torch.testing.assert_close(got[3:], clean[3:], rtol=1e-3, atol=1e-4)
-        assert value == 1e30 or got.isfinite().all()
+        assert got[finite].isfinite().all()
 
 
 def test_no_noise_no_signal_and_no_slots():

@@ -7,18 +7,14 @@ import pytest
 import torch
 from problems import decisions, lmmse, rayleigh
 from running import solve
-from tiny import LINK, SMALL_CHECK
-from typer.testing import CliRunner
+from tiny import LINK
 
-from pjadmm.receivers.options import Options
-from pjadmm.scenarios import ScenarioError, cli, load, run
+from pjadmm.scenarios import ScenarioError, load, run
 from pjadmm.scenarios.reports import tables
 from pjadmm.scenarios.studies import (
     bench,
     bench_tables,
     chain,
-    check,
-    check_chain,
     estimates,
     gains,
     limits,
@@ -255,16 +251,3 @@ def test_the_benchmarks_stock_chain_decodes_what_lmmse_on_ours_does(title):
         for receive in (chain.receiver(uplink, name) for name in ("sionna", "lmmse-fast"))
     )
     assert 0 < stock.sum() < stock.numel() and torch.equal(stock, fast)
-
-
-def test_the_check_command_passes_and_fails_with_a_wrong_kernel(monkeypatch):
-    monkeypatch.setattr(check, "_TIMED", 4)
-    monkeypatch.setattr(check_chain, "LINK", check_chain.LINK | SMALL_CHECK)
-    done = CliRunner().invoke(cli.app, ["check"])
-    assert done.exit_code == 0 and done.output.count("agrees") == 16 and "numba 0." in done.output
-    assert 'backend="auto" takes numba' in done.output and "times as long" in done.output
-    assert "From y to bits, Sionna's chain takes" in " ".join(done.output.split()[-12:])
-    schedule = Options.schedule
-    monkeypatch.setattr(Options, "schedule", lambda self: 1.1 * schedule(self))
-    done = CliRunner().invoke(cli.app, ["check"])
-    assert done.exit_code == 1 and "DISAGREES" in done.output
