@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..receivers.lazy import lazy_attributes
+from ..receivers.support.lazy import lazy_attributes
 from .acceleration import accelerate
 from .config import LinkConfig
 from .receiver_config import ReceiverConfig

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Mapping
 from typing import Self
 
-from ..receivers.generation import sionna_major, sionna_version
 from ..receivers.options import one_of, parse_bits
 from ..receivers.stats import warn
+from ..receivers.support.installed import sionna_major, sionna_version
 from .fast.report import Report
 
 EQUALIZERS = ("lmmse", "pjadmm")

@@ -11,8 +11,8 @@ import numpy as np
 from sionna.phy import mimo, ofdm
 
 from ..receivers.alphabet import PerStream
-from ..receivers.generation import sionna_major
 from ..receivers.interfaces import Detected, Observation
+from ..receivers.support.installed import sionna_major
 from . import plugins
 from .config import LinkConfig
 from .framework import Block, Tensor, framework

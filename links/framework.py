@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..receivers.generation import sionna_major, sionna_version
 from ..receivers.simd.threads import Machine
+from ..receivers.support.installed import sionna_major, sionna_version
 
 if TYPE_CHECKING:
     from sionna.phy.config import Config

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..receivers.arrays import Array, beside, library, writable
 from ..receivers.feedback.loop import Rounds
 from ..receivers.feedback.wiring import Choices, Senders, encoder_of, rounds_around
 from ..receivers.interfaces import IMAG, REAL, VARIANCE, Detected, Estimator, Observation, Remainder
 from ..receivers.layout import Layout
 from ..receivers.ldpc.code import Code, Iterations
+from ..receivers.support.arrays import Array, beside, library, writable
 from .config import FIXED_POINT, SCHEDULES, LinkConfig
 from .detectors import Deployed, Detector, Ours
 from .framework import framework

@@ -13,9 +13,8 @@ import torch
 from sionna.phy import ofdm
 from torch import Tensor
 
-from ..receivers.arrays import beside
 from ..receivers.estimation.adaptive.pilots import on_grid
-from ..receivers.host import host
+from ..receivers.support.arrays import beside, host
 from .waveforms import Estimator
 
 _KEPT = 32  # noise variances whose filters are kept

@@ -9,8 +9,8 @@ from sionna.phy import mapping, nr, ofdm
 from sionna.phy.fec import ldpc
 from sionna.phy.utils import hard_decisions
 
-from ..receivers.generation import part_name
 from ..receivers.ldpc.framings import set_schedule
+from ..receivers.support.installed import part_name
 from .config import FIXED_POINT, MODULATIONS, SCHEDULES, LinkConfig
 from .framework import Block, Tensor, framework, reshape
 

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from .lazy import lazy_attributes
 from .stats import PJADMMWarning
+from .support.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from .torch.adaptive import AdaptiveChannelEstimator, PUSCHAdaptiveChannelEstimator

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .arrays import Array, of_slots
-from .reads import Pending
+from .support.arrays import Array, of_slots
+from .support.transfer import Pending
 
 # The moments of symbols are an array [3, ...] with these planes. A variance is 0 just where the
 # symbol is known.

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, Kept, zeros
-from .host import host
 from .plan import Plan
-from .saving import State
-from .shapes import Shape, check_received, equal, fits
+from .support.arrays import Array, Kept, host, zeros
+from .support.saving import State
+from .support.shapes import Shape, check_received, equal, fits
 
 if TYPE_CHECKING:
     from sionna.phy.mimo import StreamManagement

@@ -13,13 +13,11 @@ import numpy as np
 from . import plan as plans
 from .alphabet import PerStream, code_of, flat, per_stream, plain
 from .constants import BETA, EP_ROUNDS, MAX_HORIZON, MAX_ITER, THETA, TOL
-from .saving import Retired
 from .support.keywords import refuse_unknown
 
 if TYPE_CHECKING:
     from sionna.phy.mapping import Constellation
 
-Plan = Retired  # the first release's, as its saved blocks name it
 Choice = TypeVar("Choice")
 Keywords = dict[str, Any]  # of a block, by name
 

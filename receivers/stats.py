@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
 from .constants import BACKED_OFF, CONVERGED, FELL_BACK, HAS_ERASURE, ITERATION
-from .host import host
+from .support.arrays import Array, host
 
 _LIBRARIES = ("pjadmm", "torch", "sionna", "keras", "tensorflow", "pydantic", "contextlib")
 MANY = 0.1  # share of the REs that deserves a warning

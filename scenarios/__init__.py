@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..receivers.lazy import lazy_attributes
-from . import moved  # noqa: F401
+from ..receivers.support.lazy import lazy_attributes
 from .errors import ScenarioError
 
 if TYPE_CHECKING:

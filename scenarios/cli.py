@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..receivers.generation import sionna_version
+from ..receivers.support.installed import sionna_version
 from .errors import ScenarioError
 from .rows import Row
 

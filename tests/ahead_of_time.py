@@ -16,9 +16,9 @@ from pjadmm.receivers.detection.gpu import demapper
 from pjadmm.receivers.interfaces import Observation
 from pjadmm.receivers.ldpc.code import Code, Iterations
 from pjadmm.receivers.plan import Demapping
-from pjadmm.receivers.simt.resources import compiling, usage
 from pjadmm.receivers.torch import dispatch
 from pjadmm.receivers.torch.gpu.rounds import GpuStages
+from pjadmm.scenarios.studies.profiling.resources import compiling, usage
 
 capability, antennas, users = map(int, sys.argv[1:4])
 keys = {"channel": "rayleigh", "num_bs_antennas": antennas, "num_users": users, "csi": "ls"}

@@ -6,7 +6,7 @@ import os
 import pytest
 from llvmlite import binding
 
-from pjadmm.receivers.generation import sionna_major
+from pjadmm.receivers.support.installed import sionna_major
 
 gc.set_threshold(100_000)  # tracing and compiling make many objects, and little garbage
 PRETENDING = os.environ.get("PJADMM_PRETEND_GPUS") == "1"
@@ -25,7 +25,7 @@ if sionna_major() == 2:
 
     if PRETENDING or not torch.cuda.is_available():
         os.environ.setdefault("TRITON_INTERPRET", "1")
-        from pjadmm.receivers.simt import interpreter
+        from pjadmm.scenarios.studies.profiling import interpreter
 
         interpreter.set_up()
     if PRETENDING:

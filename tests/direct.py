@@ -4,7 +4,7 @@ from importlib import import_module
 
 import numpy as np
 
-from pjadmm.receivers.generation import sionna_major
+from pjadmm.receivers.support.installed import sionna_major
 
 OLD = sionna_major() == 0
 phy = import_module("sionna" if OLD else "sionna.phy")

@@ -12,7 +12,7 @@ import sys
 import numpy as np
 from grids import make_grid, sent_over
 
-from pjadmm.receivers.generation import sionna_major
+from pjadmm.receivers.support.installed import sionna_major
 
 
 def noisy_llrs(encoder, shape, sigma):

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...receivers import PJADMM, PJADMMEqualizer
 from ...receivers.detection.tensor.priors import Labelling, detect
-from ...receivers.host import host
 from ...receivers.interfaces import IMAG, REAL, VARIANCE
 from ...receivers.options import Keywords
+from ...receivers.support.arrays import host
 from ...receivers.torch.dispatch import kernel_for, why_not
 from ...receivers.torch.estimator import Estimate, FastLS, Pilots, spreading_of
 from ...receivers.torch.ops import TorchOps

@@ -12,7 +12,6 @@ from functools import cache
 import numpy as np
 from numba import carray
 
-from ..arrays import Array
 from ..simd import job
 from ..simd.compiling import REAL, Kernel, compile_kernel
 from ..simd.elementary import is_finite
@@ -22,6 +21,7 @@ from ..simd.memory import at, lane, load, numbers, pointer, prefetch, store, tak
 from ..simd.target import BYTES
 from ..simd.threads import Machine, run
 from ..simd.vector import Pointer, any_lane, full, lanes, times_i
+from ..support.arrays import Array
 from .ls_weights import StreamMap
 
 

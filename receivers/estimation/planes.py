@@ -8,11 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Kept, beside, compact, complex_of, inverse_without_waiting, library
 from ..interfaces import IMAG, REAL, VARIANCE, Observation
 from ..layout import Layout
-from .worth import error_matters
+from ..support.arrays import (
+    Array,
+    Kept,
+    beside,
+    compact,
+    complex_of,
+    inverse_without_waiting,
+    library,
+)
 
+_POOR = 0.05  # error over noise; it costs 0.2 dB, about what soft feedback would gain
 _WIDTH = 12  # subcarriers of a window
 TINY = 1e-30
 ROUNDING = 1e-6  # share of the signal's power that counts as noise
@@ -173,6 +181,12 @@ def estimate(windows: Windows, cell: Cell) -> tuple[Array, Array]:
     planes.add(h, xp.where(good[..., None], change, 0))
     err_var = planes.joined((fit.variance * share).sum(-1)[:, :, 0, :, None])
     return h, xp.where(good, err_var, cell.err_var)
+
+
+def error_matters(given: Observation, layout: Layout) -> Array:
+    """[batch or 1], whether the error of all streams' estimates counts beside the noise."""
+    error, noise = (compact(x).mean(tuple(range(1, x.ndim))) for x in (given.err_var, given.no))
+    return error > noise * (_POOR / layout.num_streams)
 
 
 class PlaneEstimator:

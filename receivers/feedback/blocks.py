@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Kept, beside, zeros
 from ..interfaces import VARIANCE, Decoder, Decoding
 from ..layout import Layout
+from ..support.arrays import Array, Kept, beside, zeros
 from .demap import demap_with_prior
-from .likeness import Likeness
+from .similarity import Likeness
 
 
 class Group(NamedTuple):

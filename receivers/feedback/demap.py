@@ -1,7 +1,7 @@
 """Demaps a square QAM again, with what the decoder believes of each symbol's other bits."""
 
 from ..alphabet import pam_of_qam
-from ..arrays import Array, beside, library
+from ..support.arrays import Array, beside, library
 
 _SUREST = 1 - 1e-4  # a prior's |mean of 1 - 2 b|, which is an LLR of 9.9
 _TINY = 1e-30

@@ -4,14 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, beside, light, writable
 from ..interfaces import VARIANCE, Detected, Detector, Estimator, Lap, Observation, Remainder
-from ..reads import Answer, Reads
-from ..saving import Retired
+from ..support.arrays import Array, beside, light, writable
+from ..support.transfer import Answer, Reads
 from .blocks import Blocks
 from .progress import Found, Hold, Progress
-
-_Part = Retired  # as blocks saved in format 1 name it
 
 
 class Outcome(NamedTuple):

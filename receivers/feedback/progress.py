@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, beside
-from ..host import host
+from ..constants import PLAUSIBLE
 from ..interfaces import IMAG, REAL, VARIANCE, Decoding, Detected, Observation
-from ..reads import Reads
+from ..support.arrays import Array, beside, host, library
+from ..support.transfer import Answer, Reads
 from .blocks import Blocks, Share
-from .evidence import Evidence, is_faint
 from .senders import Heard, who_sent
 
 Hold = Callable[[Array], Array]  # gives an array as the decoders are to have it
@@ -24,6 +23,30 @@ class Found(NamedTuple):
     detected: Detected
     llrs: Sequence[Array]  # for each group
     soft: np.ndarray  # [slots], whether the decoder's beliefs are to serve as priors
+
+
+class _Evidence(NamedTuple):
+    """The answers come with the round's one read."""
+
+    decoded: np.ndarray  # [blocks of this round], among those of the whole batch
+    faint: Answer  # [blocks of this round]
+    accepted: Answer  # [batch, blocks], by the decoder
+    doubt: Answer  # [batch, blocks], the mean variance of their symbols
+    rivals: Array  # [batch, blocks, blocks], or None if no block can be taken for another
+    has_rival: Answer | None  # [batch, blocks]
+
+
+def _is_faint(llr: Array, k: int) -> Array:
+    """[blocks], whether LLRs [blocks, n] are too weak to hold much over half of k bits.
+
+    A NaN is an erasure.
+    """
+    if not isinstance(llr, np.ndarray):
+        return library(llr).linalg.vector_norm(llr.nan_to_num(), dim=1) <= (PLAUSIBLE * k) ** 0.5
+    energy = np.einsum("ij,ij->i", llr, llr)
+    if np.isnan(energy).any():
+        return _is_faint(np.where(llr == llr, llr, 0), k)
+    return energy <= PLAUSIBLE * k
 
 
 def _rows(x: Array, rows: np.ndarray) -> Array:
@@ -74,7 +97,7 @@ class Progress:
 
     def _decode(
         self, share: Share, decoding: Decoding, llr: Array, found: Found, slots: np.ndarray
-    ) -> Evidence:
+    ) -> _Evidence:
         rows = np.flatnonzero(~self.valid[slots, share.blocks])  # among slots * blocks
         slot, block = np.divmod(rows, share.count)
         chosen = slots[slot] * share.count + block
@@ -94,9 +117,9 @@ class Progress:
 
         ask = self._reads.ask
         rivals = self._rivals(share, decoding)
-        return Evidence(
+        return _Evidence(
             decoded=chosen,
-            faint=ask(is_faint(words, share.decoder.k)),
+            faint=ask(_is_faint(words, share.decoder.k)),
             accepted=ask(decoding.valid.reshape(self._batch, -1)),
             doubt=ask(decoding.moments[VARIANCE].mean(-1).reshape(self._batch, -1)),
             rivals=rivals,
@@ -104,7 +127,7 @@ class Progress:
         )
 
     def _rivals(self, share: Share, decoding: Decoding) -> Array:
-        """See `Evidence`."""
+        """See `_Evidence`."""
         if share.likeness is None:
             return None
         if share not in self._alike_channels:
@@ -113,7 +136,7 @@ class Progress:
         bits = self._bits(share, decoding)
         return share.likeness.rivals(bits, self._alike_channels[share], pending)
 
-    def _review(self, share: Share, decoding: Decoding, evidence: Evidence) -> None:
+    def _review(self, share: Share, decoding: Decoding, evidence: _Evidence) -> None:
         """Make final what the decoder has accepted, unless there is reason to doubt it."""
         accepted = evidence.accepted()
         doubted = np.zeros(accepted.shape, bool)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..host import host
 from ..interfaces import Observation
 from ..layout import Layout
+from ..support.arrays import host
 
 _EVIDENCE = 7.0  # log-likelihood ratio that shows a sender
 _LEAST_TRUE = 0.25  # share of an estimate's energy that is never put down to its error

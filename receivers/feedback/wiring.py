@@ -7,15 +7,15 @@ import numpy as np
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
-from ..arrays import Array, light, writable
 from ..estimation.planes import PlaneEstimator
-from ..generation import part_name
 from ..interfaces import Decoder, Decoding, Detector, Estimator
 from ..layout import Layout
 from ..ldpc.code import Code, Iterations
 from ..ldpc.cpu.launch import KernelDecoder
 from ..ldpc.stock import StockDecoder
 from ..simd.threads import Machine
+from ..support.arrays import Array, light, writable
+from ..support.installed import part_name
 from .blocks import Blocks, Group, codeword_places, transport_places
 from .demap import demap_with_prior
 from .loop import Rounds

@@ -2,8 +2,8 @@
 
 from importlib.util import find_spec
 
-from ..generation import sionna_major, wrong_framework
-from ..lazy import lazy_attributes
+from ..support.installed import sionna_major, wrong_framework
+from ..support.lazy import lazy_attributes
 
 if find_spec("tensorflow") is None:
     raise wrong_framework("keras")

@@ -13,8 +13,8 @@ from ..detection.tensor.ops import Tensor
 from ..detection.tensor.solver import solve
 from ..options import FUSED, BackendError, Keywords, Options, one_of, tuning_in
 from ..plan import Plan
-from ..shapes import negative_variance
 from ..stats import Reporter, Stats, Troubles
+from ..support.shapes import negative_variance
 from . import hybrid
 from .ops import OPS
 

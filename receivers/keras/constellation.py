@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from ..detection.tensor.ops import Tensor
-from ..generation import sionna_major
 from ..options import Keywords
+from ..support.installed import sionna_major
 from .base import COMPLEX
 from .grid import GridLayer
 

@@ -6,15 +6,15 @@ import numpy as np
 import tensorflow as tf
 
 from ..detection.tensor.ops import Tensor
-from ..generation import sionna_major, sionna_version
 from ..ldpc import framings
 from ..ldpc.cpu import launch
 from ..ldpc.cpu.kernel import LARGEST_LLR
 from ..ldpc.cpu.launch import Settings
 from ..ldpc.framings import SIONNAS_LLR_MAX, Framing, Rule, check_length, is_sum_product
 from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, schedule_of
-from ..ldpc.saving import RebuiltDecoder
+from ..support.installed import sionna_major, sionna_version
 from ..support.keywords import strict_keywords
+from ..support.saving import Rebuilt
 from .hybrid import Path, hybrid, machine, why_no_kernel
 
 if sionna_major() != 1:
@@ -64,8 +64,10 @@ class _Fused:
         return hybrid(kernel, lambda x: tf.nest.flatten(sionna(x)), inputs, specs, path)
 
 
-class _Decoder(RebuiltDecoder):
+class _Decoder(Rebuilt):
     _tables = ("_fused", "_path")
+    _fixed_point = False
+    _kernel_schedule: str | None  # None if the options are beyond the kernel
     _path: Path | None = None
 
     @property

@@ -9,11 +9,11 @@ import tensorflow as tf
 from ..detection.known import known_symbols
 from ..detection.tensor.fit import Outputs, pooled
 from ..detection.tensor.ops import Tensor
-from ..generation import global_precision, sionna_major, wrong_framework
 from ..interfaces import Detected, Observation, Remainder
 from ..layout import Layout
 from ..options import Keywords, Options
 from ..plan import Demapping, Plan
+from ..support.installed import global_precision, sionna_major, wrong_framework
 from .base import COMPLEX, Base, as_tensor, checked_variance, refuse_negative
 from .hybrid import Path, hybrid, kernel_schedule, machine
 from .ops import OPS

@@ -10,11 +10,11 @@ import tensorflow as tf
 from ..constants import MAX_ITER, TOL
 from ..detection.tensor.frontend import decorrelate
 from ..detection.tensor.ops import Tensor
-from ..generation import global_precision
-from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options
-from ..shapes import Shape, check_system, noise_padding, one_noise
+from ..support.docstrings import documented
+from ..support.installed import global_precision
 from ..support.keywords import strict_keywords
+from ..support.shapes import Shape, check_system, noise_padding, one_noise
 from .base import COMPLEX, Base, as_tensor, checked_variance, precision_of, register, split_keywords
 from .hybrid import Path, hybrid, kernel_schedule, machine
 from .ops import OPS

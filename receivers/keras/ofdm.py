@@ -7,11 +7,11 @@ import tensorflow as tf
 
 from ..constants import MAX_ITER, TOL
 from ..detection.tensor.ops import Tensor
-from ..generation import sionna_major
 from ..interfaces import Detected, Observation
-from ..manual import documented
 from ..options import Options, Schedule, detector_options, parse_options
 from ..plan import Demapping
+from ..support.docstrings import documented
+from ..support.installed import sionna_major
 from ..support.keywords import strict_keywords
 from .base import Precision, precision_of, register, split_keywords
 from .constellation import DetectorLayer, Wanted, mapping, place

@@ -11,8 +11,8 @@ from ..constants import MAX_ITER, TOL
 from ..detection.tensor.ops import Tensor
 from ..detection.tensor.priors import Labelling, detect
 from ..interfaces import Observation
-from ..manual import documented
 from ..options import Keywords, Schedule, prior_options
+from ..support.docstrings import documented
 from ..support.keywords import strict_keywords
 from .base import Precision, precision_of, register, split_keywords
 from .constellation import DetectorLayer, Wanted, mapping, place

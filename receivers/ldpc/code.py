@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, beside, empty, zeros
 from ..interfaces import VARIANCE
+from ..support.arrays import Array, beside, empty, zeros
 from . import framings
 from .framings import SIONNAS_LLR_MAX, Framing
 

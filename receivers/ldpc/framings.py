@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..generation import part_name
-from ..host import host
+from ..support.arrays import Array, host
+from ..support.installed import part_name
 
 if TYPE_CHECKING:
     from sionna.phy.fec.ldpc import LDPC5GEncoder

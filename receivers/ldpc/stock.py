@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from sionna.phy.fec import ldpc
 
-from ..arrays import Array, beside, library, zeros
 from ..constants import LEAST_DOUBT
-from ..generation import sionna_major
 from ..interfaces import Decoding
+from ..support.arrays import Array, beside, library, zeros
+from ..support.installed import sionna_major
 from .code import Beliefs, Code, Iterations, qam_moments
 from .framings import SIONNAS_LLR_MAX
 from .options import check_fixed_call

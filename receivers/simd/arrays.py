@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 
 Value = TypeVar("Value")
 _KEPT_BYTES = 2**26

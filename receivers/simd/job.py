@@ -6,7 +6,7 @@ from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .arrays import address
 
 Address = int  # of an array's first entry; 0 for none

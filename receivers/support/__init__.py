@@ -1,1 +1,1 @@
-"""Helpers that know nothing of radio: arrays, imports, docstrings, keywords and saving."""
+"""Serves all layers with arrays, shapes, imports, docstrings, keywords, saving and old names."""

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from ..generation import wrong_framework
+from ..support.installed import wrong_framework
 
 if find_spec("torch") is None:
     raise wrong_framework("torch")

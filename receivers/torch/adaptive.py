@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
-from ..generation import sionna_major, wrong_framework
 from ..layout import Layout
-from ..saving import Rebuilt
+from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
+from ..support.saving import Rebuilt
+from .block import Movable
 from .inputs import Variance, check_variances, received_inputs
-from .movable import Movable
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")

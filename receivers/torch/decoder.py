@@ -5,17 +5,15 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..generation import part_name, sionna_major, wrong_framework
 from ..ldpc import framings
 from ..ldpc.framings import SIONNAS_LLR_MAX, Rule, check_length, is_sum_product
 from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, schedule_of
-from ..ldpc.saving import RebuiltDecoder
 from ..options import one_of
-from ..saving import Retired
+from ..support.installed import part_name, sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
-from .direct import Direct
+from ..support.saving import Rebuilt
+from .block import Direct, Movable
 from .dispatch import Choice, choose, why_not
-from .movable import Movable
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -27,16 +25,17 @@ from .decoding import CodewordKernel, TransportKernel
 from .propagation import ONLY_PLAIN_ON_TRITON, Propagation
 
 Callbacks = Sequence[Callable[..., Tensor]] | None
-_Fused = Retired  # as blocks saved in format 1 name it
 BACKENDS = ("auto", "numba", "triton", "sionna")
 
 
-class _Chooses(RebuiltDecoder, Movable, Direct):
+class _Chooses(Rebuilt, Movable, Direct):
     """List it before one of Sionna's decoders."""
 
     _tables: tuple[str, ...] = ("_fused", "stats")
     _borrows = True
     _backend = "auto"
+    _fixed_point = False
+    _kernel_schedule: str | None  # None if the options are beyond the kernel
     stats: Choice | None = None
 
     def _set_backend(self, backend: str, fixed_point: bool) -> None:

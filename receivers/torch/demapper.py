@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..generation import sionna_major, wrong_framework
 from ..plan import Demapping
-from ..shapes import fits
+from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
-from .direct import Direct
+from ..support.shapes import fits
+from .block import Direct
 from .dispatch import Choice, Explains, choose
 from .inputs import resolved
 from .memory import machine

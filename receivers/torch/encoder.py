@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..generation import sionna_major, wrong_framework
-from ..host import host
 from ..ldpc.encoding import Encoding
-from ..saving import Rebuilt
+from ..support.arrays import host
+from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
-from .direct import Direct
+from ..support.saving import Rebuilt
+from .block import Direct
 from .dispatch import Explains, why_not
 
 if (sionna_major() or 0) < 2:

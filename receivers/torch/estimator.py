@@ -8,19 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import beside
 from ..estimation.ls_kernel import LSKernel
 from ..estimation.ls_weights import Spreading, stream_map
 from ..estimation.snapshot import PilotSnapshot, stored_pilots
-from ..generation import sionna_major, wrong_framework
-from ..host import host
-from ..saving import Rebuilt, Retired, State
+from ..support.arrays import beside, host
+from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
-from .direct import Direct
+from ..support.saving import Rebuilt
+from .block import Direct, Movable
 from .dispatch import Explains, choose
 from .inputs import Variance, resolved
 from .memory import machine, needs_gradient
-from .movable import Movable
 from .selftest import SelfTest, Verdicts, verdict
 
 if (sionna_major() or 0) < 2:
@@ -136,9 +134,6 @@ class FastLS:
         return h_hat, err_var.expand(h_hat.shape) if self._expands else err_var
 
 
-_Fused = Retired  # as blocks saved in format 1 name it
-
-
 def spreading_of(length: int, additional_position: int, cdm_groups: int) -> Spreading:
     """From the three numbers of PUSCH's DMRS."""
     return Spreading(length, length * (additional_position + 1), 2 * cdm_groups)
@@ -174,10 +169,6 @@ class _WithKernel(Rebuilt, Explains, Movable, Direct):
         found = self._fused(y, no, self.cdtype, sionna)
         self._is_slow(found if isinstance(found, str) else None)
         return sionna(y, torch.as_tensor(no, device=y.device)) if isinstance(found, str) else found
-
-    def _from_format_1(self, state: State) -> None:
-        old = state["_fused"]
-        state["_given"] = old._grid, old._kind, old._spreading
 
 
 @strict_keywords

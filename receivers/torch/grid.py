@@ -8,21 +8,20 @@ import torch
 from torch import Tensor
 
 from ..detection.known import known_symbols
-from ..generation import sionna_major, wrong_framework
 from ..interfaces import Detected, Observation, Remainder
 from ..layout import Layout
 from ..options import Options
 from ..plan import Demapping
-from ..reads import Pending
-from ..saving import Retired, State
+from ..support.installed import sionna_major, wrong_framework
+from ..support.transfer import Pending
 from .backends import Backends, Call, Setup, backends_for
 from .backends.grid import Indices
-from .engine import Route, Tunable
+from .block import Movable
 from .inputs import COMPLEX, Variance, complex_input, constant, variance_input
 from .memory import is_transformed, signature
-from .movable import Movable
 from .ops import TorchOps
 from .selftest import OUT_OF_MEMORY
+from .tunable import Route, Tunable
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -40,7 +39,6 @@ class GridBlock(Movable, Tunable, Block):
     precision: str
     call: Callable[..., Tensor | tuple[Tensor, Tensor]]
     _tables = (*Tunable._tables, "_later_backends", "_index", "_place", "_real")
-    _remaining = Retired  # a method that format 1 names
 
     def _build(self, grid: ResourceGrid, streams: StreamManagement, options: Options) -> None:
         self._layout = Layout.of(grid, streams)
@@ -62,13 +60,6 @@ class GridBlock(Movable, Tunable, Block):
         self._index = Indices(self._layout, "order", "pilot_index", "known_index")
         self._place = torch.device(self.device), COMPLEX[self.precision]
         self._real = COMPLEX[self.precision].to_real()
-
-    def _from_format_1(self, state: State) -> None:
-        if "_engine" in state:  # the first release also held its index tables as buffers
-            state["_buffers"] = {}
-            state["_non_persistent_buffers_set"] = set()
-            del state["_in_order"]
-        super()._from_format_1(state)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

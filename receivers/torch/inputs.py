@@ -3,14 +3,16 @@
 from collections.abc import Iterable
 from functools import lru_cache
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..shapes import check_received, negative_variance
+from ..detection.tensor.frontend import decorrelate
+from ..support.shapes import check_received, negative_variance
+from .ops import TorchOps
 
 if TYPE_CHECKING:
     from sionna.phy import Block
@@ -100,3 +102,19 @@ def received_inputs(
 def is_diagonal(s: Tensor) -> bool:
     s = compact(s.detach(), range(s.dim() - 2))
     return bool(torch.count_nonzero(s) == torch.count_nonzero(s.diagonal(0, -2, -1)))
+
+
+class White(NamedTuple):
+    y: Tensor
+    h: Tensor
+    no: Tensor  # [..., M or 1]
+
+
+def whiten(y: Tensor, h: Tensor, s: Tensor, may_wait: bool) -> White:
+    """A diagonal s [..., M, M] costs little, if it `may_wait` to see that on the host."""
+    if may_wait:
+        diagonal = s.diagonal(0, -2, -1).real
+        check_variances(**{"the diagonal of s": diagonal})
+        if not (s.requires_grad and torch.is_grad_enabled()) and is_diagonal(s):
+            return White(y, h, diagonal)
+    return White(*decorrelate(TorchOps(False), y, h, s))

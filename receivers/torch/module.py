@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
-from ..generation import global_precision
-from ..manual import documented
 from ..options import Options, Schedule, one_of, parse_options, tuning_in
-from ..shapes import check_system, noise_padding, one_noise
+from ..support.docstrings import documented
+from ..support.installed import global_precision
 from ..support.keywords import strict_keywords
+from ..support.shapes import check_system, noise_padding, one_noise
 from .backends import Call
-from .engine import Tunable
-from .inputs import COMPLEX, Variance, complex_input, variance_input
-from .whitening import whiten
+from .inputs import COMPLEX, Variance, complex_input, variance_input, whiten
+from .tunable import Tunable
 
 
 def _dtype_for(y: Tensor, h: Tensor, precision: str | None) -> torch.dtype:

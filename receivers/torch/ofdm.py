@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
 from ..interfaces import Detected, Observation
-from ..manual import documented
 from ..options import Options, Schedule, detector_options, parse_options, tuning_in
 from ..plan import Demapping
+from ..support.docstrings import documented
 from ..support.keywords import strict_keywords
 from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
 

@@ -6,8 +6,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..arrays import rounds_products
 from ..detection.tensor.ops import Index, State
+from ..support.arrays import rounds_products
 
 Operand = Tensor | float
 

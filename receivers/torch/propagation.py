@@ -8,8 +8,8 @@ import torch
 from sionna.phy.fec import ldpc
 from torch import Tensor
 
-from ..host import host
 from ..ldpc.edges import launch
+from ..support.arrays import host
 from .dispatch import Choice, choose
 from .inputs import resolved
 from .memory import machine

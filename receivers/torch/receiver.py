@@ -6,19 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import beside
 from ..constants import MAX_ITER, TOL
 from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..interfaces import Observation
 from ..ldpc.code import Code, Iterations
 from ..ldpc.options import FLOODING, schedule_of
-from ..manual import documented
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
-from ..saving import Rebuilt, State
+from ..support.arrays import beside
+from ..support.docstrings import documented
 from ..support.keywords import strict_keywords
+from ..support.saving import Rebuilt
+from .block import Movable
 from .inputs import Variance, check_variances, received_inputs
 from .memory import machine
-from .movable import Movable
 from .ofdm import PJADMMDetector  # explains a wrong Sionna before the imports below fail
 
 # isort: split
@@ -188,21 +188,6 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         self._shape = places_of(senders, layout).shape[:-1]
         self._k = code.k
         self._last: list[np.ndarray] = []  # the rounds of each slot, after a call
-
-    def _from_format_1(self, state: State) -> None:
-        del state["_later"]
-        rounds = vars(state["_rounds"])
-        (part,) = rounds["_parts"]
-        codec = part.group.decoder
-        state["_given"] = _Given(
-            encoder=Code(codec.code, codec.framing, codec.k, codec.n, codec.bits_per_symbol),
-            bits_per_symbol=codec.bits_per_symbol,
-            cn_schedule=codec.schedule,
-            num_bp_iter=codec.num_iter,
-            rounds=rounds["most"],
-            data_pilots=rounds["_data_pilots"],
-            feedback=next(name for name, soft in _SOFT.items() if soft is rounds["_soft"]),
-        )
 
     def forward(
         self,

@@ -6,8 +6,8 @@ from torch import Tensor
 from ..constants import MAX_ITER, TOL
 from ..detection.tensor.priors import Labelling, detect
 from ..interfaces import Observation
-from ..manual import documented
 from ..options import Schedule, prior_options, tuning_in
+from ..support.docstrings import documented
 from ..support.keywords import strict_keywords
 from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
 from .inputs import Variance, complex_input, real_input

@@ -3,7 +3,7 @@
 import difflib
 from pathlib import Path
 
-from ...receivers.generation import sionna_major
+from ...receivers.support.installed import sionna_major
 from ..errors import ScenarioError
 
 

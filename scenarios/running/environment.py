@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 from ...links.framework import framework
-from ...receivers.generation import sionna_version
+from ...receivers.support.installed import sionna_version
 from ..rows import Row
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from ...links import plugins
 from ...links.framework import framework
 from ...receivers import PJADMMWarning
-from ...receivers.generation import sionna_version
 from ...receivers.interfaces import Observation
 from ...receivers.options import BackendError
 from ...receivers.stats import BackendWarning, Stats
+from ...receivers.support.installed import sionna_version
 from ..errors import ScenarioError
 from ..files.schema import Scenario
 from . import provenance

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...links.framework import framework
-from ...receivers.generation import sionna_major
+from ...receivers.support.installed import sionna_major
 from ..errors import ScenarioError
 from ..reports.plots import picture, style
 from ..rows import Row
@@ -81,7 +81,8 @@ def _plot(folder: Path, report: Row) -> None:
 
 def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> Row:
     """The tables that only Sionna 2 has, but for the one that goes by size."""
-    from . import adaptive, chain, decoders, launches, limits, probes, simulations
+    from . import adaptive, chain, decoders, simulations
+    from .profiling import launches, limits, probes
 
     print("Timing whole simulations", flush=True)
     report: Row = {"simulations": simulations.whole(quick, device), "chains": []}
@@ -113,7 +114,7 @@ def _measure(sizes: list[str], quick: bool, device: str) -> Row:
         work = Workload(case, device, not quick, **({"num_subcarriers": 12} if quick else {}))
         report["calls"] += _compare(size, work, quick, rounds, seconds)
         if with_torch and device == "cpu":
-            from . import probes
+            from .profiling import probes
 
             report["kernel"].append({"size": size, **probes.kernel(work, rounds, seconds)})
     return report

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...links.framework import Block, Tensor
-from ...receivers.generation import sionna_version
+from ...receivers.support.installed import sionna_version
 from ..rows import Row
 from ..running.contention import Watch
 from ..running.store import write_whole

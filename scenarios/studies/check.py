@@ -13,10 +13,10 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ...links.framework import Block, Tensor, framework
-from ...receivers.generation import sionna_major, sionna_version
-from ...receivers.host import host
 from ...receivers.options import BackendError, parse_options
 from ...receivers.reference import algorithm1, real_model
+from ...receivers.support.arrays import host
+from ...receivers.support.installed import sionna_major, sionna_version
 from ..errors import ScenarioError
 from ..reports import tables
 from ..rows import Row

@@ -21,10 +21,10 @@ from ...receivers import (
     PJADMMReceiver,
     TBDecoder,
 )
-from ...receivers.arrays import light
 from ...receivers.estimation.planes import PlaneEstimator
 from ...receivers.interfaces import Observation
 from ...receivers.layout import Layout
+from ...receivers.support.arrays import light
 from ...receivers.torch.gpu.rounds import GpuStages
 from ...receivers.torch.selftest import normal
 from ..reports.tables import figure
@@ -155,7 +155,8 @@ class ChainChecks:
         """The estimator, and the slots with its estimate."""
         y, no = self._slots.y, self._slots.no
         block = AdaptiveChannelEstimator(self._link.resource_grid)
-        return block, Observation(y, *block(y, no), no)
+        h_hat, err_var = block(y, no)
+        return block, Observation(y, h_hat, err_var, no)
 
     def _adaptive_error(self) -> float:
         """Give its squared error over that of LS."""

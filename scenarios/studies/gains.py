@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...links.config import LinkConfig
-from ...receivers.generation import sionna_major
+from ...receivers.support.installed import sionna_major
 from ..errors import ScenarioError
 from ..reports import tables
 from ..reports.results import Results

@@ -4,6 +4,8 @@ import subprocess
 import sys
 import zipfile
 from importlib import import_module, metadata
+from importlib.util import find_spec
+from operator import attrgetter
 
 import yaml
 from manual import ROOT
@@ -86,9 +88,17 @@ def test_the_released_import_paths_of_receivers_still_work():
     from pjadmm.receivers.cpu.kernel import compiled
     from pjadmm.receivers.detection.cpu import kernel
     from pjadmm.receivers.ldpc.kernel import compiled as compiled_decoder
-    from pjadmm.receivers.moved import MOVED
+    from pjadmm.receivers.moved import FORMER_NAMES, MOVED
 
     assert compiled is kernel.compiled and compiled_decoder(4).address
     assert elementary.__name__ == "pjadmm.receivers.simd.elementary"
     for old, present in MOVED.items():
         assert import_module(old).__name__ == (present or old)
+    for module, names in FORMER_NAMES.items():
+        assert all(callable(attrgetter(name)(import_module(module))) for name in names)
+
+
+def test_every_module_of_a_release_can_still_be_imported():
+    """The list leaves out Keras, and the Triton copies of the estimators, which have gone."""
+    for name in (ROOT / "tests" / "data" / "modules-c6d064f.txt").read_text().split():
+        assert find_spec(name), name

@@ -25,7 +25,7 @@ from pjadmm.receivers.simt import launching
 from pjadmm.receivers.torch import selftest
 from pjadmm.receivers.torch.backends import triton_operators as operators
 from pjadmm.receivers.torch.backends.triton_selftest import detector_test
-from pjadmm.scenarios.studies import tally
+from pjadmm.scenarios.studies.profiling import tally
 from pjadmm.scenarios.studies.workloads import CASES, Workload
 
 
@@ -146,11 +146,11 @@ def test_it_compiles_as_one_graph(backend, compiler, options):
 
 def test_the_triton_kernels_compile_ahead_of_time_without_tf32_or_spills():
     code = """
-from pjadmm.receivers.detection.gpu.resources import compiled, usage
+from pjadmm.scenarios.studies.profiling.resources import detector_kernels, usage
 from pjadmm.receivers.options import parse_options
 for capability, streams, prior, bits in ((80, 32, "box", 4), (90, 4, "constellation", 0)):
     plan = parse_options(4, {"prior": prior}).plan()._replace(informed=not bits)
-    for kernel in compiled(capability, streams, plan, bits).values():
+    for kernel in detector_kernels(capability, streams, plan, bits).values():
         assert f".target sm_{capability}" in kernel.asm["ptx"] and "tf32" not in kernel.asm["ptx"]
         print(kernel.asm["cubin"][1:4].decode(), usage(kernel).spills)
 """

@@ -16,7 +16,8 @@ from tiny import LINK
 
 from pjadmm import receivers
 from pjadmm.links import Uplink
-from pjadmm.receivers import PJADMM, LDPC5GDecoder, saving
+from pjadmm.receivers import PJADMM, LDPC5GDecoder
+from pjadmm.receivers.support import saving
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 STORED = ROOT / "tests" / "data" / "saved-blocks"

@@ -18,7 +18,7 @@ from pjadmm.receivers.estimation.planes import PlaneEstimator
 from pjadmm.receivers.interfaces import VARIANCE, Observation
 from pjadmm.receivers.layout import Layout
 from pjadmm.receivers.torch.selftest import normal
-from pjadmm.scenarios.studies import tally
+from pjadmm.scenarios.studies.profiling import tally
 
 SMALL = {"channel": "umi", "num_bs_antennas": 4, "num_users": 2, "num_subcarriers": 12}
 SMALL |= {"speed": 20.0, "csi": "ls"}

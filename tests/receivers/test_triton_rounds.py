@@ -14,7 +14,7 @@ from pjadmm.receivers.detection.gpu import demapper
 from pjadmm.receivers.feedback.demap import demap_with_prior
 from pjadmm.receivers.plan import Demapping
 from pjadmm.receivers.torch.selftest import normal
-from pjadmm.scenarios.studies import tally
+from pjadmm.scenarios.studies.profiling import tally
 
 LINK = {"channel": "rayleigh", "num_bs_antennas": 6, "num_users": 4, "num_subcarriers": 12}
 LINK |= {"num_ofdm_symbols": 6}

@@ -7,7 +7,6 @@ import numpy as np
 from numba import carray
 
 from ...alphabet import pam_of_qam
-from ...arrays import Array
 from ...plan import Demapping
 from ...simd import job
 from ...simd.compiling import REAL, Kernel, compile_kernel
@@ -27,6 +26,7 @@ from ...simd.memory import (
 from ...simd.target import BYTES
 from ...simd.threads import Machine, run
 from ...simd.vector import Pointer, Vec, full, lanes, maximum, minimum, where
+from ...support.arrays import Array
 
 _RUN = 1024  # symbols that a thread takes at a time
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, empty, library
 from ...constants import SPAN, TOL
 from ...interfaces import Detected, Observation, Remainder
 from ...layout import Layout
@@ -16,6 +15,7 @@ from ...plan import Demapping, Plan
 from ...simd.arrays import Form, address, batch_step, dense_steps, offsets_of, remembered
 from ...simd.job import Field
 from ...simd.threads import Machine
+from ...support.arrays import Array, empty, library
 from . import demap, reduced
 from .job import Job, Offsets
 from .launch import TABLE_BYTES, Batch, Launch

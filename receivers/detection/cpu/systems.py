@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, empty
 from ...interfaces import Detected
 from ...plan import Plan
 from ...simd.arrays import Form, dense_steps, offsets_of, remembered
 from ...simd.threads import Machine
+from ...support.arrays import Array, empty
 from .job import Offsets
 from .launch import TABLE_BYTES, Batch, Launch
 

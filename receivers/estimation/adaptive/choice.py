@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import beside
+from ...support.arrays import beside
 from .tables import Sampled, Sampler
 
 # What the shapes leave out is white along an axis, or white along both. An option is a floor's

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import Array, Kept, beside, rounds_products
-from ...host import host
 from ...interfaces import IMAG, REAL, VARIANCE, Observation
 from ...layout import Layout
+from ...support.arrays import Array, Kept, beside, host, rounds_products
+from ..planes import error_matters
 from ..snapshot import PilotSnapshot
-from ..worth import error_matters
 from .models import over_subcarriers, over_symbols
 from .pilots import WindowPilots, on_grid, windows_of
 from .regression import Symbols

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...arrays import inverse_without_waiting
+from ...support.arrays import inverse_without_waiting
 from .basis import Basis
 from .choice import squared
 from .tables import Support

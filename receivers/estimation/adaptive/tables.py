@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...arrays import beside
+from ...support.arrays import beside
 from .models import Shapes
 from .pilots import Lattice, thinned
 

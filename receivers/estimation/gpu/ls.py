@@ -9,11 +9,11 @@ import triton.language as tl
 from scipy import sparse
 from torch import Tensor
 
-from ...arrays import beside
 from ...simt import pairs
 from ...simt.launching import kernel, launch, tile
 from ...simt.pairs import Pair
 from ...simt.tiles import across, items, zeros
+from ...support.arrays import beside
 from ..ls_weights import StreamMap
 
 _LANES = 256

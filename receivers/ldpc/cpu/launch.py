@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, empty
 from ...interfaces import VARIANCE
 from ...simd.arrays import address
 from ...simd.threads import Machine, run
+from ...support.arrays import Array, empty
 from ..code import Beliefs, Code, Iterations, Settings, qam_moments
 from ..framings import SIONNAS_LLR_MAX, Framing
 from . import kernel

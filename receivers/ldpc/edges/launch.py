@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, empty
 from ...simd.target import BYTES
 from ...simd.threads import Machine, run
+from ...support.arrays import Array, empty
 from .kernel import Job, compiled
 
 

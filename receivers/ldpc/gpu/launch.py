@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import beside
 from ...interfaces import VARIANCE
 from ...simt.launching import launch, tile
+from ...support.arrays import beside
 from ..code import Code, Iterations, Settings
 from ..framings import SIONNAS_LLR_MAX, Framing
 from ..graph import Graph

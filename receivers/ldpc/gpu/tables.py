@@ -12,7 +12,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ...arrays import beside
+from ...support.arrays import beside
 from ..framings import Framing
 from ..graph import Graph
 

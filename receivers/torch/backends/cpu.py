@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ...host import host
 from ...interfaces import Detected, Observation, Remainder
 from ...plan import Plan
 from ...stats import Reporter, Troubles
+from ...support.arrays import host
 from .. import memory
-from ..inputs import check_variances, resolved
-from ..whitening import whiten
+from ..inputs import check_variances, resolved, whiten
 from .base import Backend, Call, GridSolver, Result, Setup, scaled
 from .chunks import Outputs
 from .grid import ByRe, Grid

@@ -10,18 +10,18 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ...links import Uplink
-from ...links.waveforms import Waveform
-from ...receivers import LDPC5GDecoder, PJADMMDetector
-from ...receivers.constants import DECAYED, SPAN, TAIL
-from ...receivers.detection.cpu.job import GRAM_ONLY, SERIES_ONLY
-from ...receivers.interfaces import Observation
-from ...receivers.ldpc.framings import of_codeword
-from ...receivers.ldpc.graph import Graph
-from ...receivers.stats import Stats
-from ..rows import Row
-from ..running.contention import Watch
-from .stopwatch import Call, medians
+from ....links import Uplink
+from ....links.waveforms import Waveform
+from ....receivers import LDPC5GDecoder, PJADMMDetector
+from ....receivers.constants import DECAYED, SPAN, TAIL
+from ....receivers.detection.cpu.job import GRAM_ONLY, SERIES_ONLY
+from ....receivers.interfaces import Observation
+from ....receivers.ldpc.framings import of_codeword
+from ....receivers.ldpc.graph import Graph
+from ....receivers.stats import Stats
+from ...rows import Row
+from ...running.contention import Watch
+from ..stopwatch import Call, medians
 
 _EBNO_DB = -7.7
 _ITERATIONS = 20  # of the decoders, which run all of them here

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Collection, Mapping
 from importlib import import_module
 
-from .moved import MOVED
+from .legacy import MOVED
 
 
 def lazy_attributes(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, Kept, beside, library
 from ..layout import Layout
+from ..support.arrays import Array, Kept, beside, library
 
 _COMPARED = 256  # information bits of a block; the last ones, since the first are not sent
 _ALIKE = 0.35  # correlation of two blocks' bits, and

@@ -10,10 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .host import host
-
 # A NumPy array or a Torch tensor. mypy cannot follow code that takes either, so it is only a name.
 Array = Any
+
+
+def host(x: object) -> np.ndarray:
+    """A view where that is possible. It waits for a GPU."""
+    if hasattr(x, "is_cuda") and hasattr(x, "numpy"):
+        return x.numpy(force=True)
+    return np.asarray(x)
 
 
 def library(x: Array) -> ModuleType:

@@ -12,7 +12,7 @@ from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
-from ..rows import Row
+from ...rows import Row
 
 _FREE = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")  # they launch nothing
 _SENT = "lift_fresh"  # an array of the host's becomes a tensor, which is then copied to the device

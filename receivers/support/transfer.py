@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, library
-from .host import host
+from .arrays import Array, host, library
 
 Answer = Callable[[], np.ndarray]
 

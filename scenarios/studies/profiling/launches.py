@@ -16,16 +16,16 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ...links import Uplink
-from ...links.framework import framework
-from ...links.waveforms import Waveform
-from ...receivers import AdaptiveChannelEstimator, PJADMMReceiver
-from ...receivers.options import parse_options
-from ...receivers.stats import BackendWarning, warn
-from ..rows import Row
-from ..running.units import quietly
+from ....links import Uplink
+from ....links.framework import framework
+from ....links.waveforms import Waveform
+from ....receivers import AdaptiveChannelEstimator, PJADMMReceiver
+from ....receivers.options import parse_options
+from ....receivers.stats import BackendWarning, warn
+from ...rows import Row
+from ...running.units import quietly
+from ..workloads import CASES, Workload
 from .tally import count
-from .workloads import CASES, Workload
 
 # The interpreter's time grows with the grid. Of the counts, only the adaptive estimator's can.
 _LINK: Row = {"channel": "rayleigh", "num_subcarriers": 16, "csi": "ls", "interpolation": "lin"}
@@ -102,7 +102,7 @@ def _count_all(quick: bool) -> Row:
     with quietly(Warning), framework().on("cpu", "single"):
         if not find_spec("triton"):
             return {"launches": _equalizers()}
-        from ...receivers.simt.interpreter import set_up
+        from .interpreter import set_up
 
         set_up()
         return {"launches": _equalizers(), "chain_launches": _chains(quick)}
@@ -124,12 +124,14 @@ def resources(quick: bool) -> list[Row]:
     if quick or not find_spec("triton") or os.environ.get("TRITON_INTERPRET") == "1":
         return []
     try:
-        from ...receivers.detection.gpu.resources import compiled, usage
+        from .resources import detector_kernels, usage
 
         return [
             {"streams": streams, "kernel": name, **usage(kernel)._asdict()}
             for streams in (4, 8, 16, 32, 64)
-            for name, kernel in compiled(80, streams, parse_options(4, {}).plan(), 4).items()
+            for name, kernel in detector_kernels(
+                80, streams, parse_options(4, {}).plan(), 4
+            ).items()
         ]
     except Exception as error:  # any fault of the compiler
         warn(f"Triton's kernels did not compile: {type(error).__name__}: {error}", BackendWarning)

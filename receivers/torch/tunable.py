@@ -7,13 +7,11 @@ import torch
 from torch import Tensor
 
 from ..options import Options
-from ..saving import Rebuilt, Retired, State
 from ..stats import Reporter, Stats, Troubles
+from ..support.saving import Rebuilt
 from .backends import Call, GridSolver, Result, Setup, backends_for
 from .dispatch import Choice
 from .inputs import check_variances
-
-Engine = Retired  # as the first release's saved blocks name it
 
 
 class Route(NamedTuple):
@@ -53,10 +51,6 @@ class Tunable(Rebuilt, torch.nn.Module):
     def _build_tables(self) -> None:
         self._backends = backends_for(self._setup())
         self._last = _Record()
-
-    def _from_format_1(self, state: State) -> None:
-        if "_engine" in state:  # the first release
-            state["_options"] = state.pop("_engine").options
 
     def _factors(self) -> tuple[Tensor, ...]:
         return (self.log_rho, self.log_tau) if self._options.learn else ()

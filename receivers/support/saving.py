@@ -4,18 +4,10 @@ It keeps what it was given. Its tables depend on the CPU and on the release, so 
 and builds them again when it is loaded.
 """
 
-from typing import Any
+from .legacy import State, upgrade_format_1
 
 FORMAT = 2  # format 1 had no number, and held its tables
-State = dict[str, Any]  # a block's attributes
 _NUMBER = "_saved_format"
-
-
-class Retired:
-    """Stands in for a class that format 1 names, so that its attributes can still be read."""
-
-    def __new__(cls, *arguments: object) -> "Retired":
-        return super().__new__(cls)
 
 
 class Rebuilt:
@@ -25,9 +17,6 @@ class Rebuilt:
 
     def _build_tables(self) -> None:
         raise NotImplementedError
-
-    def _from_format_1(self, state: State) -> None:
-        """Bring the attributes up to date, in place. The old tables are removed afterwards."""
 
     def __getstate__(self) -> State:
         state: State = super().__getstate__()  # type: ignore[assignment]
@@ -39,13 +28,10 @@ class Rebuilt:
         if number > FORMAT:
             raise ValueError(f"this block was saved in format {number}; upgrade pjadmm to load it")
         if number == 1:
-            self._from_format_1(state)
+            upgrade_format_1(type(self), state)
         restore = getattr(super(), "__setstate__", vars(self).update)
         restore(self._without_tables(state))
         self._build_tables()
 
     def _without_tables(self, state: State) -> State:
         return {name: value for name, value in state.items() if name not in self._tables}
-
-
-Codec = Retired  # of `feedback.codec`, whose old path leads here

@@ -9,14 +9,14 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from ...receivers.detection.cpu.job import GRAM_ONLY, Job
-from ...receivers.detection.cpu.launch import Launch
-from ...receivers.interfaces import Observation
-from ...receivers.plan import Plan
-from ..rows import Row
-from ..running.contention import Watch
-from .stopwatch import medians, peak_bytes
-from .workloads import CASES, Case, Workload
+from ....receivers.detection.cpu.job import GRAM_ONLY, Job
+from ....receivers.detection.cpu.launch import Launch
+from ....receivers.interfaces import Observation
+from ....receivers.plan import Plan
+from ...rows import Row
+from ...running.contention import Watch
+from ..stopwatch import medians, peak_bytes
+from ..workloads import CASES, Case, Workload
 
 
 def kernel(work: Workload, rounds: int, seconds: float) -> Row:
