@@ -31,7 +31,7 @@ class Detector(NamedTuple):
     demap: Demapper | None
 
 
-class _Order(NamedTuple):
+class _Request(NamedTuple):
     receiver: ReceiverConfig
     link: LinkConfig
     waveform: Waveform | Mixed
@@ -87,13 +87,13 @@ class Deployed:
         return detected.llr
 
 
-def ours(order: _Order) -> Detector:
+def ours(order: _Request) -> Detector:
     options = order.receiver.options(order.bits)
     block = framework().blocks().PJADMMEqualizer.from_options(order.grid, order.streams, options)
     return Detector(Ours(block, bool(order.receiver.literal)), order.demapper(False))
 
 
-def linear(order: _Order) -> Detector:
+def linear(order: _Request) -> Detector:
     block = getattr(ofdm, f"{order.receiver.name.upper()}Equalizer")
     return Detector(block(order.grid, order.streams), order.demapper(True))
 
@@ -102,7 +102,7 @@ def _demapping(block: Callable[..., Tensor]) -> Detector:
     return Detector(lambda *inputs: (block(*inputs),), None)
 
 
-def ep(order: _Order) -> Detector:
+def ep(order: _Request) -> Detector:
     return _demapping(
         ofdm.EPDetector(
             "bit", order.grid, order.streams, order.bits, l=order.receiver.max_iter or 10
@@ -110,7 +110,7 @@ def ep(order: _Order) -> Detector:
     )
 
 
-def kbest(order: _Order) -> Detector:
+def kbest(order: _Request) -> Detector:
     count = order.link.num_users * order.link.streams_per_user
     paths = min(order.receiver.k or 64, 2 ** (order.bits * count))
     return _demapping(
@@ -126,7 +126,7 @@ def _on_rows(moments: Callable[[Tensor], Sequence[Tensor]], logits: Tensor) -> l
     return [tf.reshape(x, tf.shape(logits)[:-1]) for x in found]
 
 
-def mmse_pic(order: _Order) -> Detector:
+def mmse_pic(order: _Request) -> Detector:
     iterations = order.receiver.max_iter or (1 if order.receiver.is_sionnas_loop(order.link) else 4)
     pic = ofdm.MMSEPICDetector(
         "bit", order.link.demapping, order.grid, order.streams, iterations, "qam", order.bits
@@ -150,7 +150,7 @@ def mmse_pic(order: _Order) -> Detector:
     return _demapping(block)
 
 
-def plugin(order: _Order) -> Detector:
+def plugin(order: _Request) -> Detector:
     name = order.receiver.name
     make = plugins.find(order.receiver.name)
     with plugins.theirs(name):
@@ -179,5 +179,5 @@ def detector(
     waveform: Waveform | Mixed,
     streams: mimo.StreamManagement,
 ) -> Detector:
-    build: Callable[[_Order], Detector] = globals()[receiver.kind.builder]
-    return build(_Order(receiver, link, waveform, streams))
+    build: Callable[[_Request], Detector] = globals()[receiver.kind.builder]
+    return build(_Request(receiver, link, waveform, streams))

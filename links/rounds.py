@@ -9,7 +9,7 @@ from ..receivers.feedback.wiring import Choices, Senders, encoder_of, rounds_aro
 from ..receivers.interfaces import IMAG, REAL, VARIANCE, Detected, Estimator, Observation, Remainder
 from ..receivers.layout import Layout
 from ..receivers.ldpc.code import Code, Iterations
-from ..receivers.support.arrays import Array, beside, library, writable
+from ..receivers.support.arrays import Array, library, placed_like, torch_or_numpy
 from .config import FIXED_POINT, SCHEDULES, LinkConfig
 from .detectors import Deployed, Detector, Ours
 from .framework import framework
@@ -26,7 +26,7 @@ def _with_spare_antennas(given: Observation, known: Array, x: Array) -> Observat
     slots, num_rx, _, *rest = given.h_hat.shape
     streams = known.shape[2]
     gain = known * (_CLEAR * given.no.max() ** 0.5)
-    eye = beside(np.eye(streams)[:, :, None, None] + 0j, given.h_hat)
+    eye = placed_like(np.eye(streams)[:, :, None, None] + 0j, given.h_hat)
     spare = (gain[:, :, None] * eye).reshape(slots, num_rx, streams, *rest)
     join = library(given.y).concatenate
     return given._replace(
@@ -52,7 +52,7 @@ class _InRounds:
 
     def demap(self, detected: Detected) -> Sequence[Array]:
         llr = self._deployed.demap(detected)
-        return [writable(x) for x in (llr if isinstance(llr, list) else [llr])]
+        return [torch_or_numpy(x) for x in (llr if isinstance(llr, list) else [llr])]
 
     def detect_later(self, remainder: Remainder) -> Detected:
         if isinstance(self._detector.equalize, Ours):
@@ -60,12 +60,12 @@ class _InRounds:
 
         # Subtract each symbol's mean and scale its column by its deviation; then undo both.
         given = remainder.given.of_slots(remainder.slots)
-        moments = beside(remainder.moments, given.y)
+        moments = placed_like(remainder.moments, given.y)
         mean = moments[REAL] + 1j * moments[IMAG]
         found = Detected.of(self._detector.equalize(*self._centred(given, mean, moments[VARIANCE])))
         if found.llr is not None:
             return found
-        x_hat, no_eff = map(writable, found.outputs)
+        x_hat, no_eff = map(torch_or_numpy, found.outputs)
         mean = mean.reshape(x_hat.shape)
         variance = moments[VARIANCE].reshape(x_hat.shape)
         known = variance == 0
@@ -79,7 +79,7 @@ class _InRounds:
         layout = self._layout
 
         # What each receiver knows: [slots, num_rx, streams, T, F]
-        own = beside(layout.association.reshape(layout.num_rx, -1, 1, 1) * 1.0, given.y)
+        own = placed_like(layout.association.reshape(layout.num_rx, -1, 1, 1) * 1.0, given.y)
         mean = layout.on_grid(mean)[:, None] * own
         scale = layout.on_grid(variance, 1.0)[:, None] * own + (1 - own)
 

@@ -14,7 +14,7 @@ from sionna.phy import ofdm
 from torch import Tensor
 
 from ..receivers.estimation.adaptive.pilots import on_grid
-from ..receivers.support.arrays import beside, host
+from ..receivers.support.arrays import host, placed_like
 from .waveforms import Estimator
 
 _KEPT = 32  # noise variances whose filters are kept
@@ -52,7 +52,7 @@ class SharedFilter:
         count = self._places.shape[1]
         start = np.random.default_rng(0).normal(size=(math.prod(self._size) + 1, 2)) @ [1, 1j]
         probes = self._like.new_zeros(count + 1, len(start)).scatter_(1, self._places.T, 1.0)
-        probes += beside(start, probes)
+        probes += placed_like(start, probes)
         noise = self._like.real.new_tensor(no)
         parts = []
         for some in probes[:, :-1].split(self._antennas):

@@ -2,6 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from .support import legacy  # noqa: F401  (it must see every other module being imported)
+
+# isort: split
 from .stats import PJADMMWarning
 from .support.lazy import lazy_attributes
 

@@ -55,13 +55,15 @@ MIN_VARIANCE = 1e-7
 
 # Feedback
 PLAUSIBLE = 3.0  # least sum of squared LLRs per information bit; an LLR holds at most 0.18 L^2 bits
-LEAST_DOUBT = 1e-10  # variance of a prior; 0 would mean a known symbol, which is not detected
+MIN_PRIOR_VARIANCE = (
+    1e-10  # variance of a prior; 0 would mean a known symbol, which is not detected
+)
 SUREST = 500.0  # a prior's largest precision over d; beyond, rounding would hide what y adds
 
 # Fallback
 MAX_EXCESS = 0.25  # share of variance that an RE's unfinished work may add
 CROWDED = 1.5  # see `Plan.crowded`
-EP_ROUNDS = 6
+EP_ITERATIONS = 6
 EP_DAMPING = 0.4
 EP_LEAK = 0.85  # a factor's squared error over its variance, which the damping keeps too large
 EP_FLOOR = 0.01  # least weight over precision; it keeps a factor's mean near the alphabet

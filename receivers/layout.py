@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .plan import Plan
-from .support.arrays import Array, Kept, host, zeros
+from .support.arrays import Array, DeviceTable, host, zeros
 from .support.saving import State
 from .support.shapes import Shape, check_received, equal, fits
 
@@ -62,7 +62,7 @@ class Layout:
 
         self.symbols = np.flatnonzero(~self.mask.all((0, 1, 3)))
         self.cells = np.flatnonzero(~self.mask)
-        self._cells = Kept(self.cells)
+        self._cells = DeviceTable(self.cells)
         self.num_data_symbols = len(self.cells) // self.num_streams
         self.output_shape = self.num_tx, self.num_streams_per_tx, self.num_data_symbols
         is_data = ~self.mask[:, :, self.symbols].reshape(self.num_streams, -1)
@@ -140,7 +140,7 @@ class Layout:
         grid = zeros(x, len(x), self.mask.size)
         if fill:
             grid += fill
-        grid[:, self._cells.beside(x)] = x
+        grid[:, self._cells.on_device_of(x)] = x
         return grid.reshape(len(x), self.num_streams, self.num_symbols, self.width)
 
     def arranged(self, x: Array, order: Array | None) -> Array:

@@ -12,13 +12,13 @@ import numpy as np
 
 from . import plan as plans
 from .alphabet import PerStream, code_of, flat, per_stream, plain
-from .constants import BETA, EP_ROUNDS, MAX_HORIZON, MAX_ITER, THETA, TOL
+from .constants import BETA, EP_ITERATIONS, MAX_HORIZON, MAX_ITER, THETA, TOL
 from .support.keywords import refuse_unknown
 
 if TYPE_CHECKING:
     from sionna.phy.mapping import Constellation
 
-Choice = TypeVar("Choice")
+Value = TypeVar("Value")
 Keywords = dict[str, Any]  # of a block, by name
 
 PRIORS = ("box", "gaussian", "constellation")
@@ -123,7 +123,7 @@ class Options:
             ridge=(1.0 if boxed else 2.0) if self.ridge is None else self.ridge,
             tol=self.tol,
             horizon=min(max(horizon(self.max_iter), 2.0), MAX_HORIZON),
-            rounds=EP_ROUNDS if codes and (self.fallback or direct) else 1,
+            ep_iterations=EP_ITERATIONS if codes and (self.fallback or direct) else 1,
             codes=codes,
         )
 
@@ -156,7 +156,7 @@ class Options:
         return {name: getattr(self, name) for name in _PER_STREAM} | self.tuning()
 
 
-def one_of(name: str, value: object, allowed: Sequence[Choice]) -> Choice:
+def one_of(name: str, value: object, allowed: Sequence[Value]) -> Value:
     for choice in allowed:
         if isinstance(value, type(choice)) and value == choice:
             return choice

@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     ridge: float  # the prior's weight; 2 gives LMMSE
     tol: float
     horizon: float  # of the zero start
-    rounds: int  # of EP on the Cholesky factor; the first is LMMSE
+    ep_iterations: int  # of EP on the Cholesky factor; the first is LMMSE
     codes: tuple[int, ...]  # see `alphabet`; none, one for all streams, or one each
 
     def to_floats(self) -> list[float]:
@@ -63,12 +63,12 @@ class Plan(NamedTuple):
     @property
     def crowded(self) -> float:
         """The mean noise rise d / P above which an RE is left to EP."""
-        return CROWDED if self.fallback and self.rounds > 1 else NO_LIMIT
+        return CROWDED if self.fallback and self.ep_iterations > 1 else NO_LIMIT
 
     @property
     def tested(self) -> bool:
         """Whether there is a prior to test, and an LMMSE estimate to test it against."""
-        return bool(self.codes) and not self.raw and (self.series or self.rounds > 1)
+        return bool(self.codes) and not self.raw and (self.series or self.ep_iterations > 1)
 
     def freedom(self, streams: int) -> float:
         """The mean misfit of an RE at high SNR if the prior is right: the coordinates it holds."""
@@ -79,15 +79,15 @@ class Plan(NamedTuple):
 
     def pool_limits(self, streams: int, count: int) -> PoolLimits:
         """For a pool of `count` REs."""
-        discrete = not self.direct and (self.discrete or self.rounds > 1)
+        discrete = not self.direct and (self.discrete or self.ep_iterations > 1)
         shortfall = SHORTFALL + SIGMAS * 0.8 / math.sqrt(streams * count) if discrete else NO_LIMIT
         return PoolLimits(misfit_limit(self.freedom(streams) * count), shortfall)
 
     def safer(self) -> "Plan":
         """The next plan to try: the alphabet gives way to the box, and the box to LMMSE."""
-        if not self.direct and (self.discrete or self.rounds > 1):
-            return self._replace(boxed=True, discrete=False, ridge=1.0, rounds=1)
-        return self._replace(boxed=False, fallback=False, ridge=2.0, rounds=1, codes=())
+        if not self.direct and (self.discrete or self.ep_iterations > 1):
+            return self._replace(boxed=True, discrete=False, ridge=1.0, ep_iterations=1)
+        return self._replace(boxed=False, fallback=False, ridge=2.0, ep_iterations=1, codes=())
 
 
 def misfit_limit(freedom: float) -> float:

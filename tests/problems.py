@@ -85,17 +85,17 @@ def expectation_propagation(p, bits=4):
     for _ in range(6):
         covariance = np.linalg.inv(gram + weight[..., None] * np.eye(z.shape[-1]))
         mean, spread = np.einsum("bmn,bn->bm", covariance, z + pull), covariance.diagonal(0, 1, 2)
-        trust = 1 / spread - weight
-        r = (mean / spread - pull) / trust
-        belief = softmax(-trust[..., None] * (r[..., None] - pam) ** 2 / 2, -1)
-        average, sure = belief @ pam, trust * (pam[1] - pam[0]) ** 2
+        cavity = 1 / spread - weight
+        r = (mean / spread - pull) / cavity
+        belief = softmax(-cavity[..., None] * (r[..., None] - pam) ** 2 / 2, -1)
+        average, sure = belief @ pam, cavity * (pam[1] - pam[0]) ** 2
         spread = 0.6 * spread * (1 - 0.4 * sure / (sure + 300)) + 0.4 * (
             belief @ pam**2 - average**2
         )
         mean = 0.6 * mean + 0.4 * average
-        weight = np.maximum(1 / spread - trust, np.maximum(0.01 * trust, 0.5))
-        pull = mean * (weight + trust) - r * trust
-    return [1, 1j] @ r.reshape(len(r), 2, -1), (1 / trust).reshape(len(r), 2, -1).sum(1)
+        weight = np.maximum(1 / spread - cavity, np.maximum(0.01 * cavity, 0.5))
+        pull = mean * (weight + cavity) - r * cavity
+    return [1, 1j] @ r.reshape(len(r), 2, -1), (1 / cavity).reshape(len(r), 2, -1).sum(1)
 
 
 def variance_ratio(p, x_hat, no_eff):

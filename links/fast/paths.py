@@ -28,7 +28,7 @@ class Paths(NamedTuple):
     has_ray: Tensor | None  # [L, P, rays of a cluster]; None if each has all
 
 
-class Panel(NamedTuple):
+class ArrayElements(NamedTuple):
     """An array whose elements are some polarisations at some positions."""
 
     array: tr38901.PanelArray
@@ -37,7 +37,7 @@ class Panel(NamedTuple):
     polarisation: Tensor  # [antennas]
 
     @classmethod
-    def of(cls, array: tr38901.PanelArray) -> "Panel":
+    def of(cls, array: tr38901.PanelArray) -> "ArrayElements":
         positions, position = array.ant_pos.unique(dim=0, return_inverse=True)
         polarisation = torch.zeros_like(position)
         if array.polarization == "dual":
@@ -48,7 +48,7 @@ class Panel(NamedTuple):
 class End(NamedTuple):
     """What the array at one end makes of each ray."""
 
-    panel: Panel
+    panel: ArrayElements
     direction: Tensor  # [L, P, N, 3], a unit vector
     steering: Tensor  # [L, P, N, positions]
     field: Tensor  # [L, P, N, polarisations, 2], along theta and phi
@@ -112,7 +112,9 @@ def _rotation(orientation: Tensor) -> Tensor:
     return torch.stack(entries, -1).unflatten(-1, (3, 3))
 
 
-def _end(panel: Panel, orientation: Tensor, theta: Tensor, phi: Tensor, wavenumber: Tensor) -> End:
+def _end(
+    panel: ArrayElements, orientation: Tensor, theta: Tensor, phi: Tensor, wavenumber: Tensor
+) -> End:
     """For the array's `orientation` [L or 1, 3], and the rays' zeniths and azimuths [L, P, N]."""
     sin_theta, cos_theta = theta.sin(), theta.cos()
     sin_phi, cos_phi = phi.sin(), phi.cos()
@@ -199,8 +201,8 @@ class Step11:
     """For the arrays of one of Sionna's `ChannelCoefficientsGenerator`s."""
 
     def __init__(self, generator: tr38901.ChannelCoefficientsGenerator) -> None:
-        self._tx = Panel.of(generator._tx_array)
-        self._rx = Panel.of(generator._rx_array)
+        self._tx = ArrayElements.of(generator._tx_array)
+        self._rx = ArrayElements.of(generator._rx_array)
         self._wavelength = generator._lambda_0
         self._splits = generator._subclustering
 

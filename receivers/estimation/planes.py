@@ -12,12 +12,12 @@ from ..interfaces import IMAG, REAL, VARIANCE, Observation
 from ..layout import Layout
 from ..support.arrays import (
     Array,
-    Kept,
-    beside,
+    DeviceTable,
     compact,
     complex_of,
     inverse_without_waiting,
     library,
+    placed_like,
 )
 
 _POOR = 0.05  # error over noise; it costs 0.2 dB, about what soft feedback would gain
@@ -68,10 +68,10 @@ class _Planes:
         self._rows, self._carriers, self._firsts, in_time, in_band = windows
         used = np.isin(np.arange(len(in_time)), windows.rows)
         means = used * np.array([1 + 0 * in_time, in_time]) / len(windows.rows)
-        self.values = beside(windows.values + 0j, like)
-        self._means = beside(means + 0j, like)  # [2, T], which give the level and the drift
-        self._in_time = beside(in_time[:, None] + 0j, like)
-        self._in_band = beside(in_band + 0j, like)
+        self.values = placed_like(windows.values + 0j, like)
+        self._means = placed_like(means + 0j, like)  # [2, T], which give the level and the drift
+        self._in_time = placed_like(in_time[:, None] + 0j, like)
+        self._in_band = placed_like(in_band + 0j, like)
 
     def _cut(self, x: Array) -> Array:
         return self._xp.moveaxis(x[..., self._carriers], -2, 1)
@@ -97,7 +97,7 @@ class _Planes:
         h += self.joined(coefficients[..., 2:]) * self._in_time
 
 
-class Cell(NamedTuple):
+class CellObservation(NamedTuple):
     """What one receiver knows of its own K streams."""
 
     y: Array  # [slots, M, T, F]
@@ -105,23 +105,23 @@ class Cell(NamedTuple):
     err_var: Array  # [slots, K, T, F]
     no: Array  # [slots], with the power of other cells
     x: Array  # [slots, K, T, F], the mean of each symbol
-    doubt: Array  # [slots, K, T, F], its variance
+    variance: Array  # [slots, K, T, F], its variance
 
 
-class _Fit(NamedTuple):
+class _PlaneFit(NamedTuple):
     coefficients: Array  # [slots, W, M, K, 3]
     variance: Array  # [slots, W, 1, K, 3], of those
     kept: Array  # [slots, 1, 1, 1], the share that stays of what the planes leave out of h
 
 
-def _noise(planes: _Planes, cell: Cell, first: Array) -> Array:
-    """[slots, W, 1], with what the symbols' doubt and rounding add."""
+def _noise(planes: _Planes, cell: CellObservation, first: Array) -> Array:
+    """[slots, W, 1], with what the symbols' variances and rounding add."""
     gain = _power(first).sum(-1).mean(2)  # [slots, W, K]
-    noise = cell.no[:, None] + (gain * planes.windows(cell.doubt).mean(-1)).sum(-1)
+    noise = cell.no[:, None] + (gain * planes.windows(cell.variance).mean(-1)).sum(-1)
     return (noise + ROUNDING * gain.sum(-1) + TINY)[..., None]
 
 
-def _regress(planes: _Planes, cell: Cell, first: Array) -> _Fit:
+def _regress(planes: _Planes, cell: CellObservation, first: Array) -> _PlaneFit:
     """Fit the planes to the data, starting from those of the old estimate."""
     slots, windows, antennas, streams, _ = first.shape
 
@@ -142,7 +142,7 @@ def _regress(planes: _Planes, cell: Cell, first: Array) -> _Fit:
     weight = ((before / _noise(planes, cell, first)) ** 0.5)[..., None]
     scaled = regressors * weight
     adjoint = scaled.conj().swapaxes(-1, -2)
-    precision = scaled @ adjoint + beside(np.eye(3 * streams), first)
+    precision = scaled @ adjoint + placed_like(np.eye(3 * streams), first)
     if getattr(precision, "is_cpu", True):
         inverse = library(precision).linalg.inv(precision)
     else:
@@ -158,12 +158,12 @@ def _regress(planes: _Planes, cell: Cell, first: Array) -> _Fit:
 
     move = (fitted - kept * fitted_detail) * weight.swapaxes(-1, -2)
     after = inverse.diagonal(0, -2, -1).real * before
-    return _Fit(
+    return _PlaneFit(
         first + move.reshape(first.shape), after.reshape(slots, windows, 1, streams, 3), kept
     )
 
 
-def estimate(windows: Windows, cell: Cell) -> tuple[Array, Array]:
+def estimate(windows: Windows, cell: CellObservation) -> tuple[Array, Array]:
     """A new h and err_var, or the old ones for a slot with NaN or Inf."""
     xp = library(cell.y)
     planes = _Planes(windows, cell.y)
@@ -195,7 +195,7 @@ class PlaneEstimator:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._windows = Windows.of(layout)
-        self._subcarriers = Kept(layout.subcarriers)
+        self._subcarriers = DeviceTable(layout.subcarriers)
 
     def would_gain(self, given: Observation) -> Array:
         return error_matters(given, self._layout)
@@ -209,7 +209,7 @@ class PlaneEstimator:
 
         # One axis for all streams, and one err_var for all antennas
         beliefs = layout.on_grid(moments.reshape(3 * slots, -1)).reshape(3, slots, *grid)
-        beliefs = beside(beliefs, given.y)
+        beliefs = placed_like(beliefs, given.y)
         x = complex_of(beliefs[REAL], beliefs[IMAG])
         h = xp.broadcast_to(given.h_hat, full).reshape(slots, num_rx, antennas, *grid)
         err_var = compact(given.err_var)
@@ -221,22 +221,24 @@ class PlaneEstimator:
         h = h.reshape(full)
         err_var = err_var.reshape(slots, num_rx, 1, *layout.mask.shape)
         if not wanted.all():
-            chosen = beside(wanted.reshape(-1, *[1] * 6), given.y)
+            chosen = placed_like(wanted.reshape(-1, *[1] * 6), given.y)
             h = xp.where(chosen, h, given.h_hat)
             err_var = xp.where(chosen, err_var, given.err_var)
         return given._replace(h_hat=h, err_var=err_var)
 
     def _of_all_cells(
-        self, given: Observation, h: Array, err_var: Array, x: Array, doubt: Array
+        self, given: Observation, h: Array, err_var: Array, x: Array, variance: Array
     ) -> tuple[Array, Array]:
         """For h [slots, num_rx, M, streams, T, F] and err_var [slots, num_rx, streams, T, F]."""
         layout = self._layout
         y = given.y
         if layout.width < layout.fft_size:
-            y = y[..., self._subcarriers.beside(y)]
+            y = y[..., self._subcarriers.on_device_of(y)]
         if layout.num_rx == 1:
             no = library(y).broadcast_to(given.no[:, 0], (len(y), given.no.shape[2])).mean(-1)
-            return estimate(self._windows, Cell(y[:, 0], h[:, 0], err_var[:, 0], no, x, doubt))
+            return estimate(
+                self._windows, CellObservation(y[:, 0], h[:, 0], err_var[:, 0], no, x, variance)
+            )
 
         # Each receiver renews its own streams in a copy, and takes the others as noise.
         h = h + 0
@@ -244,13 +246,13 @@ class PlaneEstimator:
         for rx, columns in enumerate(layout.columns):
             others, own = np.split(columns, [layout.num_interferers])
             interference = _power(h[:, rx][:, :, others]).mean((1, 3, 4)).sum(-1)
-            cell = Cell(
+            cell = CellObservation(
                 y=y[:, rx],
                 h=h[:, rx][:, :, own],
                 err_var=err_var[:, rx][:, own],
                 no=given.no[:, rx % given.no.shape[1]].mean(-1) + interference,
                 x=x[:, own],
-                doubt=doubt[:, own],
+                variance=variance[:, own],
             )
             h[:, rx][:, :, own], err_var[:, rx][:, own] = estimate(self._windows, cell)
         return h, err_var

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..interfaces import VARIANCE, Decoder, Decoding
 from ..layout import Layout
-from ..support.arrays import Array, Kept, beside, zeros
+from ..support.arrays import Array, DeviceTable, placed_like, zeros
 from .demap import demap_with_prior
-from .similarity import Likeness
+from .similarity import Similarity
 
 
 class Group(NamedTuple):
@@ -46,14 +46,14 @@ def codeword_places(users: int, layout: Layout, length: int) -> np.ndarray:
     return places[..., : count * length].reshape(*places.shape[:-1], *several, length)
 
 
-class Share:
+class GroupLayout:
     """A group's share of a slot.
 
     Attributes:
         own, places: [blocks, symbols of a block], among the group's symbols and among all.
         receivers: [blocks], the receiver of each block's first symbol.
         cells: [blocks, symbols of a block], their places in the flattened mask of the grid.
-        likeness: None unless two blocks are mistakable, with the same scrambling and the same REs.
+        similarity: None unless two blocks have the same scrambling and the same REs.
         blocks: its blocks among those of all groups.
         in_order: whether its blocks, end to end, are all symbols of the slot.
     """
@@ -71,33 +71,34 @@ class Share:
         self.in_order = np.array_equal(self.places.ravel(), everyone.ravel())
 
         self.cells = layout.cells[self.places]
-        ends = self.cells[:, [0, -1]] % (layout.num_symbols * layout.width)
-        mistakable = (ends[:, None] == ends).all(2) & ~np.eye(self.count, dtype=bool)
+        spans = self.cells[:, [0, -1]] % (layout.num_symbols * layout.width)
+        mistakable = (spans[:, None] == spans).all(2) & ~np.eye(self.count, dtype=bool)
         if group.scramblings is not None:
             scramblings = group.scramblings.repeat(self.count // len(group.users))
             mistakable &= scramblings[:, None] == scramblings
-        self.likeness = None
+        self.similarity = None
         if mistakable.any():
-            self.likeness = Likeness(self.cells, self.receivers, mistakable, layout)
-        self._own = Kept(self.own.ravel())
-        self._places = Kept(self.places.ravel())
+            self.similarity = Similarity(self.cells, self.receivers, mistakable, layout)
+        self._own = DeviceTable(self.own.ravel())
+        self._places = DeviceTable(self.places.ravel())
 
     def by_block(self, llr: Array) -> Array:
         """From the group's LLRs [slots, users, streams, bits] to [slots * blocks, n]."""
         if not self.in_order:
-            llr = llr.reshape(len(llr), -1, self.decoder.bits_per_symbol)[:, self._own.beside(llr)]
+            by_symbol = llr.reshape(len(llr), -1, self.decoder.bits_per_symbol)
+            llr = by_symbol[:, self._own.on_device_of(llr)]
         return llr.reshape(-1, self.decoder.n)
 
     def symbols(self, x: Array) -> Array:
         """From a number for each of all symbols [slots, ...] to [slots * blocks, symbols]."""
         x = x.reshape(len(x), -1)
         if not self.in_order:
-            x = x[:, self._places.beside(x)]
+            x = x[:, self._places.on_device_of(x)]
         return x.reshape(-1, self.own.shape[1])
 
     def put(self, moments: Array, joined: Array) -> None:
         """Its own moments [3, slots, symbols] among those of all symbols."""
-        joined[:, :, self._places.beside(joined)] = moments
+        joined[:, :, self._places.on_device_of(joined)] = moments
 
 
 class Blocks:
@@ -105,17 +106,17 @@ class Blocks:
 
     def __init__(self, groups: Sequence[Group], layout: Layout) -> None:
         self.layout = layout
-        self.shares: list[Share] = []
+        self.groups: list[GroupLayout] = []
         self.count = 0
-        for group in groups:
-            self.shares.append(Share(group, layout, self.count))
-            self.count += self.shares[-1].count
+        for each in groups:
+            self.groups.append(GroupLayout(each, layout, self.count))
+            self.count += self.groups[-1].count
         self._symbols = layout.num_streams * layout.num_data_symbols
 
         # The block of each data symbol [streams, data symbols]; -1 for a spare one
         owners = np.full(self._symbols, -1)
-        for share in self.shares:
-            owners[share.places] = np.arange(self.count)[share.blocks, None]
+        for group in self.groups:
+            owners[group.places] = np.arange(self.count)[group.blocks, None]
         owners = owners.reshape(layout.num_streams, -1)
 
         # Spare symbols are never known. Where no block shares their RE, they leave with a stream.
@@ -136,11 +137,11 @@ class Blocks:
         """[3, slots, streams * data symbols], from each group's decoding of the whole batch."""
         each = [decoding.moments.reshape(3, batch, -1) for decoding in decodings]
         if len(slots) < batch:
-            each = [moments[:, beside(slots, moments)] for moments in each]
-        if self.shares[0].in_order:
+            each = [moments[:, placed_like(slots, moments)] for moments in each]
+        if self.groups[0].in_order:
             return each[0]
         joined = zeros(each[0], 3, len(slots), self._symbols)
         joined[VARIANCE] = 1
-        for share, moments in zip(self.shares, each, strict=True):
-            share.put(moments, joined)
+        for group, moments in zip(self.groups, each, strict=True):
+            group.put(moments, joined)
         return joined

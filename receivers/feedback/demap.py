@@ -1,7 +1,7 @@
 """Demaps a square QAM again, with what the decoder believes of each symbol's other bits."""
 
 from ..alphabet import pam_of_qam
-from ..support.arrays import Array, beside, library
+from ..support.arrays import Array, library, placed_like
 
 _SUREST = 1 - 1e-4  # a prior's |mean of 1 - 2 b|, which is an LLR of 9.9
 _TINY = 1e-30
@@ -17,7 +17,7 @@ def demap_with_prior(x_hat: Array, no_eff: Array, signs: Array) -> Array:
     """
     xp = library(signs)
     bits = signs.shape[1] // x_hat.shape[1]
-    levels, labels = (beside(x, signs) for x in pam_of_qam(bits))
+    levels, labels = (placed_like(x, signs) for x in pam_of_qam(bits))
 
     # A symbol's bits take its two parts in turn. Each part becomes a column of [bits / 2, columns].
     prior = -2 * xp.arctanh(signs.reshape(-1, bits).T.clip(-_SUREST, _SUREST))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..interfaces import VARIANCE, Detected, Detector, Estimator, Lap, Observation, Remainder
-from ..support.arrays import Array, beside, light, writable
-from ..support.transfer import Answer, Reads
+from ..support.arrays import Array, numpy_unless_on_gpu, placed_like, torch_or_numpy
+from ..support.transfer import Deferred, HostTransfer
 from .blocks import Blocks
-from .progress import Found, Hold, Progress
+from .progress import BlockTracker, Convert, Found
 
 
 class Outcome(NamedTuple):
@@ -24,7 +24,7 @@ def _only_known(moments: Array, hard: np.ndarray) -> Array:
         return moments
     forgotten = moments[VARIANCE] != 0
     if not hard.all():
-        forgotten &= beside(hard[:, None], moments)
+        forgotten &= placed_like(hard[:, None], moments)
     moments = moments * ~forgotten
     moments[VARIANCE] += forgotten
     return moments
@@ -39,7 +39,7 @@ class Rounds:
         soft: whether the decoder's beliefs about a failed block go back to the detector. None
             means unless a new channel estimate has used them, since they would count twice. A slot
             with no valid block has nothing else to cancel, and so gets them even then.
-        hold: how the decoders get their arrays. By default, only those on a GPU stay tensors.
+        convert: how the decoders get their arrays. By default, only those on a GPU stay tensors.
     """
 
     def __init__(
@@ -49,35 +49,35 @@ class Rounds:
         estimator: Estimator | None,
         most: int,
         soft: bool | None,
-        hold: Hold = light,
+        convert: Convert = numpy_unless_on_gpu,
     ) -> None:
         self._detector = detector
         self._blocks = blocks
         self._estimator = estimator
         self._most = most
         self._soft = soft
-        self._hold = hold
+        self._convert = convert
 
     def estimating_with(self, estimator: Estimator) -> "Rounds":
         """The same rounds with another estimator, if they estimate again at all."""
         estimator_or_none = self._estimator and estimator
         return Rounds(
-            self._detector, self._blocks, estimator_or_none, self._most, self._soft, self._hold
+            self._detector, self._blocks, estimator_or_none, self._most, self._soft, self._convert
         )
 
     def __call__(self, given: Observation, lap: Lap = lambda: None) -> Outcome:
         """`lap` is called after each stage: estimating again, detecting, demapping and decoding."""
         first = self._detector.detect_first(given, keep=self._most > 1)
         found = self._demapped(first, np.zeros(len(given.y), bool), lap)
-        given = Observation(*map(writable, given)).with_all_axes()
+        given = Observation(*map(torch_or_numpy, given)).with_all_axes()
 
         # The first round's read also brings the detector's counts, and the slots to estimate again.
-        reads = Reads()
-        counts = first.pending and reads.ask(first.pending.counts)
-        is_poor = self._poorly_estimated(given, reads)
-        progress = Progress(self._blocks, given, found.llrs[0], self._hold, reads)
-        slots = np.arange(len(progress.valid))  # those that go on
-        progress.decode(found, slots)
+        transfer = HostTransfer()
+        counts = first.pending and transfer.request(first.pending.counts)
+        is_poor = self._poorly_estimated(given, transfer)
+        tracker = BlockTracker(self._blocks, given, found.llrs[0], self._convert, transfer)
+        slots = np.arange(len(tracker.valid))  # those that go on
+        tracker.decode(found, slots)
         if first.pending and counts:
             first.pending.review(counts())
         lap()
@@ -86,20 +86,20 @@ class Rounds:
         rounds = np.ones(len(slots), int)
         for count in range(1, self._most):
             # A slot goes on while its beliefs improve. A poor estimate improves at least once.
-            slots = slots[~progress.valid[slots].all(1)]
-            slots = slots[progress.improving(slots, count) | (poor[slots] & (count == 1))]
+            slots = slots[~tracker.valid[slots].all(1)]
+            slots = slots[tracker.improving(slots, count) | (poor[slots] & (count == 1))]
             if not len(slots):
                 break
             rounds[slots] += 1
 
-            soft = self._are_soft(poor[slots], progress.valid[slots])
-            remainder = self._remainder(given, first, progress, slots, poor[slots], soft)
+            soft = self._are_soft(poor[slots], tracker.valid[slots])
+            remainder = self._remainder(given, first, tracker, slots, poor[slots], soft)
             lap()
             found = self._demapped(self._detector.detect_later(remainder), soft, lap)
-            progress.decode(found, slots)
+            tracker.decode(found, slots)
             lap()
-        bits = [beside(x, given.y) for x in progress.bits()]
-        return Outcome(bits, progress.valid, rounds, first)
+        bits = [placed_like(x, given.y) for x in tracker.bits()]
+        return Outcome(bits, tracker.valid, rounds, first)
 
     def _demapped(self, detected: Detected, soft: np.ndarray, lap: Lap) -> Found:
         lap()
@@ -113,23 +113,23 @@ class Rounds:
             return ~(again & valid.any(1))
         return np.full_like(again, self._soft)
 
-    def _poorly_estimated(self, given: Observation, reads: Reads) -> Answer:
+    def _poorly_estimated(self, given: Observation, transfer: HostTransfer) -> Deferred:
         """[batch or 1]."""
         if self._estimator is None or self._most == 1:
-            return reads.ask(np.zeros(1, bool))
-        return reads.ask(self._hold(self._estimator.would_gain(given)))
+            return transfer.request(np.zeros(1, bool))
+        return transfer.request(self._convert(self._estimator.would_gain(given)))
 
     def _remainder(
         self,
         given: Observation,
         first: Detected,
-        progress: Progress,
+        tracker: BlockTracker,
         slots: np.ndarray,
         again: np.ndarray,
         soft: np.ndarray,
     ) -> Remainder:
         """What is left of these slots, with a new estimate where `again` [slots] is true."""
-        moments = progress.moments(slots)
+        moments = tracker.moments(slots)
         entries = slots
         if self._estimator and again.any():
             given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
@@ -137,7 +137,7 @@ class Rounds:
         return Remainder(
             given=given,
             slots=entries,
-            streams=self._blocks.streams_left(progress.valid[slots]),
+            streams=self._blocks.streams_left(tracker.valid[slots]),
             moments=_only_known(moments, ~soft),
             informed=self._soft is not False,
             systems=first.systems,

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..constants import PLAUSIBLE
 from ..interfaces import IMAG, REAL, VARIANCE, Decoding, Detected, Observation
-from ..support.arrays import Array, beside, host, library
-from ..support.transfer import Answer, Reads
-from .blocks import Blocks, Share
-from .senders import Heard, who_sent
+from ..support.arrays import Array, host, library, placed_like
+from ..support.transfer import Deferred, HostTransfer
+from .blocks import Blocks, GroupLayout
+from .senders import WhitenedSlot, who_sent
 
-Hold = Callable[[Array], Array]  # gives an array as the decoders are to have it
+Convert = Callable[[Array], Array]  # gives an array as the decoders are to have it
 
-_IMPROVEMENT = 0.02  # share by which a block's doubt must fall, times the number of the round
+_IMPROVEMENT = 0.02  # share by which a block's variance must fall, times the number of the round
 
 
 class Found(NamedTuple):
@@ -26,14 +26,14 @@ class Found(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    """The answers come with the round's one read."""
+    """The values come with the round's one read."""
 
     decoded: np.ndarray  # [blocks of this round], among those of the whole batch
-    faint: Answer  # [blocks of this round]
-    accepted: Answer  # [batch, blocks], by the decoder
-    doubt: Answer  # [batch, blocks], the mean variance of their symbols
+    faint: Deferred  # [blocks of this round]
+    accepted: Deferred  # [batch, blocks], by the decoder
+    variance: Deferred  # [batch, blocks], the mean variance of their symbols
     rivals: Array  # [batch, blocks, blocks], or None if no block can be taken for another
-    has_rival: Answer | None  # [batch, blocks]
+    has_rival: Deferred | None  # [batch, blocks]
 
 
 def _is_faint(llr: Array, k: int) -> Array:
@@ -51,10 +51,10 @@ def _is_faint(llr: Array, k: int) -> Array:
 
 def _rows(x: Array, rows: np.ndarray) -> Array:
     """These, in rising order."""
-    return x if len(rows) == len(x) else x[beside(rows, x)]
+    return x if len(rows) == len(x) else x[placed_like(rows, x)]
 
 
-class Progress:
+class BlockTracker:
     """A block is valid if its decoder accepts it, and the word is its own user's.
 
     Where another block has much the same bits or channel, the received signal must show that.
@@ -66,107 +66,121 @@ class Progress:
     """
 
     def __init__(
-        self, blocks: Blocks, given: Observation, like: Array, hold: Hold, reads: Reads
+        self,
+        blocks: Blocks,
+        given: Observation,
+        like: Array,
+        convert: Convert,
+        transfer: HostTransfer,
     ) -> None:
         self._blocks = blocks
         self._given = given
-        self._hold = hold
-        self._reads = reads
+        self._convert = convert
+        self._transfer = transfer
         self._batch = len(like)
         self._decodings = [
-            share.decoder.start(hold(like), self._batch * share.count) for share in blocks.shares
+            group.decoder.start(convert(like), self._batch * group.count) for group in blocks.groups
         ]
         self.valid = np.zeros((self._batch, blocks.count), bool)
-        self._doubt = np.ones(self.valid.shape)  # the mean variance of a block's symbols
-        self._least_doubt = np.ones(self.valid.shape)
-        self._alike_channels: dict[Share, Array] = {}
-        self._news = np.zeros(self._batch, bool)  # whether a block was accepted in this round
+        self._variance = np.ones(self.valid.shape)  # the mean variance of a block's symbols
+        self._least_variance = np.ones(self.valid.shape)
+        self._similar_channels: dict[GroupLayout, Array] = {}
+        self._gained_a_block = np.zeros(
+            self._batch, bool
+        )  # whether a block was accepted in this round
 
     def decode(self, found: Found, slots: np.ndarray) -> None:
         """Those blocks of these slots that are not yet valid. The host reads once for them all."""
-        self._news[:] = False
-        asked = [
-            (share, decoding, self._decode(share, decoding, self._hold(llr), found, slots))
-            for share, decoding, llr in zip(
-                self._blocks.shares, self._decodings, found.llrs, strict=True
+        self._gained_a_block[:] = False
+        requested = [
+            (group, decoding, self._decode(group, decoding, self._convert(llr), found, slots))
+            for group, decoding, llr in zip(
+                self._blocks.groups, self._decodings, found.llrs, strict=True
             )
-            if not self.valid[slots, share.blocks].all()
+            if not self.valid[slots, group.blocks].all()
         ]
-        for share, decoding, evidence in asked:
-            self._review(share, decoding, evidence)
+        for group, decoding, evidence in requested:
+            self._review(group, decoding, evidence)
 
     def _decode(
-        self, share: Share, decoding: Decoding, llr: Array, found: Found, slots: np.ndarray
+        self, group: GroupLayout, decoding: Decoding, llr: Array, found: Found, slots: np.ndarray
     ) -> _Evidence:
-        rows = np.flatnonzero(~self.valid[slots, share.blocks])  # among slots * blocks
-        slot, block = np.divmod(rows, share.count)
-        chosen = slots[slot] * share.count + block
-        words = _rows(share.by_block(llr), rows)
+        rows = np.flatnonzero(~self.valid[slots, group.blocks])  # among slots * blocks
+        slot, block = np.divmod(rows, group.count)
+        chosen = slots[slot] * group.count + block
+        words = _rows(group.by_block(llr), rows)
 
         # Priors in the demapper are worth their time only where nothing can be cancelled.
         with_priors = (found.soft & ~self.valid[slots].any(1))[slot]
-        if share.decoder.bits_per_symbol > 2 and found.detected.llr is None and with_priors.any():
+        if group.decoder.bits_per_symbol > 2 and found.detected.llr is None and with_priors.any():
             x_hat, no_eff = (
-                _rows(share.symbols(self._hold(x)), rows[with_priors])
+                _rows(group.symbols(self._convert(x)), rows[with_priors])
                 for x in found.detected.outputs
             )
-            informed = share.demap(x_hat, no_eff, _rows(decoding.signs, chosen[with_priors]))
+            informed = group.demap(x_hat, no_eff, _rows(decoding.signs, chosen[with_priors]))
             words = words + 0  # it may be a view of the detector's
-            words[beside(np.flatnonzero(with_priors), words)] = informed
+            words[placed_like(np.flatnonzero(with_priors), words)] = informed
         decoding.decode(words, chosen)
 
-        ask = self._reads.ask
-        rivals = self._rivals(share, decoding)
+        request = self._transfer.request
+        rivals = self._rivals(group, decoding)
         return _Evidence(
             decoded=chosen,
-            faint=ask(_is_faint(words, share.decoder.k)),
-            accepted=ask(decoding.valid.reshape(self._batch, -1)),
-            doubt=ask(decoding.moments[VARIANCE].mean(-1).reshape(self._batch, -1)),
+            faint=request(_is_faint(words, group.decoder.k)),
+            accepted=request(decoding.valid.reshape(self._batch, -1)),
+            variance=request(decoding.moments[VARIANCE].mean(-1).reshape(self._batch, -1)),
             rivals=rivals,
-            has_rival=None if rivals is None else ask(rivals.any(2)),
+            has_rival=None if rivals is None else request(rivals.any(2)),
         )
 
-    def _rivals(self, share: Share, decoding: Decoding) -> Array:
+    def _rivals(self, group: GroupLayout, decoding: Decoding) -> Array:
         """See `_Evidence`."""
-        if share.likeness is None:
+        if group.similarity is None:
             return None
-        if share not in self._alike_channels:
-            self._alike_channels[share] = share.likeness.sound_alike(self._hold(self._given.h_hat))
-        pending = ~self.valid[:, share.blocks]
-        bits = self._bits(share, decoding)
-        return share.likeness.rivals(bits, self._alike_channels[share], pending)
+        if group not in self._similar_channels:
+            self._similar_channels[group] = group.similarity.similar_channels(
+                self._convert(self._given.h_hat)
+            )
+        pending = ~self.valid[:, group.blocks]
+        bits = self._bits(group, decoding)
+        return group.similarity.rivals(bits, self._similar_channels[group], pending)
 
-    def _review(self, share: Share, decoding: Decoding, evidence: _Evidence) -> None:
-        """Make final what the decoder has accepted, unless there is reason to doubt it."""
+    def _review(self, group: GroupLayout, decoding: Decoding, evidence: _Evidence) -> None:
+        """Make final what the decoder has accepted, unless there is reason to reject it."""
         accepted = evidence.accepted()
-        doubted = np.zeros(accepted.shape, bool)
-        doubted.flat[evidence.decoded] = evidence.faint()
-        fresh = accepted & ~self.valid[:, share.blocks]
-        self._news |= (fresh & ~doubted).any(1)
-        self.valid[:, share.blocks] = accepted
+        rejected = np.zeros(accepted.shape, bool)
+        rejected.flat[evidence.decoded] = evidence.faint()
+        fresh = accepted & ~self.valid[:, group.blocks]
+        self._gained_a_block |= (fresh & ~rejected).any(1)
+        self.valid[:, group.blocks] = accepted
 
         # The received signal settles whose word it is. For that, the host reads the slot.
         if evidence.has_rival:
             suspects = fresh & evidence.has_rival()
             for slot in np.flatnonzero(suspects.any(1)).tolist():
                 rivals = host(evidence.rivals[slot])
-                own = self._are_own(share, decoding, slot, suspects[slot], rivals)
-                doubted[slot, suspects[slot]] = ~own[suspects[slot]]
-                self._news[slot] |= own.any()
+                own = self._are_own(group, decoding, slot, suspects[slot], rivals)
+                rejected[slot, suspects[slot]] = ~own[suspects[slot]]
+                self._gained_a_block[slot] |= own.any()
 
-        if share.count == 1:  # with no neighbour to lean to, even faint beliefs are its own
-            doubted &= accepted
-        self._doubt[:, share.blocks] = np.where(doubted, 1.0, evidence.doubt())
-        if doubted.any():
-            decoding.forget(np.flatnonzero(doubted))
-            self.valid[:, share.blocks] &= ~doubted
+        if group.count == 1:  # with no neighbour to lean to, even faint beliefs are its own
+            rejected &= accepted
+        self._variance[:, group.blocks] = np.where(rejected, 1.0, evidence.variance())
+        if rejected.any():
+            decoding.forget(np.flatnonzero(rejected))
+            self.valid[:, group.blocks] &= ~rejected
 
     def _are_own(
-        self, share: Share, decoding: Decoding, slot: int, suspects: np.ndarray, rivals: np.ndarray
+        self,
+        group: GroupLayout,
+        decoding: Decoding,
+        slot: int,
+        suspects: np.ndarray,
+        rivals: np.ndarray,
     ) -> np.ndarray:
         """[blocks], whether each of a slot's `suspects` was sent by its own user."""
         layout = self._blocks.layout
-        bits = host(self._bits(share, decoding)[slot])
+        bits = host(self._bits(group, decoding)[slot])
         moments = host(self.moments(np.array([slot])))[:, 0]
         symbols = moments[REAL] + 1j * moments[IMAG]  # [streams * data symbols]
         known = np.where(moments[VARIANCE] == 0, symbols, 0)
@@ -177,46 +191,46 @@ class Progress:
             # One word, as it would be sent by its block and by each rival
             block = waiting.argmax()
             candidates = np.append(block, np.flatnonzero(rivals[block]))
-            places = share.places[candidates]
+            places = group.places[candidates]
             words = np.zeros((len(candidates), len(symbols)), complex)
-            np.put_along_axis(words, places, symbols[share.places[block]], 1)
+            np.put_along_axis(words, places, symbols[group.places[block]], 1)
 
             # Its receiver knows the other words that were accepted in its own cell.
-            receiver = share.receivers[block]
+            receiver = group.receivers[block]
             others = known.copy()
             same = (bits == bits[block]).all(1)
             others[places[same[candidates]]] = 0
             cell = layout.association[receiver].reshape(-1, 1, 1)
-            heard = Heard.of(self._given, layout, slot, receiver)
+            received = WhitenedSlot.of(self._given, layout, slot, receiver)
             sent = np.zeros_like(suspects)
             sent[candidates] = who_sent(
-                heard, layout.on_grid(others[None])[0] * cell, layout.on_grid(words)
+                received, layout.on_grid(others[None])[0] * cell, layout.on_grid(words)
             )
 
             # That settles every candidate with this word at this receiver.
-            settled = waiting & (share.receivers == receiver) & same
-            settled &= np.isin(np.arange(share.count), candidates)
+            settled = waiting & (group.receivers == receiver) & same
+            settled &= np.isin(np.arange(group.count), candidates)
             own |= settled & sent
             waiting &= ~settled
         return own
 
     def improving(self, slots: np.ndarray, count: int) -> np.ndarray:
         """[slots], whether round `count` accepted a block, or made the beliefs surer than ever."""
-        doubt = self._doubt[slots]
-        least = self._least_doubt[slots]
-        self._least_doubt[slots] = np.minimum(doubt, least)
+        variance = self._variance[slots]
+        least = self._least_variance[slots]
+        self._least_variance[slots] = np.minimum(variance, least)
 
         # Beliefs that converge gather speed, while those of a hopeless slot creep or wander.
-        one_is_surer = (doubt < (1 - _IMPROVEMENT * count) * least).any(1)
-        all_are_surer = doubt.sum(1) < least.sum(1)
-        return self._news[slots] | (one_is_surer & all_are_surer)
+        one_is_surer = (variance < (1 - _IMPROVEMENT * count) * least).any(1)
+        all_are_surer = variance.sum(1) < least.sum(1)
+        return self._gained_a_block[slots] | (one_is_surer & all_are_surer)
 
     def moments(self, slots: np.ndarray) -> Array:
         return self._blocks.moments(self._decodings, slots, self._batch)
 
-    def _bits(self, share: Share, decoding: Decoding) -> Array:
-        return decoding.bits[:, : share.decoder.k].reshape(self._batch, -1, share.decoder.k)
+    def _bits(self, group: GroupLayout, decoding: Decoding) -> Array:
+        return decoding.bits[:, : group.decoder.k].reshape(self._batch, -1, group.decoder.k)
 
     def bits(self) -> list[Array]:
         """For each group, [batch, blocks, k]."""
-        return list(map(self._bits, self._blocks.shares, self._decodings))
+        return list(map(self._bits, self._blocks.groups, self._decodings))

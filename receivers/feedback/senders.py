@@ -17,7 +17,7 @@ _EVIDENCE = 7.0  # log-likelihood ratio that shows a sender
 _LEAST_TRUE = 0.25  # share of an estimate's energy that is never put down to its error
 
 
-class Heard(NamedTuple):
+class WhitenedSlot(NamedTuple):
     """One slot at one receiver, on the host. Each antenna's noise has unit variance."""
 
     y: np.ndarray  # [antennas, symbols, subcarriers]
@@ -25,7 +25,7 @@ class Heard(NamedTuple):
     err_var: np.ndarray  # likewise
 
     @classmethod
-    def of(cls, given: Observation, layout: Layout, slot: int, receiver: int) -> "Heard":
+    def of(cls, given: Observation, layout: Layout, slot: int, receiver: int) -> "WhitenedSlot":
         mine = given.with_all_axes().of_slots(np.array([slot]))
         y, h_hat, err_var, no = (host(x[0, receiver % x.shape[1]]) for x in mine)
         y = y[..., layout.subcarriers].astype(complex)
@@ -47,7 +47,7 @@ class Heard(NamedTuple):
         )
 
 
-class _Fit(NamedTuple):
+class _SenderFit(NamedTuple):
     """Cancelling a set s of candidates takes the energy 2 match's - s' gram s out of y."""
 
     match: np.ndarray  # [candidates]
@@ -56,14 +56,14 @@ class _Fit(NamedTuple):
     def gain(self, senders: np.ndarray) -> float:
         return float(2 * self.match @ senders - senders @ self.gram @ senders)
 
-    def worth(self, senders: np.ndarray) -> np.ndarray:
+    def marginal_gain(self, senders: np.ndarray) -> np.ndarray:
         """[candidates], the gain with each of them less that without it."""
         return 2 * (self.match - self.gram @ senders) + self.gram.diagonal() * (2 * senders - 1)
 
     def climb(self, senders: np.ndarray) -> np.ndarray:
         """Add or remove one candidate at a time, as long as that gains."""
         for _ in range(len(senders) ** 2):
-            gains = self.worth(senders) * (1 - 2 * senders)
+            gains = self.marginal_gain(senders) * (1 - 2 * senders)
             best = gains.argmax()
             if gains[best] <= 0:
                 break
@@ -71,7 +71,7 @@ class _Fit(NamedTuple):
         return senders
 
 
-def who_sent(heard: Heard, known: np.ndarray, words: np.ndarray) -> np.ndarray:
+def who_sent(received: WhitenedSlot, known: np.ndarray, words: np.ndarray) -> np.ndarray:
     """[candidates], whether the signal shows that each of them sent its word.
 
     Args:
@@ -80,26 +80,26 @@ def who_sent(heard: Heard, known: np.ndarray, words: np.ndarray) -> np.ndarray:
     """
     # What is left of y [samples], on the REs of the words
     used = words.any((0, 1))
-    left = (heard.y - (heard.h_hat * known).sum(1))[:, used].ravel()
+    left = (received.y - (received.h_hat * known).sum(1))[:, used].ravel()
 
     # What each candidate would add to it [candidates, samples], and the energy of that one's error
     signals = np.empty((len(words), len(left)), complex)
     errors = np.empty(len(words))
     for i, word in enumerate(words):
         streams = word.any((1, 2))
-        signals[i] = (heard.h_hat[:, streams] * word[streams]).sum(1)[:, used].ravel()
-        errors[i] = (heard.err_var[:, streams] * abs(word[streams]) ** 2).sum()
+        signals[i] = (received.h_hat[:, streams] * word[streams]).sum(1)[:, used].ravel()
+        errors[i] = (received.err_var[:, streams] * abs(word[streams]) ** 2).sum()
 
     # An LS estimate's error adds to its energy, but not to its match with y.
     gram = (signals.conj() @ signals.T).real
     np.fill_diagonal(gram, np.maximum(gram.diagonal() - errors, _LEAST_TRUE * gram.diagonal()))
-    fit = _Fit((signals.conj() @ left).real, gram)
+    fit = _SenderFit((signals.conj() @ left).real, gram)
 
     # The likeliest senders, starting from nobody and from everybody
     senders = max((fit.climb(np.full(len(words), start)) for start in (0.0, 1.0)), key=fit.gain)
     noise = np.mean(abs(left - senders @ signals) ** 2)
 
     # Each must explain more than nobody would in its place, and more than any other candidate.
-    worth = fit.worth(senders)
-    in_its_place = np.where(senders == 0, worth + 2 * gram, 0.0)  # [removed, added]
-    return (senders == 1) & (worth - in_its_place.max(1, initial=0.0) > _EVIDENCE * noise)
+    marginal_gain = fit.marginal_gain(senders)
+    in_its_place = np.where(senders == 0, marginal_gain + 2 * gram, 0.0)  # [removed, added]
+    return (senders == 1) & (marginal_gain - in_its_place.max(1, initial=0.0) > _EVIDENCE * noise)

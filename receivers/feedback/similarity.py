@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..layout import Layout
-from ..support.arrays import Array, Kept, beside, library
+from ..support.arrays import Array, DeviceTable, library, placed_like
 
 _COMPARED = 256  # information bits of a block; the last ones, since the first are not sent
 _ALIKE = 0.35  # correlation of two blocks' bits, and
@@ -13,7 +13,7 @@ _FEW_ANTENNAS = 16  # of a first look, since reading h_hat is the cost
 _IN_PHASE = 0.8  # real part of two channels' correlation, from which a detector may swap them
 
 
-def _look_alike(bits: Array) -> Array:
+def _similar_bits(bits: Array) -> Array:
     """[slots, blocks, blocks], for decided bits [slots, blocks, k]."""
     halves = bits[..., -_COMPARED:] - 0.5
     count = halves.shape[-1]
@@ -21,19 +21,21 @@ def _look_alike(bits: Array) -> Array:
     return halves @ halves.swapaxes(1, 2) >= least / 4
 
 
-class Likeness:
-    """For the blocks of one group. The results stay beside the inputs."""
+class Similarity:
+    """For the blocks of one group. The results stay on the device of the inputs."""
 
     def __init__(
         self, cells: np.ndarray, receivers: np.ndarray, mistakable: np.ndarray, layout: Layout
     ) -> None:
-        """See `blocks.Share` for the arguments."""
+        """See `blocks.GroupLayout` for the arguments."""
         sampled = cells[:, :: -(-cells.shape[1] // _SAMPLED)]
         self._samples = np.unravel_index(sampled, layout.mask.shape)
-        self._indices: dict[tuple[int, ...], list[Kept]] = {}  # by the last two sizes of h_hat
-        self._receivers = Kept(receivers)
-        self._blocks = Kept(np.arange(len(cells)))
-        self._mistakable = Kept(mistakable)
+        self._indices: dict[
+            tuple[int, ...], list[DeviceTable]
+        ] = {}  # by the last two sizes of h_hat
+        self._receivers = DeviceTable(receivers)
+        self._blocks = DeviceTable(np.arange(len(cells)))
+        self._mistakable = DeviceTable(mistakable)
 
     def _sampled(self, h_hat: Array) -> Array:
         """[batch or 1, num_rx, blocks, numbers], each block's channel at a few of its REs."""
@@ -41,8 +43,10 @@ class Likeness:
         if (symbols, subcarriers) not in self._indices:
             user, layer, symbol, subcarrier = self._samples
             index = user, layer, symbol % symbols, subcarrier % subcarriers
-            self._indices[symbols, subcarriers] = list(map(Kept, index))
-        h = h_hat[(..., *(each.beside(h_hat) for each in self._indices[symbols, subcarriers]))]
+            self._indices[symbols, subcarriers] = list(map(DeviceTable, index))
+        h = h_hat[
+            (..., *(each.on_device_of(h_hat) for each in self._indices[symbols, subcarriers]))
+        ]
         return h.swapaxes(2, 3).reshape(*h.shape[:2], h.shape[3], -1)
 
     def _in_phase(self, h_hat: Array) -> Array:
@@ -51,10 +55,10 @@ class Likeness:
         with np.errstate(all="ignore"):  # a silent or broken channel is like no other
             h = h / library(h).linalg.norm(h, None, -1, True)
             correlation = (h @ h.conj().swapaxes(2, 3)).real
-        correlation = correlation[:, self._receivers.beside(h), self._blocks.beside(h)]
-        return (correlation > _IN_PHASE) & self._mistakable.beside(h)
+        correlation = correlation[:, self._receivers.on_device_of(h), self._blocks.on_device_of(h)]
+        return (correlation > _IN_PHASE) & self._mistakable.on_device_of(h)
 
-    def sound_alike(self, h_hat: Array) -> Array:
+    def similar_channels(self, h_hat: Array) -> Array:
         """[batch or 1, blocks, blocks], whether a detector could take one for the other."""
         if not isinstance(h_hat, np.ndarray):  # on a GPU, a first look would save nothing
             return self._in_phase(h_hat)
@@ -63,7 +67,7 @@ class Likeness:
             alike &= self._in_phase(h_hat)
         return alike
 
-    def rivals(self, bits: Array, sounds_alike: Array, pending: np.ndarray) -> Array:
+    def rivals(self, bits: Array, similar_channels: Array, pending: np.ndarray) -> Array:
         """[batch, blocks, blocks]. A rival has a block's bits, or may have traded words with it.
 
         Args:
@@ -71,5 +75,5 @@ class Likeness:
             pending: [batch, blocks], those that were not valid before this round.
         """
         if not pending.all():
-            sounds_alike = sounds_alike & beside(pending[:, None], bits)
-        return _look_alike(bits) & self._mistakable.beside(bits) | sounds_alike
+            similar_channels = similar_channels & placed_like(pending[:, None], bits)
+        return _similar_bits(bits) & self._mistakable.on_device_of(bits) | similar_channels

@@ -14,7 +14,7 @@ from ..ldpc.code import Code, Iterations
 from ..ldpc.cpu.launch import KernelDecoder
 from ..ldpc.stock import StockDecoder
 from ..simd.threads import Machine
-from ..support.arrays import Array, light, writable
+from ..support.arrays import Array, numpy_unless_on_gpu, torch_or_numpy
 from ..support.installed import part_name
 from .blocks import Blocks, Group, codeword_places, transport_places
 from .demap import demap_with_prior
@@ -149,7 +149,11 @@ def rounds_around(
     ]
     estimator = (estimator or PlaneEstimator(layout)) if choices.data_pilots else None
     # Under Triton's interpreter, a CPU's tensors take the path of a GPU's.
-    hold = (
-        writable if gpu and gpu.takes_cpu_tensors and not choices.iterations.fixed_point else light
+    convert = (
+        torch_or_numpy
+        if gpu and gpu.takes_cpu_tensors and not choices.iterations.fixed_point
+        else numpy_unless_on_gpu
     )
-    return Rounds(detector, Blocks(groups, layout), estimator, choices.rounds, choices.soft, hold)
+    return Rounds(
+        detector, Blocks(groups, layout), estimator, choices.rounds, choices.soft, convert
+    )

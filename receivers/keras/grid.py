@@ -129,10 +129,10 @@ class GridLayer(Base):
             given = Observation(*map(tf.constant, remainder.given.of_slots(remainder.slots)))
             return self._by_tensors(plan, schedule, given, known)
 
-        from ..detection.cpu.grids import Task, solve_remaining
+        from ..detection.cpu.grids import GridSetup, solve_remaining
 
         layout = self._layout
-        task = Task(layout, plan, None)
+        task = GridSetup(layout, plan, None)
         found = solve_remaining(
             task, machine(), remainder, np.asarray(known), kernel_schedule(schedule)
         )
@@ -172,10 +172,10 @@ class GridLayer(Base):
     def _by_kernel(
         self, path: Path, plan: Plan, schedule: Tensor, given: Observation, known: Tensor
     ) -> Detected:
-        from ..detection.cpu.grids import GridKernel, Task
+        from ..detection.cpu.grids import GridKernel, GridSetup
 
         layout = self._layout
-        task = Task(layout, plan, self._demapping())
+        task = GridSetup(layout, plan, self._demapping())
         threads = machine()
         last: dict[tuple, GridKernel] = {}  # by the shapes of the inputs; it serves a graph's calls
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..interfaces import VARIANCE
-from ..support.arrays import Array, beside, empty, zeros
+from ..support.arrays import Array, empty, placed_like, zeros
 from . import framings
 from .framings import SIONNAS_LLR_MAX, Framing
 
@@ -96,7 +96,7 @@ class Beliefs:
         self.bits = zeros(like, blocks, code.codewords * (code.framing.outputs or 0))
         self.moments = zeros(like, 3, blocks, code.n // code.bits_per_symbol)
         self.signs = empty(like, (blocks, code.n))
-        self.valid = beside(np.zeros(blocks, bool), like)
+        self.valid = placed_like(np.zeros(blocks, bool), like)
 
     def forget(self, blocks: np.ndarray) -> None:
         self.valid[blocks] = False

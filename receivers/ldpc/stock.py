@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from sionna.phy.fec import ldpc
 
-from ..constants import LEAST_DOUBT
+from ..constants import MIN_PRIOR_VARIANCE
 from ..interfaces import Decoding
-from ..support.arrays import Array, beside, library, zeros
+from ..support.arrays import Array, library, placed_like, zeros
 from ..support.installed import sionna_major
 from .code import Beliefs, Code, Iterations, qam_moments
 from .framings import SIONNAS_LLR_MAX
@@ -16,7 +16,7 @@ from .options import check_fixed_call
 _CRC_BITS = 24  # of the longest
 
 
-class _Watched(ldpc.LDPCBPDecoder):
+class _Recording(ldpc.LDPCBPDecoder):
     """The 5G decoder returns the information bits or the sent ones, but its base has both."""
 
     seen: list[Array]
@@ -27,7 +27,7 @@ class _Watched(ldpc.LDPCBPDecoder):
         return every, state
 
 
-class _SoftDecoder(ldpc.LDPC5GDecoder, _Watched):
+class _SoftDecoder(ldpc.LDPC5GDecoder, _Recording):
     """After a call, `seen` has the LLRs of all bits."""
 
 
@@ -79,7 +79,7 @@ class _Decoding(Beliefs):
         super().__init__(code, like, blocks)
         self._code = code
         self._sionnas = sionnas
-        self._limits = beside(code.llr_limits(), like)
+        self._limits = placed_like(code.llr_limits(), like)
         self._messages: Array = None  # [codewords, edges]
         # Each LLR's place among its block's codewords, laid end to end
         codeword = np.repeat(np.arange(code.codewords), code.framing.lengths)
@@ -99,19 +99,19 @@ class _Decoding(Beliefs):
         before = None if self._messages is None else turned(self._messages[rows])
         sent, state = self._sionnas.decoder(llr, msg_v2c=before)
         if before is None:
-            self._messages = turned(beside(state, llr)) + 0
+            self._messages = turned(placed_like(state, llr)) + 0
         else:
-            self._messages[rows] = turned(beside(state, llr))
-        return beside(self._sionnas.decoder.seen.pop(), llr), beside(sent, llr)
+            self._messages[rows] = turned(placed_like(state, llr))
+        return placed_like(self._sionnas.decoder.seen.pop(), llr), placed_like(sent, llr)
 
     def _passes(self, bits: Array, sent: Array) -> Array:
         """[blocks], by the CRC, or else by whether the decided bits are a codeword."""
         syndromes = self._code.framing.syndromes
         if syndromes is None:
-            wrong = (beside(self._sionnas.encoder(bits), bits) > 0) != (sent > 0)
+            wrong = (placed_like(self._sionnas.encoder(bits), bits) > 0) != (sent > 0)
         else:
             matrix = (syndromes[:, None] >> np.arange(_CRC_BITS) & 1) * 1.0
-            wrong = bits @ beside(matrix, bits) % 2 > 0
+            wrong = bits @ placed_like(matrix, bits) % 2 > 0
         return ~wrong.any(-1)
 
     def decode(self, llr: Array, blocks: np.ndarray) -> None:
@@ -120,7 +120,7 @@ class _Decoding(Beliefs):
 
         # Undo the scrambling and the interleaver: [blocks * codewords, n].
         signs = code.framing.signs
-        flips = 1 if signs is None else beside(signs[blocks % len(signs)], llr)
+        flips = 1 if signs is None else placed_like(signs[blocks % len(signs)], llr)
         llr = xp.nan_to_num(llr).clip(-self._limits, self._limits) * flips
         words = zeros(llr, len(llr), code.codewords * code.encoder.n)
         words[:, self._places] = llr
@@ -137,5 +137,5 @@ class _Decoding(Beliefs):
         means = xp.where(valid[:, None], xp.sign(means), means)
         self.signs[blocks] = means
         real, imag, variance = qam_moments(means.reshape(len(llr), -1, code.bits_per_symbol))
-        variance = variance.clip(LEAST_DOUBT) * ~valid[:, None]
+        variance = variance.clip(MIN_PRIOR_VARIANCE) * ~valid[:, None]
         self.moments[:, blocks] = xp.stack([real, imag, variance])

@@ -25,24 +25,24 @@ def library(x: Array) -> ModuleType:
     return np if isinstance(x, np.ndarray) else sys.modules["torch"]
 
 
-def rounds_products() -> bool:
+def allows_tf32() -> bool:
     """Whether Torch may do float32 products in TF32 or bfloat16."""
     backends = sys.modules["torch"].backends
     matmuls = backends.cuda.matmul, backends.mkldnn.matmul
     return any(matmul.fp32_precision in ("tf32", "bf16") for matmul in matmuls)
 
 
-def writable(x: object) -> Array:
+def torch_or_numpy(x: object) -> Array:
     """A tensor of Torch as it is, and one of TensorFlow as an array."""
     return x if hasattr(x, "is_cuda") else np.asarray(x)
 
 
-def light(x: object) -> Array:
+def numpy_unless_on_gpu(x: object) -> Array:
     """For many small steps, which NumPy takes faster: all but a tensor on a GPU as an array."""
     return x if getattr(x, "is_cuda", False) else host(x)
 
 
-def beside(values: Array, like: Array) -> Array:
+def placed_like(values: Array, like: Array) -> Array:
     """In the library and on the device of `like`. Floats also take its precision."""
     if isinstance(like, np.ndarray):
         values = host(values)
@@ -57,20 +57,20 @@ def beside(values: Array, like: Array) -> Array:
     return torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
 
 
-class Kept:
+class DeviceTable:
     """A table of the host's, which goes to each device once."""
 
     def __init__(self, values: np.ndarray) -> None:
         self._values = values
         self._copies: dict[object, Array] = {}
 
-    def beside(self, like: Array) -> Array:
+    def on_device_of(self, like: Array) -> Array:
         """For whole numbers or flags."""
         if isinstance(like, np.ndarray):
             return self._values
         if like.device not in self._copies:
             with library(like).inference_mode(False):
-                self._copies[like.device] = beside(self._values, like)
+                self._copies[like.device] = placed_like(self._values, like)
         return self._copies[like.device]
 
 
@@ -113,4 +113,4 @@ def of_slots(x: Array, slots: np.ndarray) -> Array:
         return x
     first = int(slots[0])
     last = int(slots[-1])
-    return x[first : last + 1] if last - first + 1 == len(slots) else x[beside(slots, x)]
+    return x[first : last + 1] if last - first + 1 == len(slots) else x[placed_like(slots, x)]

@@ -89,7 +89,34 @@ MOVED = (
 
 # By a present module, its old names and what each stands for there. None stands for `Retired`.
 FORMER_NAMES: dict[str, dict[str, str | None]] = {
+    "pjadmm.receivers.constants": {
+        "EP_ROUNDS": "EP_ITERATIONS",
+        "LEAST_DOUBT": "MIN_PRIOR_VARIANCE",
+    },
+    "pjadmm.receivers.estimation.planes": {"Cell": "CellObservation"},
+    "pjadmm.receivers.estimation.snapshot": {
+        "PilotWatch": "PilotSnapshot",
+        "PilotSnapshot.sees_a_change": "PilotSnapshot.is_outdated",
+    },
+    "pjadmm.receivers.feedback.blocks": {"Share": "GroupLayout"},
     "pjadmm.receivers.feedback.loop": {"_Part": None},
+    "pjadmm.receivers.feedback.progress": {"Progress": "BlockTracker"},
+    "pjadmm.receivers.feedback.senders": {"Heard": "WhitenedSlot"},
+    "pjadmm.receivers.feedback.similarity": {"Likeness": "Similarity"},
+    "pjadmm.receivers.support.arrays": {
+        "beside": "placed_like",
+        "Kept": "DeviceTable",
+        "DeviceTable.beside": "DeviceTable.on_device_of",
+        "light": "numpy_unless_on_gpu",
+        "rounds_products": "allows_tf32",
+        "writable": "torch_or_numpy",
+    },
+    "pjadmm.receivers.support.transfer": {
+        "Answer": "Deferred",
+        "Reads": "HostTransfer",
+        "HostTransfer.ask": "HostTransfer.request",
+    },
+    "pjadmm.scenarios.running.contention": {"Watch": "LoadMeter"},
     "pjadmm.receivers.options": {"Plan": None},
     "pjadmm.receivers.support.saving": {"Codec": None},
     "pjadmm.receivers.torch.decoder": {"_Fused": None},

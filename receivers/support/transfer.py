@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Array, host, library
 
-Answer = Callable[[], np.ndarray]
+Deferred = Callable[[], np.ndarray]
 
 
 class Pending(NamedTuple):
@@ -18,24 +18,24 @@ class Pending(NamedTuple):
     review: Callable[[np.ndarray], None]
 
 
-class Reads:
-    """The first answer that is needed brings all that have been asked for."""
+class HostTransfer:
+    """The first value that is needed brings all that have been requested."""
 
     def __init__(self) -> None:
         self._waiting: list[Array] = []
-        self._answers: list[np.ndarray] = []
+        self._values: list[np.ndarray] = []
 
-    def ask(self, x: Array) -> Answer:
-        """For flags, counts or single-precision numbers, as they are when the answer is needed."""
+    def request(self, x: Array) -> Deferred:
+        """For flags, counts or single-precision numbers, as they are when the value is needed."""
         if isinstance(x, np.ndarray):
             return lambda: x
         self._waiting.append(x)
-        return partial(self._answer, len(self._answers) + len(self._waiting) - 1)
+        return partial(self._value, len(self._values) + len(self._waiting) - 1)
 
-    def _answer(self, number: int) -> np.ndarray:
-        if number >= len(self._answers):
+    def _value(self, number: int) -> np.ndarray:
+        if number >= len(self._values):
             self._fetch()
-        return self._answers[number]
+        return self._values[number]
 
     def _fetch(self) -> None:
         waiting = self._waiting
@@ -45,4 +45,4 @@ class Reads:
         parts = np.split(values, np.cumsum([x.numel() for x in waiting[:-1]], dtype=int))
         for x, part in zip(waiting, parts, strict=True):
             kind = bool if x.dtype == torch.bool else float if x.is_floating_point() else int
-            self._answers.append(part.reshape(x.shape).astype(kind))
+            self._values.append(part.reshape(x.shape).astype(kind))

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..estimation.ls_kernel import LSKernel
 from ..estimation.ls_weights import Spreading, stream_map
 from ..estimation.snapshot import PilotSnapshot, stored_pilots
-from ..support.arrays import beside, host
+from ..support.arrays import host, placed_like
 from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
 from ..support.saving import Rebuilt
@@ -77,7 +77,7 @@ class FastLS:
     def _set_up(self, y: Tensor, sionna: Sionnas) -> str | None:
         """Sionna's own call on a probe gives err_var per unit of noise, and checks the weights."""
         values = np.random.default_rng(0).normal(size=(1, 1, 2, *y.shape[-2:], 2)) @ [1, 1j]
-        probe = beside(values, y)
+        probe = placed_like(values, y)
         wanted, err_var = sionna(probe, probe.real.new_ones(()))
         self._unit = err_var[:1, :1, :1].contiguous()
         self._expands = err_var.shape[2] > 1  # Sionna gives it for each antenna

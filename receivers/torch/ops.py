@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from ..detection.tensor.ops import Index, State
-from ..support.arrays import rounds_products
+from ..support.arrays import allows_tf32
 
 Operand = Tensor | float
 
 
 @torch.compiler.assume_constant_result
-def _rounds_products() -> bool:
-    return rounds_products()
+def _allows_tf32() -> bool:
+    return allows_tf32()
 
 
 def _exactly(function: Callable[..., Tensor], *operands: Tensor) -> Tensor:
     dtype = operands[0].dtype
-    if _rounds_products() and dtype in (torch.float32, torch.complex64):
+    if _allows_tf32() and dtype in (torch.float32, torch.complex64):
         wide = torch.promote_types(dtype, torch.float64)
         return function(*(x.to(wide) for x in operands)).to(dtype)
     return function(*operands)
@@ -120,7 +120,7 @@ class TorchOps:
         return _exactly(lambda a, b: torch.linalg.solve_triangular(a, b, upper=False), lower, rhs)
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.shape[-2] <= 2 and _rounds_products():  # cheaper than float64 on most GPUs
+        if a.shape[-2] <= 2 and _allows_tf32():  # cheaper than float64 on most GPUs
             return (a[..., None] * b[..., None, :, :]).sum(-2)
         if a.shape[:-2] != b.shape[:-2]:  # `matmul` would copy a shared matrix for every RE
             return _exactly(lambda x, y: torch.einsum("...ij,...jk->...ik", x, y), a, b)

@@ -46,7 +46,9 @@ def _propagate(
     return_state: bool,
 ) -> tuple[Tensor, Tensor]:
     """`launch.propagate`, with the arguments that an operator can take."""
-    settings = launch.Settings(num_iter, layer, min_sum, offset, hard_out, llr_max, return_state)
+    settings = launch.EdgeSettings(
+        num_iter, layer, min_sum, offset, hard_out, llr_max, return_state
+    )
     llr = resolved(llr).contiguous()
     state = None if state is None else resolved(state).contiguous()
     return launch.propagate(launch.Edges(*edges), llr, state, settings, machine())
@@ -55,7 +57,7 @@ def _propagate(
 def _shapes(
     llr: Tensor, state: Tensor | None, edges: list[Tensor], *settings: float
 ) -> tuple[Tensor, Tensor]:
-    count = len(launch.Edges(*edges).place) * launch.Settings(*settings).return_state  # type: ignore[arg-type]
+    count = len(launch.Edges(*edges).place) * launch.EdgeSettings(*settings).return_state  # type: ignore[arg-type]
     return llr.new_empty(llr.shape), llr.new_empty((llr.shape[0], count))
 
 
@@ -130,7 +132,7 @@ class Propagation:
                 f"{decoder.num_edges}]; got {list(state.shape)}"
             )
         limit = math.inf if decoder.llr_max is None else decoder.llr_max
-        settings = launch.Settings(
+        settings = launch.EdgeSettings(
             num_iter, self.layer, *self.rule, decoder._hard_out, limit, decoder.return_state
         )
         state = None if state is None else state.to(rows.dtype)

@@ -12,7 +12,7 @@ from ..interfaces import Observation
 from ..ldpc.code import Code, Iterations
 from ..ldpc.options import FLOODING, schedule_of
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
-from ..support.arrays import beside
+from ..support.arrays import placed_like
 from ..support.docstrings import documented
 from ..support.keywords import strict_keywords
 from ..support.saving import Rebuilt
@@ -253,5 +253,5 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             outcome = rounds(given)
         self._last[:] = [outcome.rounds]
         (bits,) = outcome.bits
-        valid = beside(outcome.valid.reshape(shape), bits)
+        valid = placed_like(outcome.valid.reshape(shape), bits)
         return bits.reshape(*shape, self._k), valid

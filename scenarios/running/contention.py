@@ -26,7 +26,7 @@ def _clocks() -> tuple[float, float]:
     return time.monotonic(), used - time.process_time()
 
 
-class Watch:
+class LoadMeter:
     """Enter it around each stretch of timing, then add `fields()` to the rows of figures."""
 
     def __init__(self) -> None:

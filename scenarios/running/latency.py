@@ -11,7 +11,7 @@ import numpy as np
 from ...links.framework import framework
 from ...links.timing import STAGES, time_stages
 from ..rows import Row
-from .contention import Watch
+from .contention import LoadMeter
 from .units import Worker, backend_of, quietly
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def measure(worker: Worker, ebno_db: float) -> list[Row]:
     uplink = worker.uplink
     link = scenario.link
     settings = scenario.latency
-    watch = Watch()
+    meter = LoadMeter()
 
     def turn(draw: Draw) -> np.ndarray:
         y, no = uplink.observe(draw, ebno_db)
@@ -33,7 +33,7 @@ def measure(worker: Worker, ebno_db: float) -> list[Row]:
     def turns(draws: list[Draw], most: int, seconds: float, fewest: int) -> np.ndarray:
         deadline = time.monotonic() + seconds
         done = list[np.ndarray]()
-        with watch:
+        with meter:
             for draw in itertools.islice(itertools.cycle(draws), most):
                 if len(done) >= fewest and time.monotonic() > deadline:
                     break
@@ -60,5 +60,5 @@ def measure(worker: Worker, ebno_db: float) -> list[Row]:
         row["batch_size"] = len(slots)
         row["throughput_bit_per_s"] = bits / float(full[i].sum())
         row["equalizer_re_per_s"] = res / float(full[i, STAGES.index("equalizer")])
-        rows.append(row | watch.fields())
+        rows.append(row | meter.fields())
     return rows

@@ -10,7 +10,7 @@ from ...links import Uplink
 from ...links.waveforms import Waveform
 from ...receivers import AdaptiveChannelEstimator, PJADMMDetector, PJADMMReceiver
 from ..rows import Row
-from ..running.contention import Watch
+from ..running.contention import LoadMeter
 from .stopwatch import medians, peak_bytes
 
 _LINK = {"modulation": "qpsk", "subcarrier_spacing": 15e3, "speed": 1.0}
@@ -46,8 +46,8 @@ def timed(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
             for key, most in (("one_round_ms", 1), ("four_rounds_ms", 4)):
                 calls[key] = partial(_each, PJADMMReceiver(coder, *grid, rounds=most), received)
 
-        watch = Watch()
-        took = medians(calls, device, 2 * rounds, seconds, watch)
+        meter = LoadMeter()
+        took = medians(calls, device, 2 * rounds, seconds, meter)
         row: Row = {"subcarriers": subcarriers, "slots": batch}
         row |= dict.fromkeys(("one_round_ms", "four_rounds_ms", "four_over_one"))
         row |= {key: 1e3 * value / (batch * count) for key, value in took.items()}
@@ -56,5 +56,5 @@ def timed(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
             row["four_over_one"] = row["four_rounds_ms"] / row["one_round_ms"]
         _, h_hat, *_ = estimated[0]
         row["peak_over_h_hat"] = peak_bytes(partial(estimator, *received[0]), device) / h_hat.nbytes
-        rows.append(row | watch.fields())
+        rows.append(row | meter.fields())
     return rows

@@ -12,7 +12,7 @@ from ..errors import ScenarioError
 from ..reports.plots import picture, style
 from ..rows import Row
 from ..running import environment
-from ..running.contention import Watch
+from ..running.contention import LoadMeter
 from ..running.runner import pick_device, writing_to
 from ..running.store import write_whole
 from ..running.units import backend_of, quietly
@@ -37,9 +37,9 @@ def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float
         (name, shape): partial(f, *x) for shape, x in shapes.items() for name, f in named.items()
     }
     single = "slot" if batched else "batch"
-    watch = Watch()
+    meter = LoadMeter()
     rows = list[Row]()
-    took = in_turns(calls, device, rounds, seconds, watch)
+    took = in_turns(calls, device, rounds, seconds, meter)
     for name in named:
         batch = float(np.median(took[name, "batch"]))
         slot = took[name, single]
@@ -54,7 +54,7 @@ def _compare(size: str, work: Workload, quick: bool, rounds: int, seconds: float
         row["samples"] = len(slot)
         row["peak_bytes"] = peak_bytes(calls[name, "batch"], device)
         row["peak_over_h_hat"] = row["peak_bytes"] / work.channel_bytes
-        rows.append(row | watch.fields())
+        rows.append(row | meter.fields())
     return rows
 
 

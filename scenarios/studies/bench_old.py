@@ -10,7 +10,7 @@ import numpy as np
 from ...links.framework import Block, Tensor
 from ...receivers.support.installed import sionna_version
 from ..rows import Row
-from ..running.contention import Watch
+from ..running.contention import LoadMeter
 from ..running.store import write_whole
 from .bench_tables import publish
 from .stopwatch import medians
@@ -45,7 +45,7 @@ def main(folder: Path, quick: bool) -> Row:
     slots, width = (1, 12) if quick else (CASES["64x16"].slots, 48)
     grid, streams, inputs = _inputs(slots, width)
     graph = import_module("tensorflow").function
-    watch = Watch()
+    meter = LoadMeter()
     ours = PJADMMEqualizer(grid, streams, num_bits_per_symbol=4)
     theirs = import_module("sionna").ofdm.LMMSEEqualizer(grid, streams)
     named = {
@@ -58,7 +58,7 @@ def main(folder: Path, quick: bool) -> Row:
     calls = {
         (name, shape): partial(f, x) for shape, x in shapes.items() for name, f in named.items()
     }
-    took = medians(calls, None, 1 if quick else 5, 0.01 if quick else 0.4, watch)
+    took = medians(calls, None, 1 if quick else 5, 0.01 if quick else 0.4, meter)
     rows: list[Row] = [
         {
             "size": "64x16",
@@ -67,7 +67,7 @@ def main(folder: Path, quick: bool) -> Row:
             "ratio": took[name, "batch"] / took["pjadmm, graph", "batch"],
             "slot_p50_ms": 1e3 * took[name, "slot"],
             "slot_ratio": took[name, "slot"] / took["pjadmm, graph", "slot"],
-            **watch.fields(machine().threads),
+            **meter.fields(machine().threads),
         }
         for name in named
     ]

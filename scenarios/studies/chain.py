@@ -17,7 +17,7 @@ from ...receivers import PJADMMDetector, PJADMMReceiver
 from ...receivers.layout import Layout
 from ..files.loading import load
 from ..rows import Row
-from ..running.contention import Watch
+from ..running.contention import LoadMeter
 from ..running.ledger import Ledger
 from ..running.units import Worker
 from .stopwatch import in_turns, medians
@@ -87,7 +87,7 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
     """A row for each chain. They take turns, and each turn goes through the same slots."""
     link, ebno_db = LINKS[title]
     uplink = _uplink(link, quick, device)
-    watch = Watch()
+    meter = LoadMeter()
     draws = [uplink.draw(1, seed) for seed in range(1 if quick else 4)]
     observed = [uplink.observe(draw, ebno_db) for draw in draws]
     slots = [(y, draw.h, no) for draw, (y, no) in zip(draws, observed, strict=True)]
@@ -98,7 +98,7 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
     def turn(name: str) -> None:
         laps[name] += [time_stages(chains[name], device, *slot) for slot in slots]
 
-    in_turns({name: partial(turn, name) for name in chains}, device, rounds, seconds, watch)
+    in_turns({name: partial(turn, name) for name in chains}, device, rounds, seconds, meter)
     air = 15e3 / uplink.link.subcarrier_spacing  # ms, for 14 symbols
     rows = list[Row]()
     for name, chain in chains.items():
@@ -111,7 +111,7 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
         wrong = torch.cat([chain(*slot) != d.bits for slot, d in zip(slots, draws, strict=True)])
         row["block_errors"] = int(wrong.any(-1).sum())
         row["blocks"] = wrong[..., 0].numel()
-        rows.append(row | watch.fields())
+        rows.append(row | meter.fields())
     return rows
 
 
@@ -120,7 +120,7 @@ def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row
     rows = list[Row]()
     for title, (link, ebno_db) in _ITERATED.items():
         uplink = _uplink(link, quick, device)
-        watch = Watch()
+        meter = LoadMeter()
         draw = uplink.draw(2 if quick else 16, seed=1)
         y, no = uplink.observe(draw, ebno_db)
         slots = [
@@ -145,7 +145,7 @@ def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row
         if uplink.link.csi == "perfect":  # its time does not depend on the slot
             loop = uplink.receiver({"name": "mmse-pic", "rounds": 4, "decoder": "sionna"})
             calls["sionna mmse-pic, 4 rounds"] = partial(loop, *slots[0][:2], no)
-        took = medians(calls, device, 2 * rounds, seconds, watch)
+        took = medians(calls, device, 2 * rounds, seconds, meter)
         ms = {name: 1e3 * t / (len(slots) if name in blocks else 1) for name, t in took.items()}
         for name, value in ms.items():
             row: Row = {"link": title, "name": name, "ebno_db": ebno_db, "ms": value}
@@ -155,7 +155,7 @@ def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row
                 bits = blocks[name](y, *uplink.estimate(y, draw.h, no), no)[0]
                 row["bler"] = float((bits[:, :, 0] != draw.bits).any(-1).float().mean())
                 row["rounds"] = float(cast(Tensor, blocks[name].rounds_used).float().mean())
-            rows.append(row | watch.fields())
+            rows.append(row | meter.fields())
     return rows
 
 
@@ -170,12 +170,12 @@ def estimation(quick: bool, device: str, rounds: int, seconds: float) -> list[Ro
     for title, link in (("64x16", {"csi": "ls"}), ("PUSCH 64x8", _PUSCH)):
         for kind in ("nn", "lin"):
             uplink = _uplink({**link, "interpolation": kind}, quick, device)
-            watch = Watch()
+            meter = LoadMeter()
             inputs = uplink.observe(uplink.draw(1, seed=1), 0.0)
             calls = {s: partial(uplink.waveform.estimator(s), *inputs) for s in (False, True)}
-            ours, theirs = medians(calls, device, 3 * rounds, seconds / 3, watch).values()
+            ours, theirs = medians(calls, device, 3 * rounds, seconds / 3, meter).values()
             row = {"link": title, "interpolation": kind, "speedup": theirs / ours}
-            rows.append(row | {"ms": 1e3 * ours, "sionna_ms": 1e3 * theirs} | watch.fields())
+            rows.append(row | {"ms": 1e3 * ours, "sionna_ms": 1e3 * theirs} | meter.fields())
     return rows
 
 
@@ -184,13 +184,13 @@ def scenario_cost(quick: bool, device: str, rounds: int) -> Row:
     changes = {"ebno_db": "-10:1:-3", "receivers": ["pjadmm", "lmmse-fast"], "batch_size": 3}
     scenario = load("umi-deep", changes | {f"link.{k}": v for k, v in _SMALL.items() if quick})
     worker = Worker(scenario, device)
-    watch = Watch()
+    meter = LoadMeter()
     task = Ledger(scenario).task(0)
     calls: dict[str, Callable[[], object]] = {
         "draw": partial(worker.draw, task.unit, task.size),
         "run": partial(worker.run, *task),
     }
     with framework().one_thread():
-        draw, run = medians(calls, device, 3 * rounds, 0.0, watch).values()
+        draw, run = medians(calls, device, 3 * rounds, 0.0, meter).values()
     each = 1e3 / scenario.slots_per_unit
-    return {"draw_ms": each * draw, "run_ms": each * run, "ratio": run / draw} | watch.fields()
+    return {"draw_ms": each * draw, "run_ms": each * run, "ratio": run / draw} | meter.fields()

@@ -24,7 +24,7 @@ from ...receivers import (
 from ...receivers.estimation.planes import PlaneEstimator
 from ...receivers.interfaces import Observation
 from ...receivers.layout import Layout
-from ...receivers.support.arrays import light
+from ...receivers.support.arrays import numpy_unless_on_gpu
 from ...receivers.torch.gpu.rounds import GpuStages
 from ...receivers.torch.selftest import normal
 from ..reports.tables import figure
@@ -119,7 +119,7 @@ class ChainChecks:
             return error
         prior = 2 * normal((2, 200), torch.float32, 2).to(self.device)
         extrinsic = sionnas(x_hat, no_eff, prior.reshape(2, 50, 4)) - prior
-        inputs = map(light, (x_hat, no_eff, torch.tanh(-prior / 2)))
+        inputs = map(numpy_unless_on_gpu, (x_hat, no_eff, torch.tanh(-prior / 2)))
         return _relative(
             torch.as_tensor(GpuStages(self.backend).demap_with_prior(*inputs)), extrinsic
         )

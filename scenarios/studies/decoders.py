@@ -8,11 +8,11 @@ import torch
 from ...links.framework import framework
 from ...receivers import LDPC5GDecoder, LDPC5GEncoder
 from ..rows import Row
-from ..running.contention import Watch
+from ..running.contention import LoadMeter
 from .stopwatch import medians
 
 
-class Code(NamedTuple):
+class TimedCode(NamedTuple):
     k: int
     n: int
     snr_db: float  # of BPSK, where the layered decoder has about 10 % BLER
@@ -20,12 +20,12 @@ class Code(NamedTuple):
 
 
 CODES = (
-    Code(1152, 2304, 1.0, 400),
-    Code(8448, 16896, 0.8, 60),
-    Code(8448, 9940, 5.3, 100),
-    Code(600, 3000, -3.9, 200),
+    TimedCode(1152, 2304, 1.0, 400),
+    TimedCode(8448, 16896, 0.8, 60),
+    TimedCode(8448, 9940, 5.3, 100),
+    TimedCode(600, 3000, -3.9, 200),
 )
-_QUICK = (Code(100, 300, -0.5, 8),)
+_QUICK = (TimedCode(100, 300, -0.5, 8),)
 _OPTIONS: dict[str, Row] = {
     "flooding": {},
     "layered": {"cn_schedule": "layered"},
@@ -47,12 +47,12 @@ def timed(quick: bool, rounds: int, seconds: float) -> list[Row]:
             name: partial(LDPC5GDecoder(encoder, **own), llr) for name, own in _OPTIONS.items()
         }
 
-        watch = Watch()
+        meter = LoadMeter()
         with framework().one_thread():
-            took = medians(calls, "cpu", 4 * rounds, seconds / 4, watch)
+            took = medians(calls, "cpu", 4 * rounds, seconds / 4, meter)
         row: Row = {"k": code.k, "n": code.n, "speedup": took["layered"] / took["fixed"]}
         for name, call in calls.items():
             row[f"{name}_us"] = 1e6 * took[name] / code.codewords
             row[f"{name}_bler"] = float((call() != bits).any(-1).float().mean())
-        rows.append(row | watch.fields())
+        rows.append(row | meter.fields())
     return rows

@@ -11,7 +11,7 @@ from sionna.phy import config
 from ...links import Uplink, accelerate
 from ...links.framework import framework
 from ..rows import Row
-from ..running.contention import Watch
+from ..running.contention import LoadMeter
 from . import scripts
 from .stopwatch import Call, medians
 
@@ -57,7 +57,7 @@ def whole(quick: bool, device: str) -> list[Row]:
     rows = []
     count = 2 if quick else 5
     for name, case in CASES.items():
-        with Watch() as watch:
+        with LoadMeter() as meter:
             stock = batches(case, quick, count, device)
             with accelerate() as acceleration:
                 fast = batches(case, quick, count, device)
@@ -74,7 +74,7 @@ def whole(quick: bool, device: str) -> list[Row]:
             "blocks": fast.blocks,
             "fell_back": sum(calls.fell_back.total() for calls in acceleration.report.values()),
         }
-        rows.append(row | watch.fields())
+        rows.append(row | meter.fields())
     return rows
 
 
@@ -87,9 +87,9 @@ def draws(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
         for size in (1,) if quick else (1, 4):
             theirs = scripts.sionnas_draw(name, quick)
             calls: dict[str, Call] = {"sionna_ms": partial(theirs, size), "ms": partial(ours, size)}
-            watch = Watch()
-            took = medians(calls, device, rounds, seconds, watch)
+            meter = LoadMeter()
+            took = medians(calls, device, rounds, seconds, meter)
             row: Row = {"channel": name, "batch_size": size}
             row |= {key: 1e3 * value / size for key, value in took.items()}
-            rows.append(row | {"speedup": row["sionna_ms"] / row["ms"]} | watch.fields())
+            rows.append(row | {"speedup": row["sionna_ms"] / row["ms"]} | meter.fields())
     return rows

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 from ...links.framework import framework
-from ..running.contention import Watch
+from ..running.contention import LoadMeter
 
 Call = Callable[[], object]
 Key = TypeVar("Key")
@@ -24,7 +24,7 @@ def in_turns(
     device: str | None,
     rounds: int,
     seconds: float,
-    watch: Watch | None = None,
+    meter: LoadMeter | None = None,
 ) -> dict[Key, np.ndarray]:
     """Seconds of each call, after a warm-up. In a round, each is repeated for about `seconds`."""
     wait: Callable[..., None] = (
@@ -33,7 +33,7 @@ def in_turns(
     samples: dict[Key, list[float]] = {name: [] for name in calls}
     for call in calls.values():
         call()
-    with watch or nullcontext():
+    with meter or nullcontext():
         for name, call in list(calls.items()) * rounds:
             wait(device)
             now = time.perf_counter()
@@ -52,9 +52,9 @@ def medians(
     device: str | None,
     rounds: int,
     seconds: float,
-    watch: Watch | None = None,
+    meter: LoadMeter | None = None,
 ) -> dict[Key, float]:
-    took = in_turns(calls, device, rounds, seconds, watch)
+    took = in_turns(calls, device, rounds, seconds, meter)
     return {name: float(np.median(samples)) for name, samples in took.items()}
 
 

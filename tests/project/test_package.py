@@ -88,14 +88,16 @@ def test_the_released_import_paths_of_receivers_still_work():
     from pjadmm.receivers.cpu.kernel import compiled
     from pjadmm.receivers.detection.cpu import kernel
     from pjadmm.receivers.ldpc.kernel import compiled as compiled_decoder
-    from pjadmm.receivers.moved import FORMER_NAMES, MOVED
+    from pjadmm.receivers.moved import FORMER_NAMES, MOVED, Retired
 
     assert compiled is kernel.compiled and compiled_decoder(4).address
     assert elementary.__name__ == "pjadmm.receivers.simd.elementary"
     for old, present in MOVED.items():
         assert import_module(old).__name__ == (present or old)
     for module, names in FORMER_NAMES.items():
-        assert all(callable(attrgetter(name)(import_module(module))) for name in names)
+        for old, present in names.items():
+            found = attrgetter(old)(import_module(module))
+            assert found is (attrgetter(present)(import_module(module)) if present else Retired)
 
 
 def test_every_module_of_a_release_can_still_be_imported():

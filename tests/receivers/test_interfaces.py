@@ -118,7 +118,7 @@ def test_spare_symbols_on_another_blocks_res_stay_unknown():
         [short, Group(genie, np.arange(1, 3), codeword_places(2, LAYOUT, SYMBOLS))], LAYOUT
     )
     assert blocks.streams_left(np.array([[True, True, False]])).tolist() == [[True, False, True]]
-    known = [SimpleNamespace(moments=np.zeros((3, *share.places.shape))) for share in blocks.shares]
+    known = [SimpleNamespace(moments=np.zeros((3, *group.places.shape))) for group in blocks.groups]
     variance = blocks.moments(known, np.arange(1), 1)[VARIANCE, 0]
     assert np.flatnonzero(variance == 1).tolist() == list(range(SYMBOLS - 8, SYMBOLS))
 

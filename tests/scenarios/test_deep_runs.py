@@ -182,7 +182,7 @@ def test_latency_on_a_loaded_machine_is_marked_and_taken_again(tmp_path):
 
 def test_a_process_does_not_disturb_itself():
     """Other tests may load the other cores, but not the share that this process takes."""
-    with contention.Watch() as watch:
+    with contention.LoadMeter() as watch:
         start, used = time.monotonic(), time.process_time()
         while time.monotonic() < start + 0.5:
             pass

@@ -59,30 +59,34 @@ def fields(demapping: Demapping) -> dict[str, Field]:
 
 
 @inline
-def _lead(a: Vec, b: Vec, trust: Vec) -> Vec:
+def _lead(a: Vec, b: Vec, precision: Vec) -> Vec:
     """The log-likelihood of a level at the distance b, over that of one at a."""
-    return (a - b) * (a + b) * trust
+    return (a - b) * (a + b) * precision
 
 
 @inline
-def _add(x: Vec, level: float, trust: Vec, near: Vec, total: Vec, maxlog: bool) -> tuple[Vec, Vec]:
+def _add(
+    x: Vec, level: float, precision: Vec, near: Vec, total: Vec, maxlog: bool
+) -> tuple[Vec, Vec]:
     """Take in a level. `total` sums likelihoods relative to the nearest, so it cannot underflow."""
     gap = abs(x - level)
     if not maxlog:
-        ratio = exp(-abs(_lead(near, gap, trust)))
+        ratio = exp(-abs(_lead(near, gap, precision)))
         total = where(gap < near, total * ratio + 1, total + ratio)
     return minimum(gap, near), total
 
 
 @inline
-def _sums(x: Vec, y: Vec, trust: Vec, own: Pointer, count: int, maxlog: bool) -> tuple[Vec, ...]:
+def _sums(
+    x: Vec, y: Vec, precision: Vec, own: Pointer, count: int, maxlog: bool
+) -> tuple[Vec, ...]:
     """Of `count` levels, the distance to the nearest and the total; for x, then for y."""
     near_x = abs(x - own[0])
     near_y = abs(y - own[0])
     total_x = total_y = full(x, 1.0)
     for i in range(1, count):
-        near_x, total_x = _add(x, own[i], trust, near_x, total_x, maxlog)
-        near_y, total_y = _add(y, own[i], trust, near_y, total_y, maxlog)
+        near_x, total_x = _add(x, own[i], precision, near_x, total_x, maxlog)
+        near_y, total_y = _add(y, own[i], precision, near_y, total_y, maxlog)
     return near_x, total_x, near_y, total_y
 
 
@@ -91,15 +95,17 @@ def demap(job: Job, target: Pointer, places: Pointer, x: Vec, y: Vec, no: Vec) -
     """Write the LLRs log(P(1) / P(0)) of x + i y, each lane's from `target[bits * place]` on."""
     bits = job.bits
     levels = pointer(job.levels, np.float64)
-    trust = 1 / maximum(no, 1e-37)
+    precision = 1 / maximum(no, 1e-37)
     count = 1 << (bits // 2 - 1)
     maxlog = job.maxlog or bits == 2
     for bit in range(0, bits, 2):
         zeros = at(levels, bit * count)
-        near_x0, total_x0, near_y0, total_y0 = _sums(x, y, trust, zeros, count, maxlog)
-        near_x1, total_x1, near_y1, total_y1 = _sums(x, y, trust, at(zeros, count), count, maxlog)
-        real = _lead(near_x0, near_x1, trust)
-        imag = _lead(near_y0, near_y1, trust)
+        near_x0, total_x0, near_y0, total_y0 = _sums(x, y, precision, zeros, count, maxlog)
+        near_x1, total_x1, near_y1, total_y1 = _sums(
+            x, y, precision, at(zeros, count), count, maxlog
+        )
+        real = _lead(near_x0, near_x1, precision)
+        imag = _lead(near_y0, near_y1, precision)
         if not maxlog:
             real = real + log(total_x1 / total_x0)
             imag = imag + log(total_y1 / total_y0)

@@ -1,8 +1,9 @@
 """Expectation propagation on a tile; see `tensor.ep`.
 
-A coordinate's prior has its mean in the slot SHIFT and its precision in WEIGHT. A round's estimate
-is in TRIAL, its variance in DOUBT, and its posterior mean in X. Real and imaginary parts have
-weights of their own, so the matrices are real, in blocks [[p, q], [r, s]] for each pair of streams.
+A coordinate's prior has its mean in the slot SHIFT and its precision in WEIGHT. An iteration's
+estimate is in EP_ESTIMATE, its variance in EP_VARIANCE, and its posterior mean in X. Real and
+imaginary parts have weights of their own, so the matrices are real, in blocks [[p, q], [r, s]] for
+each pair of streams.
 """
 
 from ...constants import EP_DAMPING, EP_FLOOR, EP_LEAK, MIN_WEIGHT
@@ -14,12 +15,12 @@ from .job import Job
 from .linalg import least_ridge, set_residual
 from .soft import posterior, sureness, with_prior
 from .workspace import (
-    DOUBT,
+    EP_ESTIMATE,
+    EP_VARIANCE,
     LEFT,
     RES,
     SHIFT,
     SOURCE,
-    TRIAL,
     WEIGHT,
     D,
     X,
@@ -90,7 +91,7 @@ def _factor(job: Job, w: Pointer) -> None:
 
 @jit
 def _invert(job: Job, w: Pointer) -> None:
-    """The transpose of the factor's inverse, and in DOUBT the diagonal of the matrix's inverse."""
+    """Form the transpose of the factor's inverse. Put the inverse's diagonal in EP_VARIANCE."""
     for k in range(job.streams):
         own = at(_row(job, w, job.at_lower, k), 4 * k)
         _put(_row(job, w, job.at_inverse, k), k, own[0], own[2], own[1], own[3])
@@ -110,8 +111,8 @@ def _invert(job: Job, w: Pointer) -> None:
 
     for k in range(job.streams):
         column = _row(job, w, job.at_inverse, k)
-        doubt = at(stream(w, k), DOUBT)
-        doubt[0], _, _, doubt[1] = _dot(column, column, k, job.streams)
+        diagonal = at(stream(w, k), EP_VARIANCE)
+        diagonal[0], _, _, diagonal[1] = _dot(column, column, k, job.streams)
 
 
 @jit
@@ -165,21 +166,21 @@ def _match_moments(job: Job, w: Pointer) -> None:
     for i in range(2 * job.streams):
         # The posterior over the alphabet
         c = coordinate(w, i)
-        r = c[TRIAL]
-        trust = 1 / c[DOUBT]
-        seen, precision = with_prior(w, i, r, trust) if job.informed else (r, trust)
-        average, doubt = posterior(job, i, seen, precision)
+        r = c[EP_ESTIMATE]
+        cavity = 1 / c[EP_VARIANCE]
+        seen, precision = with_prior(w, i, r, cavity) if job.informed else (r, cavity)
+        average, symbol_variance = posterior(job, i, seen, precision)
 
         # The Gaussian posterior, moved part of the way there
-        variance = 1 / (trust + c[WEIGHT])
-        centre = (trust * r + c[WEIGHT] * c[SHIFT]) * variance
-        variance = variance * (1 - EP_DAMPING * sureness(job, i, trust))
-        variance += EP_DAMPING * (doubt - variance)
-        centre += EP_DAMPING * (average - centre)
+        variance = 1 / (cavity + c[WEIGHT])
+        posterior_mean = (cavity * r + c[WEIGHT] * c[SHIFT]) * variance
+        variance = variance * (1 - EP_DAMPING * sureness(job, i, cavity))
+        variance += EP_DAMPING * (symbol_variance - variance)
+        posterior_mean += EP_DAMPING * (average - posterior_mean)
 
         # The prior that gives it
-        c[WEIGHT] = maximum(1 / variance - trust, maximum(EP_FLOOR * trust, MIN_WEIGHT))
-        c[SHIFT] = centre + (centre - r) * trust / c[WEIGHT]
+        c[WEIGHT] = maximum(1 / variance - cavity, maximum(EP_FLOOR * cavity, MIN_WEIGHT))
+        c[SHIFT] = posterior_mean + (posterior_mean - r) * cavity / c[WEIGHT]
 
 
 @inline
@@ -200,7 +201,7 @@ def _set_ridges(job: Job, w: Pointer) -> Vec:
 
 @jit
 def propagate(job: Job, w: Pointer) -> None:
-    """One more round, after the one in TRIAL and DOUBT."""
+    """Run one more iteration, after the one in EP_ESTIMATE and EP_VARIANCE."""
     _match_moments(job, w)
 
     # LMMSE for the new priors
@@ -216,7 +217,7 @@ def propagate(job: Job, w: Pointer) -> None:
         d = stream(w, i >> 1)[D]
         c = coordinate(w, i)
         ridge = c[SOURCE]
-        unbias = 1 / clip(1 - ridge * c[DOUBT], d / (d + ridge * load), d / (d + ridge))
-        c[DOUBT] = (c[DOUBT] + EP_LEAK * c[LEFT] * unbias) * unbias
-        c[TRIAL] = c[SHIFT] + c[X] * unbias
+        unbias = 1 / clip(1 - ridge * c[EP_VARIANCE], d / (d + ridge * load), d / (d + ridge))
+        c[EP_VARIANCE] = (c[EP_VARIANCE] + EP_LEAK * c[LEFT] * unbias) * unbias
+        c[EP_ESTIMATE] = c[SHIFT] + c[X] * unbias
         c[X] = c[SHIFT] + c[X]

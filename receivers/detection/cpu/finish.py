@@ -62,12 +62,12 @@ def _write_streams(job: Job, w: Pointer, table: Pointer) -> Mask:
         no_eff = s[VARIANCE] * rounding
 
         # Erase what is silent or not finite.
-        heard = w[INTACT] > s[SILENCED]
-        good = heard & is_finite(real) & is_finite(imag) & (no_eff < ERASED)
+        present = w[INTACT] > s[SILENCED]
+        good = present & is_finite(real) & is_finite(imag) & (no_eff < ERASED)
         whole = whole & (good | (s[FIXED] > 0))
         real = where(good, real, 0.0)
         imag = where(good, imag, 0.0)
-        no_eff = where(heard, where(good, no_eff, ERASED), np.inf)
+        no_eff = where(present, where(good, no_eff, ERASED), np.inf)
 
         first = (picks[k] - job.interferers) * job.out_step
         if job.llr:

@@ -17,11 +17,11 @@ from .workspace import (
     LINEAR,
     MISFIT,
     NOISE,
+    PRIOR_PRECISION,
     RES,
     SHORTFALL,
     SPACING,
     START,
-    TRUST,
     VARIANCE,
     A,
     alphabet,
@@ -67,7 +67,7 @@ def check(job: Job, w: Pointer, slot: int, freedom: float, limit: float, chosen:
         s = stream(w, i >> 1)
         c = at(s, i & 1)
         c[A] = c[slot] - c[START]
-        c[RES] = -0.5 * s[TRUST] * c[A]
+        c[RES] = -0.5 * s[PRIOR_PRECISION] * c[A]
     subtract_product(job, w, own_gram(job, w))
 
     # What the move costs in fit, and the share of its energy that the LMMSE estimate lacks
@@ -76,7 +76,7 @@ def check(job: Job, w: Pointer, slot: int, freedom: float, limit: float, chosen:
         s = stream(w, k)
         misfit -= s[A] * s[RES] + s[A + 1] * s[RES + 1]
         energy += s[START] * s[START] + s[START + 1] * s[START + 1]
-        expected += 1 - 2 * s[NOISE] / (1 + s[TRUST] * s[NOISE])
+        expected += 1 - 2 * s[NOISE] / (1 + s[PRIOR_PRECISION] * s[NOISE])
     misfit = misfit * (1 / freedom)
     shortfall = (expected - energy) / (expected + 1e-6)
 

@@ -13,17 +13,17 @@ from ...simd.vector import Pointer, any_lane, full, maximum, minimum, sqrt, wher
 from .job import AT_ERR, AT_KNOWN, AT_NO, Job, locate
 from .linalg import eliminate, least_ridge, substitute
 from .workspace import (
-    CENTRE,
-    DOUBTED,
     FIXED,
     INTACT,
     INV_D,
     IS_KNOWN,
     LEVEL,
     LOWEST,
+    PRIOR_MEAN,
+    PRIOR_PRECISION,
+    PRIOR_VARIANCE,
     SCALE,
     SILENCED,
-    TRUST,
     USABLE,
     D,
     Z,
@@ -97,10 +97,10 @@ def read_known(job: Job, w: Pointer, table: Pointer) -> None:
         if job.interferers <= column < packed:
             s = stream(w, column - job.interferers)
             s[FIXED] = fixed
-            s[DOUBTED] = variance
+            s[PRIOR_VARIANCE] = variance
             if job.informed:
-                s[CENTRE] = real * (1 - fixed)
-                s[CENTRE + 1] = imag * (1 - fixed)
+                s[PRIOR_MEAN] = real * (1 - fixed)
+                s[PRIOR_MEAN + 1] = imag * (1 - fixed)
 
 
 @inline
@@ -157,7 +157,9 @@ def normalise(job: Job, w: Pointer) -> None:
         s[SILENCED] = where(d >= SILENT, 0.0, full(w, 1.0))
         s[INV_D] = 1 / s[D]
         if job.informed:
-            s[TRUST] = 2 / maximum(s[DOUBTED], minimum(s[INV_D] * (2 / SUREST), 1.0))
+            s[PRIOR_PRECISION] = 2 / maximum(
+                s[PRIOR_VARIANCE], minimum(s[INV_D] * (2 / SUREST), 1.0)
+            )
 
 
 @jit

@@ -25,7 +25,7 @@ _SHARING_WIDTH = 12
 _SHARING_STREAMS = 4
 
 
-class Task(NamedTuple):
+class GridSetup(NamedTuple):
     """What is to be done on a grid, whatever the inputs."""
 
     layout: Layout
@@ -33,7 +33,7 @@ class Task(NamedTuple):
     demapping: Demapping | None  # if the kernel is to give LLRs
 
 
-class _Order(NamedTuple):
+class _GridForms(NamedTuple):
     """All that the launches depend on."""
 
     y: Form
@@ -68,14 +68,14 @@ class _Steps(NamedTuple):
 
 
 def _span(layout: Layout, plan: Plan) -> int:
-    """See `_Order`. The results depend on it, so it ignores the batch and the machine."""
+    """See `_GridForms`. The results depend on it, so it ignores the batch and the machine."""
     symbols = len(layout.symbols)
     exact = plan.direct or plan.informed or not plan.series or plan.tol < TOL
     pays = symbols > 1 and layout.width >= _SHARING_WIDTH and layout.num_own >= _SHARING_STREAMS
     return math.ceil(symbols / math.ceil(symbols / SPAN)) if pays and not exact else 0
 
 
-def _turns(order: _Order) -> np.ndarray:
+def _turns(order: _GridForms) -> np.ndarray:
     """[sequences, repeats], the symbols that a lane takes in turn. Spare turns redo the last."""
     symbols = len(order.layout.symbols)
     unit = order.span or 1
@@ -83,7 +83,7 @@ def _turns(order: _Order) -> np.ndarray:
     return turns.reshape(1, -1) if order.static else turns.reshape(-1, unit)
 
 
-def _prepare(order: _Order) -> list[Launch]:
+def _prepare(order: _GridForms) -> list[Launch]:
     """One for each receiver."""
     layout = order.layout
     slots = np.arange(order.y.shape[0])
@@ -173,7 +173,7 @@ class _Shapes(NamedTuple):
     llr: tuple[int, ...] | None  # if the kernel demaps
 
     @classmethod
-    def of(cls, task: Task, slots: int) -> "_Shapes":
+    def of(cls, task: GridSetup, slots: int) -> "_Shapes":
         layout = task.layout
         res = layout.num_rx, len(layout.symbols), layout.width
         streams: tuple[int, ...] = ()
@@ -216,7 +216,7 @@ class GridKernel:
 
     def __init__(
         self,
-        task: Task,
+        task: GridSetup,
         machine: Machine,
         given: Observation,
         known: Array | None,
@@ -231,7 +231,7 @@ class GridKernel:
         flat = not _Steps(*h.steps(7)).carrier  # then neighbouring tiles share all of A
         span = _span(layout, task.plan) if may_repeat and not flat else 0
         forms = y, h, err_var, no, symbols
-        order = _Order(*forms, itemsize, static, span, layout, task.plan, machine)
+        order = _GridForms(*forms, itemsize, static, span, layout, task.plan, machine)
 
         self.num_res = len(given.y) * layout.num_rx * len(layout.symbols) * layout.width
         self.launches: list[Launch] = []
@@ -301,7 +301,7 @@ class GridKernel:
 
 
 def solve_remaining(
-    task: Task, machine: Machine, remainder: Remainder, known: Array, schedule: Array
+    task: GridSetup, machine: Machine, remainder: Remainder, known: Array, schedule: Array
 ) -> Detected:
     """Solve only the streams that are left, slot by slot. The others' outputs are zero."""
     layout = task.layout

@@ -13,18 +13,18 @@ from .soft import distance, refresh, soft_output
 from .workspace import (
     BASE,
     BOUND,
-    CENTRE,
     COUNT,
     ESTIMATE,
     LAM,
     LIMIT,
     PRECISION,
+    PRIOR_MEAN,
+    PRIOR_PRECISION,
     RELAX,
     RES,
     RESULT,
     SHIFT,
     START,
-    TRUST,
     WEIGHT,
     A,
     D,
@@ -91,10 +91,10 @@ def _start(job: Job, w: Pointer) -> None:
         s = stream(w, i >> 1)
         c = at(s, i & 1)
         c[X] = c[A] = c[RESULT] = clip(c[START], -c[LIMIT], c[LIMIT]) if job.series else zero
-        c[WEIGHT] = 0.5 * job.ridge * s[TRUST]
+        c[WEIGHT] = 0.5 * job.ridge * s[PRIOR_PRECISION]
         c[PRECISION] = s[BASE]
-        c[SHIFT] = c[WEIGHT] * c[CENTRE]
-        c[U] = (c[X] - c[CENTRE]) * c[WEIGHT] * (1 / coordinates)
+        c[SHIFT] = c[WEIGHT] * c[PRIOR_MEAN]
+        c[U] = (c[X] - c[PRIOR_MEAN]) * c[WEIGHT] * (1 / coordinates)
         c[LAM] = 2 * c[U]
         c[RES] = c[Z]
     if job.series:

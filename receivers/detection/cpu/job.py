@@ -121,7 +121,7 @@ class Job(job.Job):
     informed: bool
     linear: bool
     tested: bool
-    rounds: int
+    ep_iterations: int
     ridge: float
     tol: float
     horizon: float

@@ -97,7 +97,7 @@ def _run(job: Job, w: Pointer, start: int, stop: int) -> int:
         # The estimates
         lost = lost_lanes(job, w)
         status, by_factor = solve(job, w, lost, factored)
-        factored |= by_factor and job.rounds == 1
+        factored |= by_factor and job.ep_iterations == 1
         flags = status - ITERATION * w[COUNT]
         plain = (flags == CONVERGED) | (flags == FELL_BACK) | (flags == CONVERGED + FELL_BACK)
         if finish(job, w, table, status, lost) or any_lane(~plain):

@@ -19,7 +19,7 @@ from .workspace import lay_out
 TABLE_BYTES = 8 * OPERANDS  # for each RE
 _FROM_THE_PLAN = (
     *("boxed", "discrete", "series", "fallback", "direct", "raw", "informed", "linear", "tested"),
-    *("rounds", "ridge", "tol", "crowded"),
+    *("ep_iterations", "ridge", "tol", "crowded"),
 )
 
 

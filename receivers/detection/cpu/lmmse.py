@@ -1,4 +1,4 @@
-"""Exact LMMSE on a tile, and the rounds of EP that start from it; see `tensor.lmmse`."""
+"""Exact LMMSE on a tile, and the iterations of EP that start from it; see `tensor.lmmse`."""
 
 from ...simd.elementary import clip
 from ...simd.inner import inline, jit
@@ -10,19 +10,19 @@ from .fit import check
 from .job import Job
 from .linalg import dot, least_ridge, set_residual, squared_norm, substitute
 from .workspace import (
-    CENTRE,
-    DOUBT,
+    EP_ESTIMATE,
+    EP_VARIANCE,
     ERROR,
     ESTIMATE,
     LINEAR,
     NOISE,
+    PRIOR_MEAN,
+    PRIOR_PRECISION,
     RES,
     SHIFT,
     SHRINK,
     SOURCE,
     START,
-    TRIAL,
-    TRUST,
     VARIANCE,
     WEIGHT,
     D,
@@ -51,7 +51,7 @@ def _factor(job: Job, w: Pointer) -> Vec:
         s = stream(w, i)
         for j in range(i * pitch, i * pitch + 2 * i + 2):
             lower[j] = a[j]
-        s[SOURCE] = maximum(least_ridge(job, s[D], energy), s[TRUST])
+        s[SOURCE] = maximum(least_ridge(job, s[D], energy), s[PRIOR_PRECISION])
         lower[i * (pitch + 2)] += s[SOURCE]
         load += 2 * s[D] / s[SOURCE]
     factorise(lower, pitch, job.padded)
@@ -81,10 +81,10 @@ def _add_leaks(job: Job, w: Pointer) -> None:
     size = job.streams
     for j in range(size):
         s = stream(w, j)
-        if not any_lane(s[SOURCE] > s[TRUST]):
+        if not any_lane(s[SOURCE] > s[PRIOR_PRECISION]):
             continue
         column = at(w, job.at_inverse + j * pitch)
-        leak = s[SOURCE] * (s[SOURCE] / s[TRUST] - 1)
+        leak = s[SOURCE] * (s[SOURCE] / s[PRIOR_PRECISION] - 1)
         for k in range(size):
             if k != j:
                 real, imag = dot(column, at(w, job.at_inverse + k * pitch), max(j, k), size)
@@ -109,7 +109,7 @@ def _solve(job: Job, w: Pointer) -> None:
     # The factor's inverse times the residual [K] of the prior's mean
     slot = RES if job.informed else Z
     if job.informed:
-        set_residual(job, w, CENTRE)
+        set_residual(job, w, PRIOR_MEAN)
     for k in range(size):
         z[2 * k] = stream(w, k)[slot]
         z[2 * k + 1] = -stream(w, k)[slot + 1]
@@ -120,8 +120,8 @@ def _solve(job: Job, w: Pointer) -> None:
         s = stream(w, k)
         move = dot(z, at(w, job.at_inverse + k * job.pitch), k, size)
         for part in range(2):
-            s[START + part] = s[CENTRE + part] + move[part]
-            s[LINEAR + part] = s[CENTRE + part] + move[part] * s[SHRINK]
+            s[START + part] = s[PRIOR_MEAN + part] + move[part]
+            s[LINEAR + part] = s[PRIOR_MEAN + part] + move[part] * s[SHRINK]
         s[NOISE] = s[ERROR]
 
 
@@ -133,20 +133,20 @@ def by_cholesky(job: Job, w: Pointer, chosen: Mask, factored: bool) -> None:
         _filter(job, w)
     _solve(job, w)
 
-    # LMMSE is EP's first round.
+    # LMMSE is EP's first iteration.
     for i in range(coordinates):
         s = stream(w, i >> 1)
         c = at(s, i & 1)
-        c[SHIFT] = c[CENTRE]
-        c[WEIGHT] = s[TRUST]
-        c[TRIAL] = c[LINEAR]
-        c[DOUBT] = s[NOISE]
-    for _ in range(job.rounds - 1):
+        c[SHIFT] = c[PRIOR_MEAN]
+        c[WEIGHT] = s[PRIOR_PRECISION]
+        c[EP_ESTIMATE] = c[LINEAR]
+        c[EP_VARIANCE] = s[NOISE]
+    for _ in range(job.ep_iterations - 1):
         propagate(job, w)
 
     for i in range(coordinates):
         c = coordinate(w, i)
-        c[ESTIMATE] = where(chosen, c[TRIAL], c[ESTIMATE])
-        c[VARIANCE] = where(chosen, c[DOUBT], c[VARIANCE])
-    if job.rounds > 1:
+        c[ESTIMATE] = where(chosen, c[EP_ESTIMATE], c[ESTIMATE])
+        c[VARIANCE] = where(chosen, c[EP_VARIANCE], c[VARIANCE])
+    if job.ep_iterations > 1:
         check(job, w, X, float(coordinates), job.ep_limit, chosen)

@@ -8,13 +8,13 @@ from .job import Job
 from .linalg import subtract_product
 from .workspace import (
     BOUND,
+    EP_ESTIMATE,
     LAST,
     LEFT,
+    PRIOR_PRECISION,
     RES,
     ROOT,
     SOURCE,
-    TRIAL,
-    TRUST,
     A,
     coordinate,
     own_gram,
@@ -22,6 +22,7 @@ from .workspace import (
     stream,
 )
 
+_COLUMN = EP_ESTIMATE  # that of the inverse, in `exact_precision`
 _GIVEN = LEFT  # the operand of `apply_series`
 
 
@@ -76,17 +77,17 @@ def exact_precision(job: Job, w: Pointer, k: int) -> Vec:
     zero = full(w, 0.0)
     for i in range(2 * job.streams):
         coordinate(w, i)[RES] = full(w, 1.0) if i == 2 * k else zero
-        coordinate(w, i)[TRIAL] = zero
-    apply_series(job, w, zero == 0, TRIAL)
+        coordinate(w, i)[_COLUMN] = zero
+    apply_series(job, w, zero == 0, _COLUMN)
 
     # P = (u' A u + the others' W_j |u_j|^2) / |u_k|^2, where RES becomes -A u
     for i in range(2 * job.streams):
-        coordinate(w, i)[A] = coordinate(w, i)[TRIAL]
+        coordinate(w, i)[A] = coordinate(w, i)[_COLUMN]
         coordinate(w, i)[RES] = zero
     subtract_product(job, w, own_gram(job, w))
     total = zero
     for i in range(2 * job.streams):
         c = coordinate(w, i)
-        ridge = zero if i == 2 * k else stream(w, i >> 1)[TRUST]
-        total += c[TRIAL] * (ridge * c[TRIAL] - c[RES])
-    return total / (stream(w, k)[TRIAL] * stream(w, k)[TRIAL])
+        ridge = zero if i == 2 * k else stream(w, i >> 1)[PRIOR_PRECISION]
+        total += c[_COLUMN] * (ridge * c[_COLUMN] - c[RES])
+    return total / (stream(w, k)[_COLUMN] * stream(w, k)[_COLUMN])

@@ -14,10 +14,10 @@ from .workspace import (
     DRIFT,
     ENERGY,
     INV_D,
+    PRIOR_PRECISION,
     ROOT,
     SOURCE,
     TOTAL,
-    TRUST,
     D,
     own_gram,
     power,
@@ -33,7 +33,7 @@ _LEAST_DRIFT = 1e-30  # of a matrix that is not the lender's
 def set_roots(job: Job, w: Pointer) -> None:
     for k in range(job.padded):
         s = stream(w, k)
-        s[ROOT] = 1 / sqrt(s[D] + s[TRUST])
+        s[ROOT] = 1 / sqrt(s[D] + s[PRIOR_PRECISION])
 
 
 @jit
@@ -49,7 +49,7 @@ def too_far(job: Job, w: Pointer) -> Mask:
     step = 1 / w[BOUND]
     for k in range(job.streams):
         s = stream(w, k)
-        s[_WEIGHT] = s[TOTAL] * step * (1 + s[TRUST] * s[INV_D])
+        s[_WEIGHT] = s[TOTAL] * step * (1 + s[PRIOR_PRECISION] * s[INV_D])
 
     # Each stream's share [K] of the drift
     same = full(w, 1.0) > 0
@@ -86,7 +86,7 @@ def become_lenders(job: Job, w: Pointer, chosen: Mask) -> None:
     pitch = job.pitch
     energy = full(w, 0.0)
     for k in range(job.streams):
-        energy += stream(w, k)[D] + stream(w, k)[TRUST]
+        energy += stream(w, k)[D] + stream(w, k)[PRIOR_PRECISION]
     w[ENERGY] = where(chosen, energy, w[ENERGY])
     w[DRIFT] = where(chosen, 0.0, w[DRIFT])
 

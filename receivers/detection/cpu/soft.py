@@ -26,7 +26,6 @@ from .job import Job
 from .linalg import spread
 from .workspace import (
     BASE,
-    CENTRE,
     COUNT,
     ESTIMATE,
     EXCESS,
@@ -36,6 +35,8 @@ from .workspace import (
     LIMIT,
     MASS,
     PRECISION,
+    PRIOR_MEAN,
+    PRIOR_PRECISION,
     RATE,
     RES,
     SHIFT,
@@ -43,7 +44,6 @@ from .workspace import (
     SOURCE,
     SPACING,
     SPREAD,
-    TRUST,
     VARIANCE,
     WEIGHT,
     A,
@@ -95,9 +95,9 @@ def posterior(job: Job, i: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
 @inline
 def with_prior(w: Pointer, i: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
     """See `tensor.frontend`."""
-    trust = stream(w, i >> 1)[TRUST]
-    extra = trust - 2
-    pull = trust * coordinate(w, i)[CENTRE]
+    prior_precision = stream(w, i >> 1)[PRIOR_PRECISION]
+    extra = prior_precision - 2
+    pull = prior_precision * coordinate(w, i)[PRIOR_MEAN]
     return r + (pull - extra * r) / (precision + extra), precision + extra
 
 
@@ -157,10 +157,12 @@ def _compare_with_the_levels(job: Job, w: Pointer) -> None:
     seen = predicted = full(w, 0.0)
     for i in range(2 * job.streams):
         c = coordinate(w, i)
-        average, doubt = posterior(job, i, c[ESTIMATE], 1 / c[VARIANCE])
-        seen += doubt + (average - c[ESTIMATE]) * (average - c[ESTIMATE])
+        average, symbol_variance = posterior(job, i, c[ESTIMATE], 1 / c[VARIANCE])
+        seen += symbol_variance + (average - c[ESTIMATE]) * (average - c[ESTIMATE])
         predicted += c[VARIANCE]
-        c[SOURCE] = where(abs(c[A]) < c[LIMIT], 0.0, doubt + (average - c[A]) * (average - c[A]))
+        c[SOURCE] = where(
+            abs(c[A]) < c[LIMIT], 0.0, symbol_variance + (average - c[A]) * (average - c[A])
+        )
 
     # Estimates that sit closer to the levels than predicted show that less is unfinished.
     kept = minimum(MARGIN * seen / predicted, 1.0)
@@ -202,21 +204,21 @@ def refresh(job: Job, w: Pointer) -> None:
         # The posterior over the alphabet
         c = coordinate(w, i)
         r = c[ESTIMATE]
-        trust = 1 / c[VARIANCE]
-        seen, precision = with_prior(w, i, r, trust) if job.informed else (r, trust)
+        cavity = 1 / c[VARIANCE]
+        seen, precision = with_prior(w, i, r, cavity) if job.informed else (r, cavity)
         average, variance = posterior(job, i, seen, precision)
 
         # The Gaussian posterior, moved part of the way there
-        old_variance = 1 / (trust + c[WEIGHT])
-        old_average = (trust * r + c[SHIFT]) * old_variance
+        old_variance = 1 / (cavity + c[WEIGHT])
+        old_average = (cavity * r + c[SHIFT]) * old_variance
         if job.series:
-            old_variance = old_variance * (1 - SURE_DAMPING * sureness(job, i, trust))
+            old_variance = old_variance * (1 - SURE_DAMPING * sureness(job, i, cavity))
         variance = old_variance + DAMPING * (maximum(variance, MIN_VARIANCE) - old_variance)
         average = old_average + DAMPING * (average - old_average)
 
         # The factor that gives it
-        c[WEIGHT] = weight = maximum(1 / variance - trust, MIN_WEIGHT)
-        c[SHIFT] = average * weight + (average - r) * trust
+        c[WEIGHT] = weight = maximum(1 / variance - cavity, MIN_WEIGHT)
+        c[SHIFT] = average * weight + (average - r) * cavity
         c[SOURCE] = maximum(variance, 1 / (c[PRECISION] + weight))
 
     # The precision follows the neighbours' variances half of the way.

@@ -20,11 +20,11 @@ from .workspace import (
     MASS,
     MOMENT,
     PARTIAL,
+    PRIOR_PRECISION,
     RATE,
     SOURCE,
     SPREAD,
     TOTAL,
-    TRUST,
     D,
     power,
     stream,
@@ -62,7 +62,7 @@ def _extend(job: Job, w: Pointer, level: int, settled: Mask) -> Mask:
         if wanted:
             total = s[PARTIAL] + first * expm1(rate * (job.horizon - n))
             if not job.series:
-                safe = s[_NORM] * (s[D] + s[TRUST]) * w[BOUND] < HIDDEN * total
+                safe = s[_NORM] * (s[D] + s[PRIOR_PRECISION]) * w[BOUND] < HIDDEN * total
                 steady = steady & safe & (abs(total - s[TOTAL]) < SETTLED * s[TOTAL])
             s[MASS] = where(settled, s[MASS], 2 * s[MOMENT] - following)  # its log, for now
             s[TOTAL] = where(settled, s[TOTAL], total)
@@ -141,18 +141,18 @@ def _set_precision(job: Job, w: Pointer) -> None:
     # The interference [K] that a matched filter would see
     for k in range(job.streams):
         s = stream(w, k)
-        s[SOURCE] = s[SOURCE + 1] = 1 / s[TRUST]
+        s[SOURCE] = s[SOURCE + 1] = 1 / s[PRIOR_PRECISION]
     spread(job, w)
 
     # LMMSE's precision lies between that filter's and the matched-filter bound.
     for k in range(job.streams):
         s = stream(w, k)
-        variance = s[TOTAL] / ((s[D] + s[TRUST]) * w[BOUND])
+        variance = s[TOTAL] / ((s[D] + s[PRIOR_PRECISION]) * w[BOUND])
         if job.series:  # a mode that outlasts the horizon keeps the prior's variance
-            variance += s[MASS] * exp(2 * job.horizon * s[RATE]) / s[TRUST]
+            variance += s[MASS] * exp(2 * job.horizon * s[RATE]) / s[PRIOR_PRECISION]
         lowest = s[D] / (1 + s[SPREAD])
-        precision = clip(1 / variance - s[TRUST], lowest, s[D])
-        weak = (precision < s[TRUST]) & (precision < SHADOWED * s[D])
+        precision = clip(1 / variance - s[PRIOR_PRECISION], lowest, s[D])
+        weak = (precision < s[PRIOR_PRECISION]) & (precision < SHADOWED * s[D])
         if job.series and not job.boxed and any_lane(weak):
             precision = where(weak, clip(exact_precision(job, w, k), lowest, s[D]), precision)
         s[BASE] = precision
@@ -160,7 +160,7 @@ def _set_precision(job: Job, w: Pointer) -> None:
     # The gain makes the coupling reproduce that precision.
     for k in range(job.streams):
         s = stream(w, k)
-        s[SOURCE] = s[SOURCE + 1] = 1 / (s[BASE] + s[TRUST])
+        s[SOURCE] = s[SOURCE + 1] = 1 / (s[BASE] + s[PRIOR_PRECISION])
     spread(job, w)
     rise = full(w, 0.0)
     for k in range(job.streams):

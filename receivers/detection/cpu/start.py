@@ -10,13 +10,13 @@ from .series import apply_series
 from .spectrum import renew
 from .workspace import (
     BASE,
-    CENTRE,
     DRIFT,
     LINEAR,
     NOISE,
+    PRIOR_MEAN,
+    PRIOR_PRECISION,
     RES,
     START,
-    TRUST,
     Z,
     coordinate,
     stream,
@@ -27,7 +27,7 @@ from .workspace import (
 def _first_move(job: Job, w: Pointer, chosen: Mask) -> Vec:
     """Set START to the move from the prior's mean."""
     if job.informed:
-        set_residual(job, w, CENTRE)
+        set_residual(job, w, PRIOR_MEAN)
     for i in range(2 * job.streams):
         c = coordinate(w, i)
         c[RES] = c[RES if job.informed else Z]
@@ -49,7 +49,7 @@ def _correct(job: Job, w: Pointer, size: Vec) -> Mask:
         for i in range(2 * job.streams):
             s = stream(w, i >> 1)
             c = at(s, i & 1)
-            c[RES] -= s[TRUST] * c[START]
+            c[RES] -= s[PRIOR_PRECISION] * c[START]
         before = size
         size = apply_series(job, w, going, START)
 
@@ -73,5 +73,5 @@ def sum_series(job: Job, w: Pointer) -> None:
         s[NOISE] = 1 / s[BASE]
         for part in range(2):
             move = s[START + part]
-            s[START + part] = move + s[CENTRE + part]
-            s[LINEAR + part] = move * (1 + s[TRUST] * s[NOISE]) + s[CENTRE + part]
+            s[START + part] = move + s[PRIOR_MEAN + part]
+            s[LINEAR + part] = move * (1 + s[PRIOR_PRECISION] * s[NOISE]) + s[PRIOR_MEAN + part]

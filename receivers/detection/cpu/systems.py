@@ -15,7 +15,7 @@ from .job import Offsets
 from .launch import TABLE_BYTES, Batch, Launch
 
 
-class _Order(NamedTuple):
+class _SystemForms(NamedTuple):
     """All that a launch depends on."""
 
     y: Form
@@ -30,7 +30,7 @@ class _Order(NamedTuple):
     machine: Machine
 
 
-def _prepare(order: _Order) -> Launch:
+def _prepare(order: _SystemForms) -> Launch:
     batch = order.batch
     rank = len(batch)
     antennas, columns = order.h.shape[-2:]
@@ -103,7 +103,7 @@ def solve_systems(
         return found, False
 
     forms = Form.of(y), Form.of(h), Form.of(no), None if known is None else Form.of(known)
-    order = _Order(*forms, batch, no.itemsize, interferers, pool, plan, machine)
+    order = _SystemForms(*forms, batch, no.itemsize, interferers, pool, plan, machine)
     launch = remembered(order, lambda: _prepare(order), count * TABLE_BYTES)
     report = launch(
         y=y,

@@ -61,9 +61,9 @@ ESTIMATE = _stream.take(2)
 VARIANCE = _stream.take(2)
 START = _stream.take(2)  # the LMMSE estimate
 LINEAR = _stream.take(2)  # its unbiased form
-TRIAL = _stream.take(2)  # the estimate of a round of EP
-DOUBT = _stream.take(2)  # its variance
-CENTRE = _stream.take(2)  # the prior's mean
+EP_ESTIMATE = _stream.take(2)  # the estimate of an iteration of EP
+EP_VARIANCE = _stream.take(2)  # its variance
+PRIOR_MEAN = _stream.take(2)  # the prior's mean
 
 # A stream's single slots. First the system; see `tensor.frontend.System`.
 D = _stream.take()
@@ -83,8 +83,8 @@ TOTAL = _stream.take()
 NOISE = _stream.take()  # the variance of LINEAR
 SHRINK = _stream.take()  # one over the bias, from the Cholesky factor
 ERROR = _stream.take()  # NOISE as that factor gives it
-TRUST = _stream.take()  # the prior's precision
-DOUBTED = _stream.take()  # its variance, as it was given
+PRIOR_PRECISION = _stream.take()  # the prior's precision
+PRIOR_VARIANCE = _stream.take()  # its variance, as it was given
 STREAM = _stream.end
 
 # A column's known symbol: its two parts, which are 0 where it is not known, and then
@@ -170,4 +170,4 @@ def prepare(job: Job, w: Pointer) -> None:
     for i in range(2 * job.streams):
         coordinate(w, i)[LIMIT] = full(w, alphabet(job, i)[OUTERMOST] if job.boxed else NO_LIMIT)
     for k in range(job.padded):
-        stream(w, k)[TRUST] = full(w, 2.0)
+        stream(w, k)[PRIOR_PRECISION] = full(w, 2.0)

@@ -11,7 +11,7 @@ from .linalg import store_pair
 @triton.jit
 def _llr(
     x: tl.tensor,
-    trust: tl.tensor,
+    precision: tl.tensor,
     spacing: tl.tensor,
     bit: tl.constexpr,
     SIDE: tl.constexpr,
@@ -27,7 +27,7 @@ def _llr(
             one = minimum(one, gap)
         else:
             zero = minimum(zero, gap)
-    llr = (zero - one) * (zero + one) * trust
+    llr = (zero - one) * (zero + one) * precision
 
     # The likelihoods of all levels, relative to those two
     if not MAXLOG:
@@ -36,9 +36,9 @@ def _llr(
         for rank in range(SIDE):
             gap = tl.abs(x - spacing * ((SIDE - 1) / 2 - rank))
             if (rank ^ (rank >> 1) ^ (SIDE // 2 - 1)) & (SIDE >> bit + 1):
-                ones += tl.exp(minimum((one - gap) * (one + gap) * trust, 0.0))
+                ones += tl.exp(minimum((one - gap) * (one + gap) * precision, 0.0))
             else:
-                zeros += tl.exp(minimum((zero - gap) * (zero + gap) * trust, 0.0))
+                zeros += tl.exp(minimum((zero - gap) * (zero + gap) * precision, 0.0))
         llr += tl.log(ones / zeros)
     return llr
 
@@ -55,8 +55,8 @@ def demap(
     """Write each symbol's LLRs log(P(1) / P(0)) from its `target` on."""
     SIDE: tl.constexpr = 1 << BITS // 2
     spacing = tl.full([], (6 / (SIDE * SIDE - 1)) ** 0.5, no_eff.dtype)
-    trust = 1 / maximum(no_eff, 1e-37)
+    precision = 1 / maximum(no_eff, 1e-37)
     for bit in tl.static_range(BITS // 2):
-        real = _llr(x_hat.real, trust, spacing, bit, SIDE, MAXLOG)
-        imag = _llr(x_hat.imag, trust, spacing, bit, SIDE, MAXLOG)
+        real = _llr(x_hat.real, precision, spacing, bit, SIDE, MAXLOG)
+        imag = _llr(x_hat.imag, precision, spacing, bit, SIDE, MAXLOG)
         store_pair(target + 2 * bit, 1, Pair(real, imag), live)

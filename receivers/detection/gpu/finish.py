@@ -22,7 +22,7 @@ BACKED_OFF = tl.constexpr(constants.BACKED_OFF)
 ITERATION = tl.constexpr(constants.ITERATION)
 
 
-class Verdict(NamedTuple):
+class FitResult(NamedTuple):
     """Of the test of fit, for each RE."""
 
     misfits: tl.tensor  # whether the RE itself contradicts the plan that solved it
@@ -41,9 +41,12 @@ def _linear(
 ) -> Pair:
     """The unbiased form of the LMMSE estimate."""
     if INFORMED:
-        centre = load_pair(rows + at.CENTRE * streams, streams, live)
-        trust = tl.load(rows + at.TRUST * streams, live, 2.0)
-        pull = Pair((start.real - centre.real) * trust, (start.imag - centre.imag) * trust)
+        prior_mean = load_pair(rows + at.PRIOR_MEAN * streams, streams, live)
+        prior_precision = tl.load(rows + at.PRIOR_PRECISION * streams, live, 2.0)
+        pull = Pair(
+            (start.real - prior_mean.real) * prior_precision,
+            (start.imag - prior_mean.imag) * prior_precision,
+        )
     else:
         pull = Pair(start.real * 2.0, start.imag * 2.0)
     return Pair(start.real + pull.real * noise, start.imag + pull.imag * noise)
@@ -59,7 +62,7 @@ def _judge(
     pool: tl.tensor,
     inside: tl.tensor,
     PLANS: tl.constexpr,
-) -> Verdict:
+) -> FitResult:
     misfits = ~(misfit < tl.load(numbers + at.LIMIT))
     first = pool < 0
     if PLANS > 0:
@@ -68,7 +71,7 @@ def _judge(
     if PLANS > 1:
         last = first & contradicted(safer_means, safer_numbers, pool, inside)
         misfits = tl.where(first, ~(misfit < tl.load(safer_numbers + at.LIMIT)), misfits)
-    return Verdict(misfits, first, last)
+    return FitResult(misfits, first, last)
 
 
 @triton.jit
@@ -111,7 +114,7 @@ def _report(
 def finish(
     rows: tl.tensor,
     soft: tl.tensor,
-    news: tl.tensor,
+    per_re: tl.tensor,
     means: tl.tensor,
     numbers: tl.tensor,
     safer_means: tl.tensor,
@@ -145,7 +148,7 @@ def finish(
     live = inside & (k < streams)
     rows += re * at.ROWS * streams + k
     soft += re * at.SOFT * streams + k
-    news += re * at.NEWS
+    per_re += re * at.PER_RE
 
     # The LMMSE result, and ours
     start = load_pair(soft + at.START * streams, streams, live)
@@ -153,21 +156,19 @@ def finish(
     linear = start if LINEAR and RAW else _linear(rows, start, noise, streams, live, INFORMED)
     estimate = load_pair(soft + (at.X if RAW else at.ESTIMATE) * streams, streams, live)
     variance = load_pair(soft + at.VARIANCE * streams, streams, live)
-    word = tl.load(news + at.ITERATIONS, inside, 0.0) * ITERATION
-    word = (word + tl.load(news + at.CONVERGED, inside, 0.0) * CONVERGED).to(tl.int32)
+    word = tl.load(per_re + at.ITERATIONS, inside, 0.0) * ITERATION
+    word = (word + tl.load(per_re + at.CONVERGED, inside, 0.0) * CONVERGED).to(tl.int32)
 
     # LMMSE serves what does not fit, and a stream that is far less sure than LMMSE's.
     never = re < 0
-    verdict = Verdict(never, never, never)
+    fit = FitResult(never, never, never)
     ours = live & never if LINEAR else live
     if TESTED:
-        misfit = tl.load(news + at.MISFIT, inside, 0.0)
-        verdict = _judge(
-            misfit, means, numbers, safer_means, safer_numbers, re // pool, inside, PLANS
-        )
+        misfit = tl.load(per_re + at.MISFIT, inside, 0.0)
+        fit = _judge(misfit, means, numbers, safer_means, safer_numbers, re // pool, inside, PLANS)
         sure = variance.real + variance.imag < noise * (2 * LOST)
-        ours = ours & ~verdict.last & ~verdict.misfits & sure
-        word = tl.where(verdict.last, CONVERGED, word)
+        ours = ours & ~fit.last & ~fit.misfits & sure
+        word = tl.where(fit.last, CONVERGED, word)
     estimate = either(ours, estimate, linear)
     variance = either(ours, variance, Pair(noise, noise))
 
@@ -188,10 +189,10 @@ def finish(
         tl.store(no_eff + place, power, live)
 
     # A known symbol is no erasure.
-    erased = live & ~good & (tl.load(rows + at.DOUBT * streams, live, 1.0) != 0)
+    erased = live & ~good & (tl.load(rows + at.PRIOR_VARIANCE * streams, live, 1.0) != 0)
     erased = tl.max(erased.to(tl.int32), 1, keep_dims=True) > 0
     lost = tl.max(d, 1, keep_dims=True) < SILENT
-    backed_off = (verdict.misfits & ~lost) | verdict.first
+    backed_off = (fit.misfits & ~lost) | fit.first
 
     # An RE in which every symbol is known has nothing to solve.
     word = tl.where(lost, tl.where(erased, 0, CONVERGED), word)

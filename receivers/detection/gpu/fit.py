@@ -22,12 +22,12 @@ def measure(
     # What the move from the LMMSE estimate costs in fit, over what it should cost
     start = spectrum.start
     move = Pair(x.real - start.real, x.imag - start.imag)
-    image = product(system.off, system.energy + system.trust / 2, move)
+    image = product(system.off, system.energy + system.prior_precision / 2, move)
     misfit = total(move.real * image.real + move.imag * image.imag, live)
     misfit = misfit / tl.load(numbers + at.FREEDOM)
 
     # The share of its expected energy that the LMMSE estimate lacks
-    expected = total(1 - 2 / (spectrum.precision + system.trust), live)
+    expected = total(1 - 2 / (spectrum.precision + system.prior_precision), live)
     energy = total(start.real * start.real + start.imag * start.imag, live)
     shortfall = (expected - energy) / (expected + 1e-6)
 
@@ -58,11 +58,11 @@ def _strayed(
     estimate: tl.tensor,
     variance: tl.tensor,
     start: tl.tensor,
-    centre: tl.tensor,
-    trust: tl.tensor,
+    prior_mean: tl.tensor,
+    prior_precision: tl.tensor,
     precision: tl.tensor,
 ) -> tl.tensor:
-    away = estimate - start - (start - centre) * trust / precision
+    away = estimate - start - (start - prior_mean) * prior_precision / precision
     away = away * minimum(variance * precision, 1.0)
     return away * away
 
@@ -75,10 +75,14 @@ def allow_for_straying(
     estimate = soft.estimate
     variance = soft.variance
     start = spectrum.start
-    centre = system.centre
+    prior_mean = system.prior_mean
     precision = spectrum.precision
-    real = _strayed(estimate.real, variance.real, start.real, centre.real, system.trust, precision)
-    imag = _strayed(estimate.imag, variance.imag, start.imag, centre.imag, system.trust, precision)
+    real = _strayed(
+        estimate.real, variance.real, start.real, prior_mean.real, system.prior_precision, precision
+    )
+    imag = _strayed(
+        estimate.imag, variance.imag, start.imag, prior_mean.imag, system.prior_precision, precision
+    )
     return Pair(
         variance.real + tl.where(converged, 0.0, real),
         variance.imag + tl.where(converged, 0.0, imag),
@@ -89,8 +93,8 @@ def allow_for_straying(
 def contradicted(
     means: tl.tensor, numbers: tl.tensor, pool: tl.tensor, inside: tl.tensor
 ) -> tl.tensor:
-    """Whether each RE's pool contradicts the prior, given the pools' means of `news`."""
-    misfit = tl.load(means + pool * at.NEWS + at.MISFIT, inside, 0.0)
-    shortfall = tl.load(means + pool * at.NEWS + at.SHORTFALL, inside, 0.0)
+    """Whether each RE's pool contradicts the prior, given the pools' means of `per_re`."""
+    misfit = tl.load(means + pool * at.PER_RE + at.MISFIT, inside, 0.0)
+    shortfall = tl.load(means + pool * at.PER_RE + at.SHORTFALL, inside, 0.0)
     too_far = misfit > tl.load(numbers + at.POOL_MISFIT)
     return too_far | (shortfall > tl.load(numbers + at.POOL_SHORTFALL))

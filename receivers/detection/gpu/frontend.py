@@ -19,7 +19,7 @@ SILENT = tl.constexpr(constants.SILENT)
 SUREST = tl.constexpr(constants.SUREST)
 ANTENNAS = tl.constexpr(16)  # at a time: the least that `tl.dot` sums over
 
-# Among a tensor's strides in `facts`
+# Among a tensor's strides in `geometry`
 ANTENNA = tl.constexpr(4)  # of `known`, the planes
 USER = tl.constexpr(5)  # of `known`, the columns
 LAYER = tl.constexpr(6)
@@ -53,15 +53,15 @@ class Prior(NamedTuple):
 
 
 @triton.jit
-def _place(facts: tl.tensor, re: tl.tensor, inside: tl.tensor) -> Place:
-    width = tl.load(facts + at.WIDTH)
-    height = tl.load(facts + at.HEIGHT)
-    cells = tl.load(facts + at.CELLS)
+def _place(geometry: tl.tensor, re: tl.tensor, inside: tl.tensor) -> Place:
+    width = tl.load(geometry + at.WIDTH)
+    height = tl.load(geometry + at.HEIGHT)
+    cells = tl.load(geometry + at.CELLS)
     carrier = re % width
     row = re // width % height
     grid = re // (width * height)
-    listed = tl.load(facts + at.LISTED) > 0
-    lists = facts + at.LISTS
+    listed = tl.load(geometry + at.LISTED) > 0
+    lists = geometry + at.LISTS
     symbol = tl.where(listed, tl.load(lists + row, listed & inside, 0), row)
     fft_bin = tl.where(listed, tl.load(lists + height + carrier, listed & inside, 0), carrier)
     return Place(grid // cells, grid % cells, row, symbol, carrier, fft_bin)
@@ -80,13 +80,13 @@ def _column(steps: tl.tensor, column: tl.tensor, layers: tl.tensor) -> tl.tensor
 
 
 @triton.jit
-def _columns(facts: tl.tensor, place: Place, c: tl.tensor, used: tl.tensor) -> tl.tensor:
+def _columns(geometry: tl.tensor, place: Place, c: tl.tensor, used: tl.tensor) -> tl.tensor:
     """Offsets [K, R] in h of each cell's interferers, and then of its own streams."""
-    listed = tl.load(facts + at.LISTED) > 0
-    lists = facts + at.LISTS + tl.load(facts + at.HEIGHT) + tl.load(facts + at.WIDTH)
-    own = lists + place.cell[None, :] * tl.load(facts + at.COLUMNS)
+    listed = tl.load(geometry + at.LISTED) > 0
+    lists = geometry + at.LISTS + tl.load(geometry + at.HEIGHT) + tl.load(geometry + at.WIDTH)
+    own = lists + place.cell[None, :] * tl.load(geometry + at.COLUMNS)
     column = tl.where(listed, tl.load(own + c, listed & used, 0), c)
-    return _column(facts + at.H, column, tl.load(facts + at.LAYERS))
+    return _column(geometry + at.H, column, tl.load(geometry + at.LAYERS))
 
 
 @triton.jit
@@ -97,35 +97,35 @@ def _turned(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _variances(
-    no: tl.tensor, err_var: tl.tensor, facts: tl.tensor, m: tl.tensor, live: tl.tensor
+    no: tl.tensor, err_var: tl.tensor, geometry: tl.tensor, m: tl.tensor, live: tl.tensor
 ) -> tl.tuple:
     """The total [ANTENNAS, R] of no and of all columns' err_var, and the least of those."""
-    own = tl.load(no[None, :] + m[:, None] * tl.load(facts + at.NO + ANTENNA), live, 1.0)
-    first = err_var[None, :] + m[:, None] * tl.load(facts + at.ERR + ANTENNA)
-    count = tl.load(facts + at.ERR_COLUMNS)
-    layers = tl.load(facts + at.ERR_LAYERS)
+    own = tl.load(no[None, :] + m[:, None] * tl.load(geometry + at.NO + ANTENNA), live, 1.0)
+    first = err_var[None, :] + m[:, None] * tl.load(geometry + at.ERR + ANTENNA)
+    count = tl.load(geometry + at.ERR_COLUMNS)
+    layers = tl.load(geometry + at.ERR_LAYERS)
     least = own
     extra = tl.zeros_like(own)
     c = tl.zeros_like(count)
     while c < count:
-        part = tl.load(first + _column(facts + at.ERR, c, layers), live, 0.0)
+        part = tl.load(first + _column(geometry + at.ERR, c, layers), live, 0.0)
         extra = extra + part
         least = tl.where(part < least, part, least)
         c = c + 1
-    return own + extra * tl.load(facts + at.ERR_COPIES).to(own.dtype), least
+    return own + extra * tl.load(geometry + at.ERR_COPIES).to(own.dtype), least
 
 
 @triton.jit
 def _noise(
     no: tl.tensor,
     err_var: tl.tensor,
-    facts: tl.tensor,
+    geometry: tl.tensor,
     limits: tl.tensor,
     inside: tl.tensor,
     R: tl.constexpr,
 ) -> Noise:
     tiny = tl.load(limits + at.TINY)
-    antennas = tl.load(facts + at.ANTENNAS)
+    antennas = tl.load(geometry + at.ANTENNAS)
     highest = tl.zeros([R], tiny.dtype)
     lowest = highest + float("inf")
     least = highest
@@ -134,7 +134,7 @@ def _noise(
     while start < antennas:
         m = start + tl.arange(0, ANTENNAS)
         live = (m < antennas)[:, None] & inside[None, :]
-        total, smallest = _variances(no, err_var, facts, m, live)
+        total, smallest = _variances(no, err_var, geometry, m, live)
         least = minimum(least, tl.min(tl.where(smallest < 0, smallest, 0.0), 0))
         highest = maximum(highest, tl.max(tl.where(live & (total > 0), total, 0.0), 0))
         lowest = minimum(lowest, tl.min(tl.where(live & (total > tiny), total, float("inf")), 0))
@@ -171,7 +171,7 @@ def _products(
     h: tl.tensor,
     no: tl.tensor,
     err_var: tl.tensor,
-    facts: tl.tensor,
+    geometry: tl.tensor,
     tiny: tl.tensor,
     noise: Noise,
     prior: Prior,
@@ -182,7 +182,7 @@ def _products(
     KNOWN: tl.constexpr,
 ) -> tl.tuple:
     """The transpose of H^H H [R, K, K], and H^H y [R, K], for the whitened H and y."""
-    antennas = tl.load(facts + at.ANTENNAS)
+    antennas = tl.load(geometry + at.ANTENNAS)
     real = tl.zeros([R, K, K], tiny.dtype)
     cross = tl.zeros([R, K, K], tiny.dtype)
     z_real = tl.zeros([K, R], tiny.dtype)
@@ -192,11 +192,11 @@ def _products(
         # A block of y [ANTENNAS, R] and of h [ANTENNAS, K, R]
         m = start + tl.arange(0, ANTENNAS)
         live = (m < antennas)[:, None] & inside[None, :]
-        total, _ = _variances(no, err_var, facts, m, live)
+        total, _ = _variances(no, err_var, geometry, m, live)
         weight = _weights(total, noise, tiny, live)
-        seen = load_pair(y[None, :] + m[:, None] * tl.load(facts + at.Y + ANTENNA), 1, live)
+        seen = load_pair(y[None, :] + m[:, None] * tl.load(geometry + at.Y + ANTENNA), 1, live)
         seen = Pair(seen.real * weight, seen.imag * weight)
-        source = h[None, :, :] + (m * tl.load(facts + at.H + ANTENNA))[:, None, None]
+        source = h[None, :, :] + (m * tl.load(geometry + at.H + ANTENNA))[:, None, None]
         block = load_pair(source, 1, live[:, None, :] & used[None, :, :])
         block = Pair(block.real * weight[:, None, :], block.imag * weight[:, None, :])
         if KNOWN:
@@ -271,12 +271,14 @@ def _store_prior(
 ) -> None:
     """See `tensor.frontend.inform`."""
     variance = _turned(prior.variance)
-    tl.store(rows + at.DOUBT * streams, variance, own)
+    tl.store(rows + at.PRIOR_VARIANCE * streams, variance, own)
     if KNOWN:
         mean = Pair(_turned(prior.mean.real), _turned(prior.mean.imag))
-        store_pair(rows + at.CENTRE * streams, streams, _zero_unless(~(variance == 0), mean), own)
+        store_pair(
+            rows + at.PRIOR_MEAN * streams, streams, _zero_unless(~(variance == 0), mean), own
+        )
         least = minimum(2 / (maximum(d, SILENT) * SUREST), 1.0)
-        tl.store(rows + at.TRUST * streams, 2 / maximum(variance, least), own)
+        tl.store(rows + at.PRIOR_PRECISION * streams, 2 / maximum(variance, least), own)
 
 
 @triton.jit
@@ -286,7 +288,7 @@ def form(
     no: tl.tensor,
     err_var: tl.tensor,
     known: tl.tensor,
-    facts: tl.tensor,
+    geometry: tl.tensor,
     limits: tl.tensor,
     gram: tl.tensor,
     rows: tl.tensor,
@@ -297,43 +299,45 @@ def form(
 ) -> None:
     """Fill gram [REs, 2 streams, streams] and rows [REs, `tables.ROWS`, streams] for R REs.
 
-    K is the number of columns, padded. `facts` and `limits` are described in `tables`.
+    K is the number of columns, padded. `geometry` and `limits` are described in `tables`.
     """
     # This program's REs [R] and columns [K, 1] in each tensor
     index = tl.program_id(0).to(tl.int64) * R + tl.arange(0, R)
-    inside = index < tl.load(facts + at.RES)
+    inside = index < tl.load(geometry + at.RES)
     re = tl.where(inside, index, 0)
-    place = _place(facts, re, inside)
-    size = tl.load(facts + at.COLUMNS)
+    place = _place(geometry, re, inside)
+    size = tl.load(geometry + at.COLUMNS)
     c = tl.arange(0, K)[:, None]
     used = (c < size) & inside[None, :]
-    h += _first(facts + at.H, place, place.symbol, place.carrier)[None, :]
-    columns = h + _columns(facts, place, c, used)
-    y += _first(facts + at.Y, place, place.symbol, place.fft_bin)
-    no += _first(facts + at.NO, place, place.row, place.carrier)
-    err_var += _first(facts + at.ERR, place, place.symbol, place.carrier)
+    h += _first(geometry + at.H, place, place.symbol, place.carrier)[None, :]
+    columns = h + _columns(geometry, place, c, used)
+    y += _first(geometry + at.Y, place, place.symbol, place.fft_bin)
+    no += _first(geometry + at.NO, place, place.row, place.carrier)
+    err_var += _first(geometry + at.ERR, place, place.symbol, place.carrier)
 
     # The noise, and what is known of the symbols
     tiny = tl.load(limits + at.TINY)
-    noise = _noise(no, err_var, facts, limits, inside, R)
+    noise = _noise(no, err_var, geometry, limits, inside, R)
     if KNOWN:
-        known += _first(facts + at.KNOWN, place, place.row, place.carrier)[None, :]
-        symbols = known + c * tl.load(facts + at.KNOWN + USER)
-        plane = tl.load(facts + at.KNOWN + ANTENNA)
+        known += _first(geometry + at.KNOWN, place, place.row, place.carrier)[None, :]
+        symbols = known + c * tl.load(geometry + at.KNOWN + USER)
+        plane = tl.load(geometry + at.KNOWN + ANTENNA)
         prior = Prior(load_pair(symbols, plane, used), tl.load(symbols + 2 * plane, used, 1.0))
     else:
         zero = tl.zeros([K, R], tiny.dtype)
         prior = Prior(Pair(zero, zero), zero + 1)
 
     # A and z, without the interferers
-    a, z = _products(y, columns, no, err_var, facts, tiny, noise, prior, inside, used, R, K, KNOWN)
+    a, z = _products(
+        y, columns, no, err_var, geometry, tiny, noise, prior, inside, used, R, K, KNOWN
+    )
     k = tl.arange(0, K)[None, :]
     eye = k[:, :, None] == k[:, None, :]
     energy = tl.sum(tl.where(eye, a.real, 0.0), 1)
     scale = _scale(energy, noise, limits)
     a = Pair(a.real * scale[:, :, None], a.imag * scale[:, :, None])
     z = Pair(z.real * scale, z.imag * scale)
-    others = tl.load(facts + at.INTERFERERS)
+    others = tl.load(geometry + at.INTERFERERS)
     a, z = _remove_interferers(a, z, energy * scale, others, tl.load(limits + at.PIVOT_LOADING), k)
 
     # An RE with NaN or Inf is stored as zeros.

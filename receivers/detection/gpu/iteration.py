@@ -17,7 +17,7 @@ LAST_REFRESH = tl.constexpr(constants.REFRESH_AT[-1])
 REFRESH_BITS = tl.constexpr(sum(1 << t // constants.CHECK_EVERY for t in constants.REFRESH_AT))
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     """Of the real or of the imaginary parts."""
 
     x: tl.tensor
@@ -33,22 +33,22 @@ class Weights(NamedTuple):
 
 
 @triton.jit
-def _start(x: tl.tensor, centre: tl.tensor, weight: tl.tensor, n: tl.tensor) -> State:
+def _start(x: tl.tensor, prior_mean: tl.tensor, weight: tl.tensor, n: tl.tensor) -> Iterate:
     """The LMMSE estimate with this u and lambda is a fixed point where nothing is clipped."""
-    u = (x - centre) * weight / n
-    return State(x, x, u, 2 * u)
+    u = (x - prior_mean) * weight / n
+    return Iterate(x, x, u, 2 * u)
 
 
 @triton.jit
 def _step(
-    s: State,
+    s: Iterate,
     belief: Belief,
     residual: tl.tensor,
     d: tl.tensor,
     n: tl.tensor,
     weights: Weights,
     limit: tl.tensor,
-) -> State:
+) -> Iterate:
     """One iteration. It first finishes the last one's update of lambda."""
     tau = weights.tau
     sigma = weights.rho + tau
@@ -59,7 +59,7 @@ def _step(
     u = (lam + weights.rho * gap + sigma * s.u) / c
     pull = u + inertia * s.a + tau / 2 * s.x + belief.shift / n
     x = clip(pull / (inertia + tau / 2 + belief.weight / n), limit)
-    return State(x, (2 * x + sigma * s.a) / c, u, lam)
+    return Iterate(x, (2 * x + sigma * s.a) / c, u, lam)
 
 
 @triton.jit
@@ -80,17 +80,17 @@ def iterate(
 ) -> Iterated:
     """Run on n coordinates until every RE has stopped."""
     tol = tl.load(numbers + at.TOL)
-    weight = tl.zeros_like(system.d) + tl.load(numbers + at.RIDGE) * system.trust / 2
+    weight = tl.zeros_like(system.d) + tl.load(numbers + at.RIDGE) * system.prior_precision / 2
     beliefs = Pair(
-        Belief(weight, weight * system.centre.real, spectrum.precision),
-        Belief(weight, weight * system.centre.imag, spectrum.precision),
+        Belief(weight, weight * system.prior_mean.real, spectrum.precision),
+        Belief(weight, weight * system.prior_mean.imag, spectrum.precision),
     )
     result = Pair(
         clip(spectrum.start.real, alphabet.real.limit),
         clip(spectrum.start.imag, alphabet.imag.limit),
     )
-    real = _start(result.real, system.centre.real, weight, n)
-    imag = _start(result.imag, system.centre.imag, weight, n)
+    real = _start(result.real, system.prior_mean.real, weight, n)
+    imag = _start(result.imag, system.prior_mean.imag, weight, n)
     residual = residual_of(system.off, system.energy, system.z, result)
 
     count = tl.zeros_like(spectrum.bound)

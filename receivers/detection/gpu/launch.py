@@ -49,13 +49,13 @@ class _Scratch(NamedTuple):
     gram: Tensor  # [REs, 2 streams, streams]
     rows: Tensor
     soft: Tensor
-    news: Tensor  # [pools, pool, NEWS]
+    per_re: Tensor  # [pools, pool, PER_RE]
 
 
-class _Verdict(NamedTuple):
+class _PoolFit(NamedTuple):
     """Tells the kernels which pools contradict a plan."""
 
-    means: Tensor  # [pools, NEWS]
+    means: Tensor  # [pools, PER_RE]
     numbers: Tensor
 
 
@@ -115,21 +115,21 @@ def _launch_solve(
     gram_index: Tensor,
     schedule: Tensor,
     numbers: Tensor,
-    bolder: _Verdict | None,
+    bolder: _PoolFit | None,
     **fixed: int,
 ) -> None:
     *batch, pitch, streams = scratch.rows.shape
     res = math.prod(batch)
-    unused = _Verdict(numbers, numbers)
+    unused = _PoolFit(numbers, numbers)
     inputs = scratch.gram, gram_index, scratch.rows, schedule, numbers, *(bolder or unused)
-    sizes = res, streams, pitch, len(schedule), scratch.news.shape[-2]
-    _launch(solve, streams, res, *inputs, scratch.soft, scratch.news, *sizes, **fixed)
+    sizes = res, streams, pitch, len(schedule), scratch.per_re.shape[-2]
+    _launch(solve, streams, res, *inputs, scratch.soft, scratch.per_re, *sizes, **fixed)
 
 
 def iterate(
-    gram: Tensor, rows: Tensor, schedule: Tensor, plan: Plan, soft: Tensor, news: Tensor
+    gram: Tensor, rows: Tensor, schedule: Tensor, plan: Plan, soft: Tensor, per_re: Tensor
 ) -> None:
-    """The iteration alone. It fills soft [..., SOFT, K] and news [..., 1, NEWS].
+    """The iteration alone. It fills soft [..., SOFT, K] and per_re [..., 1, PER_RE].
 
     gram is [..., 2 K, K], and `rows` has only the first 2 or 5 of its rows.
     """
@@ -137,7 +137,7 @@ def iterate(
         channels = gram.shape[:-2]
         index = torch.arange(channels.numel(), device=rows.device).reshape(channels)
         index = index.expand(rows.shape[:-2]).contiguous()
-        scratch = _Scratch(gram.contiguous(), rows.contiguous(), soft, news)
+        scratch = _Scratch(gram.contiguous(), rows.contiguous(), soft, per_re)
         numbers = _numbers(plan, scratch)
         _launch_solve(scratch, index, schedule.contiguous(), numbers, None, **solving(plan, False))
 
@@ -155,19 +155,19 @@ def _facts(inputs: Inputs, res: Sequence[int], interferers: int, lists: Sequence
     err_users, err_layers = (0, 1) if inputs.err_var is None else inputs.err_var.shape[3:5]
     columns = users * layers
     err_columns = err_users * err_layers
-    facts = [math.prod(res), cells, height, width, antennas, columns, interferers, layers]
-    facts += [err_columns, err_layers, columns // max(err_columns, 1), bool(lists)]
+    geometry = [math.prod(res), cells, height, width, antennas, columns, interferers, layers]
+    geometry += [err_columns, err_layers, columns // max(err_columns, 1), bool(lists)]
     like_y = 0, 1, 3, 4, 2
     like_h = 0, 1, 5, 6, 2, 3, 4
-    facts += _strides(inputs.y, like_y)
-    facts += _strides(inputs.h, like_h)
-    facts += _strides(inputs.no, like_y)
-    facts += _strides(inputs.err_var, like_h)
-    facts += _strides(inputs.known, range(6))
-    return tables.facts((*facts, *lists), inputs.y.device)
+    geometry += _strides(inputs.y, like_y)
+    geometry += _strides(inputs.h, like_h)
+    geometry += _strides(inputs.no, like_y)
+    geometry += _strides(inputs.err_var, like_h)
+    geometry += _strides(inputs.known, range(6))
+    return tables.geometry((*geometry, *lists), inputs.y.device)
 
 
-def _form(inputs: Inputs, facts: Tensor, scratch: _Scratch, counts: Tensor) -> None:
+def _form(inputs: Inputs, geometry: Tensor, scratch: _Scratch, counts: Tensor) -> None:
     """The Gram systems."""
     y, h, no, err_var, known = inputs
     _, _, antennas, users, layers, _, _ = h.shape
@@ -180,7 +180,7 @@ def _form(inputs: Inputs, facts: Tensor, scratch: _Scratch, counts: Tensor) -> N
         no,
         no if err_var is None else err_var,  # an absent tensor is not read
         no if known is None else known,
-        facts,
+        geometry,
         tables.limits(antennas, no.dtype, no.device),
         scratch.gram,
         scratch.rows,
@@ -191,45 +191,45 @@ def _form(inputs: Inputs, facts: Tensor, scratch: _Scratch, counts: Tensor) -> N
 
 def _numbers(plan: Plan, scratch: _Scratch) -> Tensor:
     rows = scratch.rows
-    return tables.numbers(plan, rows.shape[-1], scratch.news.shape[-2], rows.dtype, rows.device)
+    return tables.numbers(plan, rows.shape[-1], scratch.per_re.shape[-2], rows.dtype, rows.device)
 
 
 def _solve(
-    plan: Plan, schedule: Tensor, facts: Tensor, scratch: _Scratch, pooled: bool
-) -> list[_Verdict]:
+    plan: Plan, schedule: Tensor, geometry: Tensor, scratch: _Scratch, pooled: bool
+) -> list[_PoolFit]:
     """Solve, and again with each safer plan for the pools that contradict the last one."""
-    verdicts: list[_Verdict] = []
-    while not verdicts or plan.tested:
+    pool_fits: list[_PoolFit] = []
+    while not pool_fits or plan.tested:
         numbers = _numbers(plan, scratch)
-        bolder = verdicts[0] if verdicts else None
-        fixed = solving(plan, fused=True, again=bool(verdicts))
-        _launch_solve(scratch, facts, schedule, numbers, bolder, **fixed)  # it reads no index
+        bolder = pool_fits[0] if pool_fits else None
+        fixed = solving(plan, fused=True, again=bool(pool_fits))
+        _launch_solve(scratch, geometry, schedule, numbers, bolder, **fixed)  # it reads no index
         if not (pooled and plan.tested):
             break
-        verdicts.append(_Verdict(scratch.news.mean(1), numbers))
+        pool_fits.append(_PoolFit(scratch.per_re.mean(1), numbers))
         plan = plan.safer()
-    return verdicts
+    return pool_fits
 
 
 def _finish(
     plan: Plan,
     demapping: Demapping | None,
     scratch: _Scratch,
-    verdicts: Sequence[_Verdict],
+    pool_fits: Sequence[_PoolFit],
     found: Detected,
     counts: Tensor,
 ) -> None:
     res, _, streams = scratch.rows.shape
     numbers = _numbers(plan, scratch)
-    first = verdicts[0] if verdicts else _Verdict(numbers, numbers)
-    second = verdicts[-1] if verdicts else first
+    first = pool_fits[0] if pool_fits else _PoolFit(numbers, numbers)
+    second = pool_fits[-1] if pool_fits else first
     _launch(
         finish,
         streams,
         res,
         scratch.rows,
         scratch.soft,
-        scratch.news,
+        scratch.per_re,
         *first,
         *second,
         found.llr if demapping else torch.view_as_real(found.x_hat),
@@ -238,8 +238,8 @@ def _finish(
         counts,
         res,
         streams,
-        scratch.news.shape[-2],
-        **finishing(plan, len(verdicts), demapping),
+        scratch.per_re.shape[-2],
+        **finishing(plan, len(pool_fits), demapping),
     )
 
 
@@ -270,9 +270,9 @@ def fused(
         gram=inputs.no.new_empty((res, 2 * streams, streams)),
         rows=inputs.no.new_empty((res, tables.ROWS.value, streams)),
         soft=inputs.no.new_empty((res, tables.SOFT.value, streams)),
-        news=inputs.no.new_empty((res // pool, pool, tables.NEWS.value)),
+        per_re=inputs.no.new_empty((res // pool, pool, tables.PER_RE.value)),
     )
-    facts = _facts(inputs, found.status.shape, interferers, lists)
-    _form(inputs, facts, scratch, counts)
-    verdicts = _solve(plan, schedule, facts, scratch, pooled=bool(lists))
-    _finish(plan, demapping, scratch, verdicts, found, counts)
+    geometry = _facts(inputs, found.status.shape, interferers, lists)
+    _form(inputs, geometry, scratch, counts)
+    pool_fits = _solve(plan, schedule, geometry, scratch, pooled=bool(lists))
+    _finish(plan, demapping, scratch, pool_fits, found, counts)

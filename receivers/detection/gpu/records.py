@@ -18,8 +18,8 @@ class System(NamedTuple):
     energy: tl.tensor  # its diagonal
     d: tl.tensor  # that, kept positive
     z: Pair
-    centre: Pair
-    trust: tl.tensor
+    prior_mean: Pair
+    prior_precision: tl.tensor
 
 
 class Spectrum(NamedTuple):

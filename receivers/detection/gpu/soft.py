@@ -97,30 +97,30 @@ def _match_moments(
     r: tl.tensor,
     extra: tl.tensor,
     part: Part,
-    centre: tl.tensor,
-    prior_trust: tl.tensor,
+    prior_mean: tl.tensor,
+    prior_precision: tl.tensor,
     SIDE: tl.constexpr,
     SERIES: tl.constexpr,
 ) -> tl.tuple:
     """The belief with a new weight and shift, and the variance that its neighbours see."""
     # The posterior over the alphabet; see `tensor.frontend.with_prior`.
-    trust = 1 / (1 / belief.precision + extra)
-    joined = trust + (prior_trust - 2)
-    seen = r + (prior_trust * centre - (prior_trust - 2) * r) / joined
+    cavity = 1 / (1 / belief.precision + extra)
+    joined = cavity + (prior_precision - 2)
+    seen = r + (prior_precision * prior_mean - (prior_precision - 2) * r) / joined
     average, variance = _posterior(seen, joined, part, SIDE)
 
     # The Gaussian posterior, moved part of the way there
-    old_variance = 1 / (trust + belief.weight)
-    old_average = (trust * r + belief.shift) * old_variance
+    old_variance = 1 / (cavity + belief.weight)
+    old_average = (cavity * r + belief.shift) * old_variance
     if SERIES:
-        sure = trust * part.spacing * part.spacing
+        sure = cavity * part.spacing * part.spacing
         old_variance = old_variance * (1 - sure / (sure + SURE) * SURE_DAMPING)
     variance = old_variance + (maximum(variance, MIN_VARIANCE) - old_variance) * DAMPING
     average = old_average + (average - old_average) * DAMPING
 
     # The factor that gives it
-    weight = maximum(1 / variance - trust, MIN_WEIGHT)
-    shift = average * weight + (average - r) * trust
+    weight = maximum(1 / variance - cavity, MIN_WEIGHT)
+    shift = average * weight + (average - r) * cavity
     seen_variance = maximum(variance, 1 / (belief.precision + weight))
     return Belief(weight, shift, belief.precision), seen_variance
 
@@ -147,12 +147,26 @@ def refresh(
     """One damped expectation-propagation update of the beliefs."""
     extra = _unfinished(system, spectrum, beliefs, distance(beliefs, x, residual, alphabet), count)
     r = _unbiased(beliefs, x, residual)
-    centre = system.centre
+    prior_mean = system.prior_mean
     real, real_variance = _match_moments(
-        beliefs.real, r.real, extra.real, alphabet.real, centre.real, system.trust, SIDE, SERIES
+        beliefs.real,
+        r.real,
+        extra.real,
+        alphabet.real,
+        prior_mean.real,
+        system.prior_precision,
+        SIDE,
+        SERIES,
     )
     imag, imag_variance = _match_moments(
-        beliefs.imag, r.imag, extra.imag, alphabet.imag, centre.imag, system.trust, SIDE, SERIES
+        beliefs.imag,
+        r.imag,
+        extra.imag,
+        alphabet.imag,
+        prior_mean.imag,
+        system.prior_precision,
+        SIDE,
+        SERIES,
     )
     rise = spread(system.off, system.d, Pair(real_variance, imag_variance))
     return Pair(
@@ -190,9 +204,9 @@ def _errors(
     x: tl.tensor, r: tl.tensor, variance: tl.tensor, part: Part, SIDE: tl.constexpr
 ) -> tl.tuple:
     """Posterior square errors of the estimate r, and of x where it is clipped."""
-    average, doubt = _posterior(r, 1 / variance, part, SIDE)
-    clipped = tl.where(tl.abs(x) < part.limit, 0.0, doubt + (average - x) * (average - x))
-    return doubt + (average - r) * (average - r), clipped
+    average, symbol_variance = _posterior(r, 1 / variance, part, SIDE)
+    clipped = tl.where(tl.abs(x) < part.limit, 0.0, symbol_variance + (average - x) * (average - x))
+    return symbol_variance + (average - r) * (average - r), clipped
 
 
 @triton.jit

@@ -33,14 +33,19 @@ def _load_system(
     off = load_pair(entries, streams * streams, live[:, :, None] & live[:, None, :] & ~eye)
     energy = tl.load(gram + k * (streams + 1), live, 1.0)
     if INFORMED:
-        centre = load_pair(rows + at.CENTRE * streams, streams, live)
-        trust = tl.load(rows + at.TRUST * streams, live, 2.0)
+        prior_mean = load_pair(rows + at.PRIOR_MEAN * streams, streams, live)
+        prior_precision = tl.load(rows + at.PRIOR_PRECISION * streams, live, 2.0)
     else:
         zero = tl.full([], 0, energy.dtype)
-        centre = Pair(zero, zero)
-        trust = zero + 2
+        prior_mean = Pair(zero, zero)
+        prior_precision = zero + 2
     return System(
-        off, energy, maximum(energy, SILENT), load_pair(rows, streams, live), centre, trust
+        off,
+        energy,
+        maximum(energy, SILENT),
+        load_pair(rows, streams, live),
+        prior_mean,
+        prior_precision,
     )
 
 
@@ -61,7 +66,7 @@ def solve(
     means: tl.tensor,
     bolder_numbers: tl.tensor,
     soft: tl.tensor,
-    news: tl.tensor,
+    per_re: tl.tensor,
     num_res: tl.int32,
     streams: tl.int32,
     pitch: tl.int32,
@@ -101,7 +106,7 @@ def solve(
     system = _load_system(gram, rows + re * pitch * streams + k, streams, k, eye, live, INFORMED)
     residual = system.z
     if INFORMED:
-        residual = residual_of(system.off, system.energy, system.z, system.centre)
+        residual = residual_of(system.off, system.energy, system.z, system.prior_mean)
     horizon = tl.load(numbers + at.HORIZON)
     series_tol = tl.load(numbers + at.SERIES_TOL)
     spectrum = analyse(
@@ -155,9 +160,9 @@ def solve(
     store_pair(soft + at.VARIANCE * streams, streams, variance, live)
     store_pair(soft + at.START * streams, streams, spectrum.start, live)
     tl.store(soft + at.PRECISION * streams, spectrum.precision, live)
-    news += re * at.NEWS
-    tl.store(news + at.ITERATIONS, found.count, inside)
-    tl.store(news + at.CONVERGED, converged.to(zero.dtype), inside)
-    tl.store(news + at.EXCESS, output.excess / n, inside)
-    tl.store(news + at.MISFIT, misfit, inside)
-    tl.store(news + at.SHORTFALL, shortfall, inside)
+    per_re += re * at.PER_RE
+    tl.store(per_re + at.ITERATIONS, found.count, inside)
+    tl.store(per_re + at.CONVERGED, converged.to(zero.dtype), inside)
+    tl.store(per_re + at.EXCESS, output.excess / n, inside)
+    tl.store(per_re + at.MISFIT, misfit, inside)
+    tl.store(per_re + at.SHORTFALL, shortfall, inside)

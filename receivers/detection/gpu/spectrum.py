@@ -70,7 +70,7 @@ def _exact_precision(
     `terms` [R, 1] is the exponent of each RE's last power.
     """
     # The rows of u [R, K, K] are (A + W)^-1 e_k, each up to a factor.
-    root = 1 / tl.sqrt(system.d + system.trust)
+    root = 1 / tl.sqrt(system.d + system.prior_precision)
     _, power = _first_power(system.off, root, eye, live)
     zero = tl.zeros_like(power.real)
     summed = Pair(tl.where(eye, 1.0, zero), zero)
@@ -86,7 +86,7 @@ def _exact_precision(
     u = Pair(u.real * root[:, None, :], u.imag * root[:, None, :])
 
     # P = (u' A u + the others' W_j |u_j|^2) / |u_k|^2
-    ridge = (tl.zeros_like(root) + system.trust)[:, None, :]
+    ridge = (tl.zeros_like(root) + system.prior_precision)[:, None, :]
     diagonal = system.energy[:, None, :] + tl.where(eye, 0.0, ridge)
     image = _product_plus(u, system.off, Pair(u.real * diagonal, u.imag * diagonal))
     own = tl.sum(tl.where(eye, u.real, 0.0), 2)
@@ -104,15 +104,15 @@ def _precision(
 ) -> tl.tuple:
     """Return LMMSE's precision, given its posterior variance, and the gain that reproduces it."""
     d = system.d
-    prior = tl.zeros_like(d) + 1 / system.trust
+    prior = tl.zeros_like(d) + 1 / system.prior_precision
     matched = d / (1 + spread(system.off, d, Pair(prior, prior)).real)
-    precision = minimum(maximum(1 / variance - system.trust, matched), d)
+    precision = minimum(maximum(1 / variance - system.prior_precision, matched), d)
     if EXACT:
-        weak = live & (precision < system.trust) & (precision < d * SHADOWED)
+        weak = live & (precision < system.prior_precision) & (precision < d * SHADOWED)
         if how_many(weak) > 0:
             exact = _exact_precision(system, eye, live, terms)
             precision = tl.where(weak, minimum(maximum(exact, matched), d), precision)
-    posterior = 1 / (precision + system.trust)
+    posterior = 1 / (precision + system.prior_precision)
     rise = spread(system.off, d, Pair(posterior, posterior)).real
     return precision, (d / precision - 1) / (rise + 1e-12)
 
@@ -133,8 +133,8 @@ def analyse(
     With EXACT, weak streams get their precision from `_exact_precision`.
     """
     d = system.d
-    trust = system.trust
-    root = 1 / tl.sqrt(d + trust)
+    prior_precision = system.prior_precision
+    root = 1 / tl.sqrt(d + prior_precision)
     bound, power = _first_power(system.off, root, eye, live)
 
     # The fields of `tensor.spectrum._Series`
@@ -162,12 +162,12 @@ def analyse(
         # Whether each RE may end here
         if SERIES:
             rest = total(norms, live)
-            left = rest * total(d + trust, live) * bound / n
+            left = rest * total(d + prior_precision, live) * bound / n
             for _ in tl.static_range(TAIL):
                 left = left * rest
             steady = (rest < DECAYED) & (left < tol)
         else:
-            safe = norms * (d + trust) * bound < estimate * HIDDEN
+            safe = norms * (d + prior_precision) * bound < estimate * HIDDEN
             moving = live & ~(safe & (tl.abs(estimate - summed) < summed * SETTLED))
             steady = tl.max(moving.to(tl.int32), 1, keep_dims=True) == 0
         mass = tl.where(settled, mass, tl.exp(minimum(2 * moment - following, 0.0)))
@@ -190,15 +190,15 @@ def analyse(
             terms = tl.where(settled, terms, 2 * terms)
 
     # The LMMSE estimate, after TAIL more products. It leaves no slow mode unmoved.
-    variance = summed / ((d + trust) * bound)
+    variance = summed / ((d + prior_precision) * bound)
     start = Pair(zero, zero)
     if SERIES:
-        variance = variance + mass * tl.exp(2 * horizon * rate) / trust
+        variance = variance + mass * tl.exp(2 * horizon * rate) / prior_precision
         mass = zero
         x = vector
         for _ in tl.static_range(TAIL):
             image = product(power, zero, x)
             x = Pair(vector.real + image.real, vector.imag + image.imag)
-        start = Pair(x.real * root + system.centre.real, x.imag * root + system.centre.imag)
+        start = Pair(x.real * root + system.prior_mean.real, x.imag * root + system.prior_mean.imag)
     precision, gain = _precision(system, variance, eye, live, terms, EXACT)
     return Spectrum(bound, precision, gain, mass, rate, start)

@@ -18,7 +18,7 @@ from ...plan import NO_LIMIT, Plan, misfit_limit
 
 AXES = 7  # of the strides of each tensor
 
-# `facts` starts with sizes. An RE's index runs over slots, cells, symbols and subcarriers.
+# `geometry` starts with sizes. An RE's index runs over slots, cells, symbols and subcarriers.
 RES = tl.constexpr(0)
 CELLS = tl.constexpr(1)
 HEIGHT = tl.constexpr(2)  # symbols
@@ -40,10 +40,10 @@ KNOWN = tl.constexpr(12 + 4 * AXES)
 LISTS = tl.constexpr(12 + 5 * AXES)  # the symbols, the FFT bins, and each cell's columns
 
 # `rows` [REs, ROWS, streams] has z, and then more of `tensor.frontend.System`.
-CENTRE = tl.constexpr(2)
-TRUST = tl.constexpr(4)
+PRIOR_MEAN = tl.constexpr(2)
+PRIOR_PRECISION = tl.constexpr(4)
 ENERGY = tl.constexpr(5)  # d
-DOUBT = tl.constexpr(6)  # the prior's variance, as it was given
+PRIOR_VARIANCE = tl.constexpr(6)  # the prior's variance, as it was given
 ROWS = tl.constexpr(7)
 
 # `soft` [REs, SOFT, streams] has the fields of `tensor.solver.Iterated` that each stream has.
@@ -54,13 +54,13 @@ START = tl.constexpr(6)
 PRECISION = tl.constexpr(8)
 SOFT = tl.constexpr(9)
 
-# `news` [REs, NEWS] has those of an RE, and its fit.
+# `per_re` [REs, PER_RE] has those of an RE, and its fit.
 ITERATIONS = tl.constexpr(0)
 CONVERGED = tl.constexpr(1)
 EXCESS = tl.constexpr(2)
 MISFIT = tl.constexpr(3)
 SHORTFALL = tl.constexpr(4)
-NEWS = tl.constexpr(5)
+PER_RE = tl.constexpr(5)
 
 # `numbers` has those of the plan.
 RIDGE = tl.constexpr(0)
@@ -101,7 +101,7 @@ def _in_order(*entries: tuple[tl.constexpr, float]) -> list[float]:
 
 
 @lru_cache(maxsize=64)
-def facts(values: tuple[int, ...], device: torch.device) -> Tensor:
+def geometry(values: tuple[int, ...], device: torch.device) -> Tensor:
     return _sent(values, torch.int64, device)
 
 

@@ -117,10 +117,10 @@ def lama(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
     def step(x: Tensor, variance: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # Denoise, then form the residual with Onsager's correction.
         before = noise(variance)
-        average, doubt = posterior(ops, levels, x + residual / d, 1 / before)
-        onsager = mean(ops, (noise(doubt) - 1 / d) / before + ops.zeros_like(z))
+        average, symbol_variance = posterior(ops, levels, x + residual / d, 1 / before)
+        onsager = mean(ops, (noise(symbol_variance) - 1 / d) / before + ops.zeros_like(z))
         fresh = z - times(ops, average, system.gram) + onsager * residual
-        return (x + average) / 2, (variance + doubt) / 2, (residual + fresh) / 2
+        return (x + average) / 2, (variance + symbol_variance) / 2, (residual + fresh) / 2
 
     zero = ops.zeros_like(z)
     x, variance, residual = _repeat(problem, step, count - 1, zero, zero + 0.5, z)

@@ -3,31 +3,31 @@
 from ...constants import EP_DAMPING, EP_FLOOR, EP_LEAK, MIN_WEIGHT
 from .frontend import System, with_prior
 from .levels import Levels, posterior, sureness
-from .lmmse import Round, lmmse_round
+from .lmmse import EpState, lmmse_step
 from .ops import Index, Ops
 
 
-def propagate(ops: Ops, levels: Levels, system: System, first: Round, rounds: int) -> Round:
-    """More rounds, each with priors moved towards the moments of the alphabet's posterior."""
+def propagate(ops: Ops, levels: Levels, system: System, first: EpState, iterations: int) -> EpState:
+    """More iterations, each with priors moved towards the moments of the alphabet's posterior."""
 
-    def again(_: Index, last: Round) -> Round:
+    def again(_: Index, last: EpState) -> EpState:
         # The posterior over the alphabet [..., 2, K]
         r = last.estimate
-        trust = 1 / last.variance
-        average, doubt = posterior(ops, levels, *with_prior(system, r, trust))
+        cavity = 1 / last.variance
+        average, symbol_variance = posterior(ops, levels, *with_prior(system, r, cavity))
 
         # The Gaussian posterior, moved part of the way there
-        variance = 1 / (trust + last.weight)
-        centre = (trust * r + last.weight * last.mean) * variance
-        variance = variance * (1 - EP_DAMPING * sureness(levels.spacing, trust))
-        variance = variance + EP_DAMPING * (doubt - variance)
-        centre = centre + EP_DAMPING * (average - centre)
+        variance = 1 / (cavity + last.weight)
+        posterior_mean = (cavity * r + last.weight * last.mean) * variance
+        variance = variance * (1 - EP_DAMPING * sureness(levels.spacing, cavity))
+        variance = variance + EP_DAMPING * (symbol_variance - variance)
+        posterior_mean = posterior_mean + EP_DAMPING * (average - posterior_mean)
 
         # The prior that gives it
-        weight = ops.maximum(1 / variance - trust, ops.maximum(EP_FLOOR * trust, MIN_WEIGHT))
-        mean = centre + (centre - r) * trust / weight
-        return lmmse_round(ops, system, mean, weight, EP_LEAK)
+        weight = ops.maximum(1 / variance - cavity, ops.maximum(EP_FLOOR * cavity, MIN_WEIGHT))
+        mean = posterior_mean + (posterior_mean - r) * cavity / weight
+        return lmmse_step(ops, system, mean, weight, EP_LEAK)
 
     each = ops.zeros_like(system.z)  # a shared channel's priors now part ways
     first = first._replace(weight=first.weight + each, variance=first.variance + each)
-    return ops.loop(again, first, rounds - 1)
+    return ops.loop(again, first, iterations - 1)

@@ -46,7 +46,7 @@ def check(ops: Ops, plan: Plan, system: System, ours: Candidate, linear: Candida
     # What the move from the LMMSE estimate costs in fit [..., 1, 1], over what it should cost
     freedom = plan.freedom(system.streams)
     move = ours.x - linear.x
-    cost = move * (times(ops, move, system.gram) + system.trust / 2 * move)
+    cost = move * (times(ops, move, system.gram) + system.prior_precision / 2 * move)
     misfit = ops.sum(cost, BOTH) / freedom
 
     # LMMSE serves an RE that does not fit, and a stream that is far less sure than LMMSE's.
@@ -55,7 +55,9 @@ def check(ops: Ops, plan: Plan, system: System, ours: Candidate, linear: Candida
     kept = good & (ops.sum(ours.variance, [-2]) < 2 * LOST * linear.variance)
 
     # The share of its expected energy [..., 1, 1] that the LMMSE estimate lacks
-    expected = ops.sum(1 - 2 * linear.variance / (1 + system.trust * linear.variance), [-1])
+    expected = ops.sum(
+        1 - 2 * linear.variance / (1 + system.prior_precision * linear.variance), [-1]
+    )
     shortfall = (expected - ops.sum(linear.x * linear.x, BOTH)) / (expected + 1e-6)
 
     # Both are bounded, so that one wild RE cannot condemn its slot.

@@ -14,8 +14,8 @@ class System(NamedTuple):
     z: Tensor  # [..., 2, K]
     d: Tensor  # [..., 1, K], diag A, kept positive
     erased: Tensor  # [..., 1, K]
-    centre: Tensor = 0.0  # [..., 2, K], the prior's mean
-    trust: Tensor = 2.0  # [..., 1, K], its precision per real dimension
+    prior_mean: Tensor = 0.0  # [..., 2, K], the prior's mean
+    prior_precision: Tensor = 2.0  # [..., 1, K], its precision per real dimension
 
     @property
     def streams(self) -> int:
@@ -165,14 +165,16 @@ def inform(ops: Ops, system: System, known: Tensor) -> System:
     own = known[..., -system.streams :]
     variance = own[..., 2:, :]
     least = ops.minimum(2 / (SUREST * system.d), 1.0)
-    centre = ops.where(variance == 0, 0.0, own[..., :2, :])
-    return system._replace(centre=centre, trust=2 / ops.maximum(variance, least))
+    prior_mean = ops.where(variance == 0, 0.0, own[..., :2, :])
+    return system._replace(prior_mean=prior_mean, prior_precision=2 / ops.maximum(variance, least))
 
 
 def with_prior(system: System, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
     """An estimate and its precision, joined by what the prior knows beyond the alphabet."""
-    extra = system.trust - 2
-    return r + (system.trust * system.centre - extra * r) / (precision + extra), precision + extra
+    extra = system.prior_precision - 2
+    return r + (system.prior_precision * system.prior_mean - extra * r) / (
+        precision + extra
+    ), precision + extra
 
 
 def off_diagonal(ops: Ops, system: System) -> Tensor:

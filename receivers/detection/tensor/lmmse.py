@@ -1,4 +1,4 @@
-"""LMMSE by a Cholesky factor: `lmmse-fast`, and each round of `ep`."""
+"""LMMSE by a Cholesky factor: `lmmse-fast`, and each iteration of `ep`."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from .ops import Ops, Tensor
 from .planes import clip, lift, times
 
 
-class Round(NamedTuple):
+class EpState(NamedTuple):
     """Each coordinate's Gaussian prior, and the LMMSE result for it."""
 
     mean: Tensor  # [..., 2, K]
@@ -30,7 +30,9 @@ def regularised_inverse(ops: Ops, system: System, ridge: Tensor) -> Tensor:
     return ops.matmul(ops.transpose(root), root[..., : system.streams])
 
 
-def lmmse_round(ops: Ops, system: System, mean: Tensor, weight: Tensor, leak: float = 1.0) -> Round:
+def lmmse_step(
+    ops: Ops, system: System, mean: Tensor, weight: Tensor, leak: float = 1.0
+) -> EpState:
     """It works on rows [..., 1, 2 K], in which `lift` of the Gram matrix wants conjugates."""
     k = system.streams
 
@@ -58,7 +60,7 @@ def lmmse_round(ops: Ops, system: System, mean: Tensor, weight: Tensor, leak: fl
     # The step goes factor by factor, since the inverse's rounding would swamp the strong modes.
     residual = system.z - times(ops, mean, system.gram)
     step = ops.matmul(ops.matmul(row(residual, -1.0), ops.transpose(root)), root)
-    return Round(
+    return EpState(
         mean,
         weight,
         x=mean + planes(step, -1.0),
@@ -67,8 +69,8 @@ def lmmse_round(ops: Ops, system: System, mean: Tensor, weight: Tensor, leak: fl
     )
 
 
-def lmmse(ops: Ops, system: System) -> Round:
+def lmmse(ops: Ops, system: System) -> EpState:
     """For the system's own prior."""
-    mean = ops.zeros_like(system.z) + system.centre
-    weight = ops.zeros_like(system.d) + system.trust
-    return lmmse_round(ops, system, mean, weight)
+    mean = ops.zeros_like(system.z) + system.prior_mean
+    weight = ops.zeros_like(system.d) + system.prior_precision
+    return lmmse_step(ops, system, mean, weight)

@@ -6,7 +6,7 @@ Inside, the symbols lie on the last axis, so that every sum is over whole rows.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...constants import LEAST_DOUBT
+from ...constants import MIN_PRIOR_VARIANCE
 from .ops import Ops, Tensor
 
 _CERTAIN = 1e30  # an LLR that stands for infinity
@@ -55,7 +55,7 @@ def _moments(ops: Ops, labelling: Labelling, penalties: Tensor) -> Tensor:
     values = labelling.values[..., None]
     mean = ops.sum(weights * values, [0])
     variance = ops.sum(weights * (values - mean) ** 2, [0])
-    variance = ops.maximum(ops.sum(ops.reshape(variance, [2, -1]), [0]), LEAST_DOUBT)
+    variance = ops.maximum(ops.sum(ops.reshape(variance, [2, -1]), [0]), MIN_PRIOR_VARIANCE)
     return ops.concat([ops.reshape(mean, [2, -1]), variance], 0)
 
 

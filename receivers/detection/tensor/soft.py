@@ -51,8 +51,8 @@ class Soft(NamedTuple):
 
 def first_belief(problem: Problem) -> Belief:
     zero = problem.ops.zeros_like(problem.system.z)
-    weight = zero + problem.plan.ridge / 2 * problem.system.trust
-    return Belief(weight, weight * problem.system.centre, zero + problem.spectrum.precision)
+    weight = zero + problem.plan.ridge / 2 * problem.system.prior_precision
+    return Belief(weight, weight * problem.system.prior_mean, zero + problem.spectrum.precision)
 
 
 def project(problem: Problem, x: Tensor) -> Tensor:
@@ -114,14 +114,14 @@ def soft_output(problem: Problem, belief: Belief, x: Tensor, iterations: Tensor)
     # Estimates that sit closer to the levels than predicted show that less is unfinished.
     tempered = bool(plan.codes) and not plan.series
     if plan.boxed or tempered:
-        average, doubt = posterior(ops, levels, estimate, 1 / variance)
+        average, symbol_variance = posterior(ops, levels, estimate, 1 / variance)
     if tempered:
-        seen = mean(ops, doubt + (average - estimate) ** 2) / mean(ops, variance)
+        seen = mean(ops, symbol_variance + (average - estimate) ** 2) / mean(ops, variance)
         variance = 1 / belief.precision + unfinished * ops.minimum(MARGIN * seen, 1.0)
 
     # A neighbour may be clipped wrongly, and the truth lies in the box.
     if plan.boxed:
-        error = (1 - free) * (doubt + (average - x) ** 2)
+        error = (1 - free) * (symbol_variance + (average - x) ** 2)
         variance = variance + _interference(problem, error) / system.d
         reach = levels.limit + OVERSHOOT * ops.sqrt(variance)
         estimate = clip(ops, estimate, -reach, reach)
@@ -137,20 +137,20 @@ def refresh(
     # The posterior over the alphabet
     r = x + residual / belief.precision
     left = distance(problem, belief, x, residual)
-    trust = 1 / (1 / belief.precision + _unfinished(problem, belief, left, iterations))
-    average, variance = posterior(ops, levels, *with_prior(system, r, trust))
+    cavity = 1 / (1 / belief.precision + _unfinished(problem, belief, left, iterations))
+    average, variance = posterior(ops, levels, *with_prior(system, r, cavity))
 
     # The Gaussian posterior, moved part of the way there
-    old_variance = 1 / (trust + belief.weight)
-    old_average = (trust * r + belief.shift) * old_variance
+    old_variance = 1 / (cavity + belief.weight)
+    old_average = (cavity * r + belief.shift) * old_variance
     if plan.series:
-        old_variance = old_variance * (1 - SURE_DAMPING * sureness(levels.spacing, trust))
+        old_variance = old_variance * (1 - SURE_DAMPING * sureness(levels.spacing, cavity))
     variance = old_variance + DAMPING * (ops.maximum(variance, MIN_VARIANCE) - old_variance)
     average = old_average + DAMPING * (average - old_average)
 
     # The factor that gives it
-    weight = ops.maximum(1 / variance - trust, MIN_WEIGHT)
-    shift = average * weight + (average - r) * trust
+    weight = ops.maximum(1 / variance - cavity, MIN_WEIGHT)
+    shift = average * weight + (average - r) * cavity
 
     # The precision follows the neighbours' variances half of the way.
     rise = _interference(problem, ops.maximum(variance, 1 / (belief.precision + weight)))

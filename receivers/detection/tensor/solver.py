@@ -42,11 +42,11 @@ def _problem(ops: Ops, plan: Plan, system: System) -> Problem:
 
 
 def by_cholesky(ops: Ops, plan: Plan, system: System) -> Checked:
-    """LMMSE, and any further rounds of EP."""
+    """LMMSE, and any further iterations of EP."""
     first = lmmse(ops, system)
-    if plan.rounds == 1:
+    if plan.ep_iterations == 1:
         return unchecked(ops, first.estimate, first.variance)
-    last = propagate(ops, levels_of(ops, plan, system.z), system, first, plan.rounds)
+    last = propagate(ops, levels_of(ops, plan, system.z), system, first, plan.ep_iterations)
     ours = Candidate(last.x, last.estimate, last.variance)
     linear = Candidate(first.x, first.estimate, first.variance[..., :1, :])
     return check(ops, plan._replace(boxed=False), system, ours, linear)
@@ -75,7 +75,9 @@ def run_iteration(ops: Ops, plan: Plan, schedule: Tensor, system: System) -> Ite
 
 def _tested(ops: Ops, plan: Plan, system: System, found: Iterated) -> Checked:
     # The LMMSE result, from the series
-    unbiased = found.start + (found.start - system.centre) * (system.trust / found.precision)
+    unbiased = found.start + (found.start - system.prior_mean) * (
+        system.prior_precision / found.precision
+    )
     linear = Candidate(found.start, unbiased, 1 / found.precision)
     ours = linear if plan.linear else Candidate(found.x, found.estimate, found.variance)
     if not (plan.series and plan.tested):

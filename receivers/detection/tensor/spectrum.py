@@ -78,11 +78,11 @@ def _sum_series(
 ) -> tuple[Tensor, _Series]:
     """Return L, and the series with its last power, applied to the `residual`."""
     # C [..., 2 K, K], and L = 1 + trace(C^4)^(1/4)
-    root = 1 / ops.sqrt(system.d + system.trust)
+    root = 1 / ops.sqrt(system.d + system.prior_precision)
     c = rescale(ops, off_diagonal(ops, system), root)
     c2 = times(ops, c, c)
     bound = 1 + ops.sqrt(ops.sqrt(ops.sum(c2 * c2, BOTH) + 1e-6))
-    scale = (system.d + system.trust) * bound
+    scale = (system.d + system.prior_precision) * bound
 
     def advance(s: _Series, square: Tensor) -> _Series:
         if plan.series:
@@ -125,7 +125,7 @@ def _solution(ops: Ops, system: System, series: _Series) -> Tensor:
     x = series.vector
     for _ in range(TAIL):
         x = series.vector + times(ops, x, series.power)
-    return x / ops.sqrt(system.d + system.trust)
+    return x / ops.sqrt(system.d + system.prior_precision)
 
 
 class _Precision(NamedTuple):
@@ -140,14 +140,14 @@ def _with_exact_weak_streams(
     With u = (A + W)^-1 e_k, it is P = (u' A u + sum over j != k of W_j |u_j|^2) / |u_k|^2. That is
     the least value over all u, so an error in u counts only by its square.
     """
-    weak = (precision < system.trust) & (precision < SHADOWED * system.d)
+    weak = (precision < system.prior_precision) & (precision < SHADOWED * system.d)
 
     def replace(rough: _Precision) -> _Precision:
         # The rows of u [..., 2 K, K] are the solutions for all k.
         eye = identity(ops, system.streams, system.d)
         _, series = _sum_series(ops, plan, system, horizon, eye)
         u = _solution(ops, system, series)
-        terms = u * (times(ops, u, system.gram) + system.trust * u * (1 - eye))
+        terms = u * (times(ops, u, system.gram) + system.prior_precision * u * (1 - eye))
         real, imag = halves(ops.sum(terms, [-1]))
         exact = ops.transpose(real + imag) / diagonal(ops, u) ** 2
         return _Precision(ops.where(weak, clip(ops, exact, lowest, system.d), rough.value))
@@ -158,15 +158,15 @@ def _with_exact_weak_streams(
 def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
     """From a zero start, modes slower than `plan.horizon` are beyond the iteration's reach."""
     d = system.d
-    trust = system.trust
+    prior_precision = system.prior_precision
     horizon = LIMITS[ops.itemsize(d)].terms if plan.series else plan.horizon
-    residual = system.z - times(ops, system.centre, system.gram) if plan.informed else system.z
+    residual = system.z - times(ops, system.prior_mean, system.gram) if plan.informed else system.z
     bound, series = _sum_series(ops, plan, system, horizon, residual)
 
     # LMMSE's posterior variance [..., 1, K]. A mode that outlasts the horizon keeps the prior's.
-    variance = series.total / ((d + trust) * bound)
+    variance = series.total / ((d + prior_precision) * bound)
     if plan.series:
-        variance = variance + series.mass * ops.exp(2 * horizon * series.rate) / trust
+        variance = variance + series.mass * ops.exp(2 * horizon * series.rate) / prior_precision
 
     unit = rescale(ops, off_diagonal(ops, system), 1 / ops.sqrt(d))
     coupling = unit * unit
@@ -175,12 +175,14 @@ def analyse(ops: Ops, plan: Plan, system: System) -> Spectrum:
         return ops.matmul(ops.concat([d * variance] * 2, -1), coupling)
 
     # LMMSE lies between the matched filter and the matched-filter bound.
-    lowest = d / (1 + interference(1 / trust))
-    precision = clip(ops, 1 / variance - trust, lowest, d)
+    lowest = d / (1 + interference(1 / prior_precision))
+    precision = clip(ops, 1 / variance - prior_precision, lowest, d)
     if plan.series and not plan.boxed:
         precision = _with_exact_weak_streams(ops, plan, system, horizon, precision, lowest)
-    gain = (d / precision - 1) / (interference(1 / (precision + trust)) + 1e-12)
+    gain = (d / precision - 1) / (interference(1 / (precision + prior_precision)) + 1e-12)
     start = (
-        _solution(ops, system, series) + system.centre if plan.series else ops.zeros_like(system.z)
+        _solution(ops, system, series) + system.prior_mean
+        if plan.series
+        else ops.zeros_like(system.z)
     )
     return Spectrum(bound, precision, coupling, gain, series.mass, series.rate, start)

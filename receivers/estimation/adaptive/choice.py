@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.arrays import beside
+from ...support.arrays import placed_like
 from .tables import Sampled, Sampler
 
 # What the shapes leave out is white along an axis, or white along both. An option is a floor's
@@ -26,10 +26,10 @@ OPTIONS = (
 )
 
 # Log-likelihood that a shift, a floor or an excess must gain: in all, and for each antenna
-DOUBT = 3.0
-DOUBT_EACH = 0.2
+PENALTY = 3.0
+PENALTY_PER_ANTENNA = 0.2
 TIE = 1e-2  # that each later shape must gain
-ROUNDING = 1e-6  # share of a stream's power, below which energies are not to be trusted
+ROUNDING = 1e-6  # share of a stream's power, below which energies are rounding
 
 
 class Along(NamedTuple):
@@ -110,7 +110,7 @@ def _resolvable(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[
     """The floors and the excesses [1, 1, O] of those options that the samples can tell apart."""
     if axis.real.shape[-1] < axis.shapes.shows_a_floor:
         options = [(floor, excess) for floor, excess in options if not floor]
-    floors, shares = beside(np.array(options), axis.real).T[:, None, None]
+    floors, shares = placed_like(np.array(options), axis.real).T[:, None, None]
     return floors, shares
 
 
@@ -134,9 +134,9 @@ def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
     # Add what speaks against a candidate beforehand.
     count = cost.shape[-1]
     anchored = axis.anchored.shape[-1]
-    doubt = DOUBT / antennas + DOUBT_EACH
-    cost[:, :, 1:] += doubt
-    cost[..., anchored:] += doubt
+    penalty = PENALTY / antennas + PENALTY_PER_ANTENNA
+    cost[:, :, 1:] += penalty
+    cost[..., anchored:] += penalty
     cost += torch.arange(count, device=cost.device) * (TIE / antennas)
     cost.masked_fill_(axis.barred[:, None], math.inf)
 

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ...interfaces import IMAG, REAL, VARIANCE, Observation
 from ...layout import Layout
-from ...support.arrays import Array, Kept, beside, host, rounds_products
+from ...support.arrays import Array, DeviceTable, allows_tf32, host, placed_like
 from ..planes import error_matters
 from ..snapshot import PilotSnapshot
 from .models import over_subcarriers, over_symbols
 from .pilots import WindowPilots, on_grid, windows_of
 from .regression import Symbols
 from .stacks import Stack, in_parts, stacks_of
-from .tables import Tables
+from .tables import ModelTables
 
 if TYPE_CHECKING:
     from sionna.phy.ofdm import ResourceGrid
@@ -31,7 +31,7 @@ _AT_ONCE_ON_A_GPU = 2**21
 # A failed block's symbols were inferred with the very estimate that they are to correct, and their
 # errors come from the users' own directions, not as white noise. So their variance is raised by
 # this times the root of the number of antennas.
-_DISTRUST = 0.5
+_VARIANCE_MARGIN = 0.5
 
 
 class Prepared(NamedTuple):
@@ -75,7 +75,7 @@ class AdaptiveEstimator:
         pilots = self.pilots()
         is_data = ~self.mask.reshape(pilots.shape)
         bins = np.asarray(grid.effective_subcarrier_ind)
-        tables = Tables(
+        tables = ModelTables(
             over_symbols(float(grid.ofdm_symbol_duration)),
             over_subcarriers(float(grid.subcarrier_spacing)),
             like,
@@ -109,7 +109,7 @@ class AdaptiveEstimator:
             no: [batch, num_rx, M], or its first dimensions.
             data: [B, K, T, effective subcarriers], 0 where a stream has no data symbol.
         """
-        if y.dtype == torch.complex64 and rounds_products():
+        if y.dtype == torch.complex64 and allows_tf32():
             wide = data and Symbols(data.mean.to(torch.complex128), data.variance.double())
             h_hat, err_var = self(y.to(torch.complex128), no.double(), wide)
             return h_hat.to(y.dtype), err_var.to(no.dtype)
@@ -159,7 +159,7 @@ class DataAided:
     def __init__(self, estimator: AdaptiveEstimator, layout: Layout) -> None:
         self._estimator = estimator
         self._layout = layout
-        self._own = Kept(layout.association.reshape(layout.num_rx, -1, 1, 1))
+        self._own = DeviceTable(layout.association.reshape(layout.num_rx, -1, 1, 1))
 
     def would_gain(self, given: Observation) -> Array:
         """Also if a stream has one symbol of pilots, since its err_var then leaves out motion."""
@@ -172,12 +172,12 @@ class DataAided:
         layout = self._layout
         grid = layout.on_grid(moments.flatten(0, 1)).unflatten(0, moments.shape[:2])
         mean = torch.complex(grid[REAL], grid[IMAG])
-        variance = grid[VARIANCE].add(grid[VARIANCE].sign(), alpha=_DISTRUST * antennas**0.5)
+        variance = grid[VARIANCE].add(grid[VARIANCE].sign(), alpha=_VARIANCE_MARGIN * antennas**0.5)
         if layout.num_rx == 1:
             return Symbols(mean, variance)
 
         # A receiver knows nothing of other cells' data.
-        own = self._own.beside(mean)
+        own = self._own.on_device_of(mean)
         unknown = layout.on_grid(torch.ones_like(moments[VARIANCE, :1]))
         variance = variance[:, None].where(own, unknown)
         return Symbols((mean[:, None] * own).flatten(0, 1), variance.flatten(0, 1))
@@ -188,7 +188,7 @@ class DataAided:
         data = self._data(torch.as_tensor(moments, device=given.y.device), given.y.shape[2])
         h_hat, err_var = self._estimator(given.y, given.no, data)
         if not wanted.all():
-            chosen = beside(wanted.reshape(-1, *[1] * 6), given.y)
+            chosen = placed_like(wanted.reshape(-1, *[1] * 6), given.y)
             h_hat = h_hat.where(chosen, given.h_hat)
             err_var = err_var.where(chosen, given.err_var)
         return given._replace(h_hat=h_hat, err_var=err_var)

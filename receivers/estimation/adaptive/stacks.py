@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .pilots import WindowPilots
-from .tables import Tables
-from .window import Estimate, WindowEstimator
+from .tables import ModelTables
+from .window import WindowEstimate, WindowEstimator
 
 
 def in_parts(count: int, each: int, at_once: int) -> list[slice]:
@@ -24,7 +24,7 @@ def in_parts(count: int, each: int, at_once: int) -> list[slice]:
 class Stack:
     """Cuts W windows of one geometry out of the band, and writes their estimates back."""
 
-    def __init__(self, members: Sequence[WindowPilots], tables: Tables) -> None:
+    def __init__(self, members: Sequence[WindowPilots], tables: ModelTables) -> None:
         self.windows = [member.window for member in members]
         self.estimator = WindowEstimator(members, tables)
         self.size = len(members) * members[0].values.size  # REs of all streams in one slot
@@ -47,7 +47,7 @@ class Stack:
         """Turn [B, any] into [B * W, any]."""
         return x[:, None].expand(-1, len(self.windows), -1).flatten(0, 1)
 
-    def write(self, found: Estimate, deviation: Tensor, h: Tensor, err_var: Tensor) -> None:
+    def write(self, found: WindowEstimate, deviation: Tensor, h: Tensor, err_var: Tensor) -> None:
         """Undo the whitening of an estimate, and write the subcarriers that are kept.
 
         Args:
@@ -81,7 +81,7 @@ class Stack:
             band[..., self._targets] = x.movedim(1, -2).flatten(-2)[..., self._kept]
 
 
-def stacks_of(windows: Sequence[WindowPilots], tables: Tables, at_once: int) -> list[Stack]:
+def stacks_of(windows: Sequence[WindowPilots], tables: ModelTables, at_once: int) -> list[Stack]:
     """Make a stack for each geometry, or several if one slot has more than `at_once` REs in it."""
     alike: dict[Hashable, list[WindowPilots]] = {}
     for window in windows:

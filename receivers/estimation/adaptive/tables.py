@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...support.arrays import beside
+from ...support.arrays import placed_like
 from .models import Shapes
 from .pilots import Lattice, thinned
 
@@ -110,7 +110,7 @@ def _of_each(
     return [found[support.tobytes()] for support in supports]
 
 
-class Tables:
+class ModelTables:
     """Makes them beside the complex `like`. Windows with the same places share theirs."""
 
     def __init__(self, in_time: Shapes, in_band: Shapes, like: Tensor) -> None:
@@ -121,7 +121,7 @@ class Tables:
         self._supports: dict[Hashable, Support] = {}
 
     def tensor(self, values: ArrayLike) -> Tensor:
-        return beside(np.asarray(values), self._like)
+        return placed_like(np.asarray(values), self._like)
 
     def _stacked(self, arrays: Sequence[np.ndarray]) -> Tensor:
         """Padded to one shape. If they are all one array, it is held once."""

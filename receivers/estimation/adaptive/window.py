@@ -13,12 +13,12 @@ from .directions import directions_of, sharpen
 from .models import UNSEEN_DOPPLER
 from .pilots import WindowPilots
 from .regression import Symbols, regress
-from .tables import Support, Tables, columns
+from .tables import ModelTables, Support, columns
 
 _MOST_MODES = 1024  # of all streams together
 
 
-class Estimate(NamedTuple):
+class WindowEstimate(NamedTuple):
     """The channel [B, K, M, T * F] is the product of the first two."""
 
     coefficients: Tensor  # [B, K, M, n]
@@ -50,7 +50,7 @@ class WindowEstimator:
     see `sharpen`.
     """
 
-    def __init__(self, windows: Sequence[WindowPilots], tables: Tables) -> None:
+    def __init__(self, windows: Sequence[WindowPilots], tables: ModelTables) -> None:
         first = windows[0]
         self._tables = tables
         self._bins = first.bins
@@ -81,14 +81,14 @@ class WindowEstimator:
         sampler = self._sampler._replace(weights=pilots.weights)
         return statistics_of(sampler.samples(y), pilots.noise, sampler)
 
-    def from_pilots(self, y: Tensor, gains: Tensor) -> Estimate:
+    def from_pilots(self, y: Tensor, gains: Tensor) -> WindowEstimate:
         """Fit the channel to the REs that have pilots."""
         pilots = self._pilots.for_batch(len(y))
         basis = basis_of(self._statistics(y, pilots), self._on_pilots, pilots.power, _MOST_MODES)
         symbols = Symbols(pilots.observed, self._unknown)
         return self._fit(y, gains, symbols, basis, self._on_pilots)
 
-    def with_data(self, y: Tensor, gains: Tensor, data: Symbols) -> Estimate:
+    def with_data(self, y: Tensor, gains: Tensor, data: Symbols) -> WindowEstimate:
         """Fit the channel to all REs. `data` is [B, K, T * F], and 0 where a stream has none."""
         pilots = self._pilots.for_batch(len(y))
         statistics = self._statistics(y, pilots)
@@ -104,7 +104,7 @@ class WindowEstimator:
 
     def _fit(
         self, y: Tensor, gains: Tensor, symbols: Symbols, basis: Basis, support: Support
-    ) -> Estimate:
+    ) -> WindowEstimate:
         directions = directions_of(columns(y.detach(), self._data_res))
         found = sharpen(regress(y, symbols, basis, support), directions, gains)
         modes = found.combinations.mT @ basis.modes
@@ -112,4 +112,4 @@ class WindowEstimator:
         # Antennas with one noise variance share their mean err_var, which detectors read faster.
         variance = found.variance if gains.shape[1] > 1 else found.variance.mean(-1, keepdim=True)
         omitted = basis.omitted[:, :, None] * gains[:, None, :, None]
-        return Estimate(found.mean.mT, modes, variance.mT @ squared(modes) + omitted)
+        return WindowEstimate(found.mean.mT, modes, variance.mT @ squared(modes) + omitted)

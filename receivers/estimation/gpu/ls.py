@@ -13,13 +13,13 @@ from ...simt import pairs
 from ...simt.launching import kernel, launch, tile
 from ...simt.pairs import Pair
 from ...simt.tiles import across, items, zeros
-from ...support.arrays import beside
+from ...support.arrays import placed_like
 from ..ls_weights import StreamMap
 
 _LANES = 256
 
 
-class Tables(NamedTuple):
+class LSTables(NamedTuple):
     """An output is an RE of a stream."""
 
     sources: Tensor  # [terms, base rows * width], entries of y; -1 pads them
@@ -38,7 +38,7 @@ def interpolate(
     count: tl.int32,
     y: tl.tensor,
     h_hat: tl.tensor,
-    tables: Tables,
+    tables: LSTables,
     R: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
@@ -82,11 +82,11 @@ class TritonLS:
 
         firsts = np.cumsum([0, *(own.bases.shape[0] // width for own in maps)])
         picks = np.concatenate([own.picks + i for own, i in zip(maps, firsts, strict=False)])
-        self._tables = Tables(
-            sources=beside(sources, like),
-            weights=beside(weights, like),
-            picks=beside(np.ascontiguousarray(picks, np.int32), like),
-            shares=beside(np.concatenate([own.shares for own in maps]), like).contiguous(),
+        self._tables = LSTables(
+            sources=placed_like(sources, like),
+            weights=placed_like(weights, like),
+            picks=placed_like(np.ascontiguousarray(picks, np.int32), like),
+            shares=placed_like(np.concatenate([own.shares for own in maps]), like).contiguous(),
             terms=len(sources),
             bases=rows,
             width=width,

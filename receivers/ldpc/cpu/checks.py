@@ -1,8 +1,10 @@
 """The check nodes' half of a sum-product iteration, on likelihood ratios p(0) / p(1).
 
-With ratios there is no exp or log in the loop. A variable with posterior P tells a check that last
-sent R the value t = (P - R) / (P + R), which is tanh(LLR / 2). With T the product of all of the
-check's t, its answer is (t + T) / (t - T).
+With ratios there is no exp or log in the loop. For a variable with the posterior P, and a check
+whose last message to it was R:
+
+- the variable-to-check message is t = (P - R) / (P + R), which is tanh(LLR / 2);
+- the check-to-variable message is R = (t + T) / (t - T), with T the product of the check's t.
 
 `w` is the workspace, as a pointer to real numbers.
 """
@@ -12,8 +14,8 @@ from ...simd.inner import inline, jit
 from ...simd.memory import at, load, store
 from ...simd.vector import Pointer, Vec, any_lane, full, lanes, quotient
 from .table import (
-    AT_ASKED,
     AT_MESSAGES,
+    AT_V2C,
     LAYERED_READS,
     LAYERED_WRITES,
     PITCH,
@@ -26,13 +28,15 @@ from .variables import held, wrap
 
 
 @inline
-def _ask(p: Vec, r: Vec, limit: Vec) -> Vec:
+def _variable_to_check(p: Vec, r: Vec, limit: Vec) -> Vec:
     t = clip(quotient(p - r, p + r), -limit, limit)
     return t + (1e-12 if is_single(t) else 1e-30)  # never 0, or T would lose the others
 
 
 @inline
-def _answer(message: Pointer, t: Vec, total: Vec, p: Pointer, out: Pointer, layered: bool) -> None:
+def _check_to_variable(
+    message: Pointer, t: Vec, total: Vec, p: Pointer, out: Pointer, layered: bool
+) -> None:
     """Renew a message. If `layered`, also write the posterior at `p`, renewed, to `out`."""
     r = (t + total) / (t - total)
     if layered:
@@ -46,9 +50,9 @@ def _update(table: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
     pitch = table[PITCH]
     starts = at(table, table[ROW_STARTS])
     reads = at(table, table[LAYERED_READS if layered else READS])
-    asked = at(w, table[AT_ASKED])
+    v2c = at(w, table[AT_V2C])
     step = lanes(limit)
-    # As in Sionna's phi rule, an answer's LLR is at most 16.6, or 28.3 in double precision.
+    # As in Sionna's phi rule, a check's LLR is at most 16.6, or 28.3 in double precision.
     surest = full(limit, 1 - (2.0**-23 if is_single(limit) else 1e-12))
     for row in range(table[ROWS]):
         first = starts[row]
@@ -56,34 +60,39 @@ def _update(table: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
         messages = at(w, table[AT_MESSAGES] + first * pitch)
         writes = at(table, table[LAYERED_WRITES] + first)
 
-        # Ask the first vector of checks.
+        # The variable-to-check messages of the first vector of checks
         total = surest
         for edge in range(degree):
-            t = _ask(load(w, reads[edge]), load(messages, edge * pitch), limit)
-            store(asked, edge * step, t)
+            t = _variable_to_check(load(w, reads[edge]), load(messages, edge * pitch), limit)
+            store(v2c, edge * step, t)
             total *= t
 
-        # Answer one vector while the next is asked, which keeps the divider busy.
+        # One vector's check-to-variable messages, while the next one's inputs are formed. That
+        # keeps the divider busy.
         j = 0
         while j + step < z:
             following = at(reads, degree)
             product = surest
             for edge in range(degree):
                 message = at(messages, edge * pitch + j)
-                t = load(asked, edge * step)
-                _answer(message, t, total, at(w, reads[edge]), at(w, writes[edge] + j), layered)
-                t = _ask(load(w, following[edge]), load(message, step), limit)
-                store(asked, edge * step, t)
+                t = load(v2c, edge * step)
+                _check_to_variable(
+                    message, t, total, at(w, reads[edge]), at(w, writes[edge] + j), layered
+                )
+                t = _variable_to_check(load(w, following[edge]), load(message, step), limit)
+                store(v2c, edge * step, t)
                 product *= t
             reads = following
             total = product
             j += step
 
-        # Answer the last, and close the lines.
+        # The last vector's, and then the cyclic extension of each line
         for edge in range(degree):
             message = at(messages, edge * pitch + j)
-            t = load(asked, edge * step)
-            _answer(message, t, total, at(w, reads[edge]), at(w, writes[edge] + j), layered)
+            t = load(v2c, edge * step)
+            _check_to_variable(
+                message, t, total, at(w, reads[edge]), at(w, writes[edge] + j), layered
+            )
             wrap(messages, edge * pitch, z)
             if layered:
                 wrap(w, writes[edge], z)
@@ -92,7 +101,7 @@ def _update(table: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
 
 @jit
 def update_checks(table: Pointer, w: Pointer, limit: Vec, layered: bool) -> None:
-    """Renew every message. If `layered`, a row already sees the answers of the rows before it.
+    """Renew every message. If `layered`, a row already sees the messages of the rows before it.
 
     `limit` is the largest |t|.
     """

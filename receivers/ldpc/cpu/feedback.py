@@ -2,7 +2,7 @@
 
 import math
 
-from ...constants import LEAST_DOUBT
+from ...constants import MIN_PRIOR_VARIANCE
 from ...simd.inner import inline, jit
 from ...simd.memory import at, load, pointer, store
 from ...simd.vector import Pointer, Vec, full, lanes, where
@@ -72,4 +72,6 @@ def write_moments(
                 level = 2 * level
             out[part * job.plane + symbol] = mean * scale
             variance = variance + square - mean * mean
-        out[2 * job.plane + symbol] = 0.0 if final else max(variance * scale * scale, LEAST_DOUBT)
+        out[2 * job.plane + symbol] = (
+            0.0 if final else max(variance * scale * scale, MIN_PRIOR_VARIANCE)
+        )

@@ -54,7 +54,7 @@ def _read(table: Pointer, w: Pointer, llr: Pointer, row: int, block: int, limit:
         for i in range(max(table[K] - column * z, 0), z):
             w[column * pitch + i] = -LARGEST_LLR
 
-    # Undo the scrambling and the rate matching, and close the lines.
+    # Undo the scrambling and the rate matching, and extend each line cyclically.
     bounds = at(table, table[BOUNDS])
     places = at(table, table[PLACES])
     if table[SIGNS]:

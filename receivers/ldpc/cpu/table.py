@@ -42,7 +42,7 @@ FINE_RULE = _header.take()  # 1 if its code has a low rate
 AT_POSTERIOR = _header.take()
 AT_MESSAGES = _header.take()
 AT_SPARE = _header.take()
-AT_ASKED = _header.take()
+AT_V2C = _header.take()
 SIZE = _header.take()
 # and the places of its own arrays; 0 for an absent one.
 ROW_STARTS = _header.take()  # [rows + 1], each row's first edge
@@ -72,7 +72,7 @@ class _Workspace(NamedTuple):
     messages: int
     ones: int  # a line that pads the columns to whole groups
     spare: int  # two lines for each column, for the layered schedule
-    asked: int  # a vector for each edge of a row
+    v2c: int  # a vector for each edge of a row
     size: int
 
     @classmethod
@@ -86,7 +86,7 @@ class _Workspace(NamedTuple):
             messages=places.take(graph.edges * pitch),
             ones=places.take(pitch),
             spare=places.take(2 * graph.columns * pitch),
-            asked=places.take(int(np.diff(graph.row_starts).max()) * lanes),
+            v2c=places.take(int(np.diff(graph.row_starts).max()) * lanes),
             size=places.end,
         )
 
@@ -175,7 +175,7 @@ def tabulate(encoder: LDPC5GEncoder, framing: Framing, itemsize: int) -> np.ndar
         AT_POSTERIOR: space.posterior,
         AT_MESSAGES: space.messages,
         AT_SPARE: space.spare,
-        AT_ASKED: space.asked,
+        AT_V2C: space.v2c,
         SIZE: space.size,
     }
 

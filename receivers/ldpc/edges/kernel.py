@@ -46,41 +46,41 @@ class Job(jobs.Job):
 
 
 @inline
-def _min_sum(asked: Pointer, size: int, offset: float, limit: Vec) -> None:
-    """Replace a check's questions by its answers: the others' signs and their smallest size."""
+def _min_sum(v2c: Pointer, size: int, offset: float, limit: Vec) -> None:
+    """Replace a check's incoming messages by its own: the others' signs and their smallest size."""
     step = lanes(limit)
     smallest = full(limit, _NO_EDGE)
     second = smallest
     odd = limit < 0
     for i in range(0, size, step):
-        x = load(asked, i)
+        x = load(v2c, i)
         second = minimum(second, maximum(smallest, abs(x)))
         smallest = minimum(smallest, abs(x))
         odd = odd ^ (x < 0)
     to_others = clip(smallest - offset, full(limit, 0.0), limit)
     to_smallest = clip(second - offset, full(limit, 0.0), limit)
     for i in range(0, size, step):
-        x = load(asked, i)
-        answer = where(abs(x) == smallest, to_smallest, to_others)
-        store(asked, i, where(odd ^ (x < 0), -answer, answer))
+        x = load(v2c, i)
+        c2v = where(abs(x) == smallest, to_smallest, to_others)
+        store(v2c, i, where(odd ^ (x < 0), -c2v, c2v))
 
 
 @inline
-def _sum_product(asked: Pointer, size: int, limit: Vec) -> None:
-    """Likewise. With t = tanh(x / 2) and T their product, an answer is log (t + T) / (t - T)."""
+def _sum_product(v2c: Pointer, size: int, limit: Vec) -> None:
+    """Likewise. With t = tanh(x / 2) and T their product, a message is log (t + T) / (t - T)."""
     step = lanes(limit)
     single = is_single(limit)
     total = full(limit, 1 - (2.0**-23 if single else 1e-12))  # as in Sionna's phi rule
     for i in range(0, size, step):
-        x = load(asked, i)
+        x = load(v2c, i)
         ratio = exp(-minimum(abs(x), _SURE))
         t = maximum((1 - ratio) / (1 + ratio), 1e-12 if single else 1e-30)
         t = where(x < 0, -t, t)
-        store(asked, i, t)
+        store(v2c, i, t)
         total *= t
     for i in range(0, size, step):
-        t = load(asked, i)
-        store(asked, i, clip(log((t + total) / (t - total)), -limit, limit))
+        t = load(v2c, i)
+        store(v2c, i, clip(log((t + total) / (t - total)), -limit, limit))
 
 
 @jit
@@ -91,7 +91,7 @@ def _iterate(job: Job, w: Pointer, resumed: int, limit: Vec) -> None:
     totals = at(w, size)  # after the channel's LLRs
     fresh = at(totals, size)
     messages = at(fresh, size)
-    asked = at(messages, job.edges * step)
+    v2c = at(messages, job.edges * step)
     starts = pointer(job.starts, np.int32)
     variable = pointer(job.variable, np.int32)
     layered = job.layer < job.checks
@@ -105,19 +105,19 @@ def _iterate(job: Job, w: Pointer, resumed: int, limit: Vec) -> None:
             x = load(messages, edge * step)
             if check >= resumed:
                 x = clip(load(totals, variable[edge] * step) - x, -limit, limit)
-            store(asked, (edge - first) * step, x)
+            store(v2c, (edge - first) * step, x)
         if job.min_sum:
-            _min_sum(asked, (end - first) * step, job.offset, limit)
+            _min_sum(v2c, (end - first) * step, job.offset, limit)
         else:
-            _sum_product(asked, (end - first) * step, limit)
+            _sum_product(v2c, (end - first) * step, limit)
         for edge in range(first, end):
-            answer = load(asked, (edge - first) * step)
+            c2v = load(v2c, (edge - first) * step)
             place = variable[edge] * step
             if layered:  # the checks of a layer share no variable, so they may go one by one
                 before = load(messages, edge * step) if check >= resumed else full(limit, 0.0)
-                store(totals, place, load(totals, place) + (answer - before))
-            store(fresh, place, load(fresh, place) + answer)
-            store(messages, edge * step, answer)
+                store(totals, place, load(totals, place) + (c2v - before))
+            store(fresh, place, load(fresh, place) + c2v)
+            store(messages, edge * step, c2v)
     for i in range(0, size, step):
         store(totals, i, load(fresh, i))
 

@@ -25,7 +25,7 @@ class Edges(NamedTuple):
         return cls(*(x.astype(np.int32) for x in (starts, variable[place], place)))
 
 
-class Settings(NamedTuple):
+class EdgeSettings(NamedTuple):
     num_iter: int
     layer: int
     min_sum: bool
@@ -36,7 +36,7 @@ class Settings(NamedTuple):
 
 
 def propagate(
-    edges: Edges, llr: Array, state: Array | None, settings: Settings, machine: Machine
+    edges: Edges, llr: Array, state: Array | None, settings: EdgeSettings, machine: Machine
 ) -> tuple[Array, Array]:
     """For contiguous LLRs [codewords, variables] and any state [codewords, edges].
 

@@ -8,10 +8,10 @@ import triton.language as tl
 from ... import constants
 from ...simt.launching import kernel
 from ...simt.tiles import across, any_of, barrier, items, sum_across
-from .nodes import Limits, State, checks_pass, update_checks, update_variables
-from .tables import FEW, FILLER, Tables
+from .nodes import LlrLimits, Messages, checks_pass, update_checks, update_variables
+from .tables import FEW, FILLER, CodeTables
 
-LEAST_DOUBT = tl.constexpr(constants.LEAST_DOUBT)
+MIN_PRIOR_VARIANCE = tl.constexpr(constants.MIN_PRIOR_VARIANCE)
 CRC_BITS = tl.constexpr(24)  # of the longest
 
 
@@ -51,10 +51,10 @@ def propagate(
     count: tl.int32,
     llr: tl.tensor,
     chosen: tl.tensor,
-    tables: Tables,
+    tables: CodeTables,
     bounds: tl.tensor,
     numbers: tl.tensor,
-    state: State,
+    state: Messages,
     passed: tl.tensor,
     codewords: tl.int32,
     variables: tl.int32,
@@ -73,15 +73,15 @@ def propagate(
         llr: [rows, length], each with so many `codewords`.
         chosen: [rows], each one's block; or None if they are all blocks.
         bounds: [length], the largest |LLR| with which each enters.
-        numbers: the fields of `Limits`.
+        numbers: the fields of `LlrLimits`.
         passed: [rows, codewords], whether each has stopped. With STOPS, it does when it passes.
     """
     index = items(count, R)
     row = index // codewords
     block = row if chosen is None else tl.load(chosen + row)
     word = block * codewords + index % codewords
-    limits = Limits(tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2))
-    own = State(
+    limits = LlrLimits(tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2))
+    own = Messages(
         state.channel + index * variables,
         state.posteriors + index * variables,
         state.messages + word * entries,
@@ -108,7 +108,7 @@ def propagate(
 def _write(
     out: tl.tensor,
     posteriors: tl.tensor,
-    tables: Tables,
+    tables: CodeTables,
     outputs: tl.int32,
     limit: tl.tensor,
     R: tl.constexpr,
@@ -184,7 +184,7 @@ def _feed_back(
                 mean = sign * (level - mean)
             tl.store(feedback.moments + part * plane + symbol, mean / tl.sqrt(energy), live)
             variance += square - mean * mean
-        variance = tl.where(valid, 0.0, tl.maximum(variance / energy, LEAST_DOUBT))
+        variance = tl.where(valid, 0.0, tl.maximum(variance / energy, MIN_PRIOR_VARIANCE))
         tl.store(feedback.moments + 2 * plane + symbol, variance, live)
 
 
@@ -192,7 +192,7 @@ def _feed_back(
 def deliver(
     count: tl.int32,
     chosen: tl.tensor,
-    tables: Tables,
+    tables: CodeTables,
     numbers: tl.tensor,
     posteriors: tl.tensor,
     passed: tl.tensor,

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ...interfaces import VARIANCE
 from ...simt.launching import launch, tile
-from ...support.arrays import beside
+from ...support.arrays import placed_like
 from ..code import Code, Iterations, Settings
 from ..framings import SIONNAS_LLR_MAX, Framing
 from ..graph import Graph
 from .kernels import Feedback, deliver, propagate
-from .nodes import State
+from .nodes import Messages
 from .tables import FEW, MANY, tabulate
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _STRONGEST = {4: 24 * math.log(2), 8: math.log(2e12)}
 _LEAST = {4: 2e-12, 8: 2e-30}
 
 
-class Outputs(NamedTuple):
+class DecodedBlocks(NamedTuple):
     """Of all blocks."""
 
     values: Tensor  # [blocks, outputs], bits or LLRs
@@ -60,8 +60,8 @@ class Launch:
         limit = settings.llr_max
         numbers = limit, min(limit, _STRONGEST[like.itemsize]), _LEAST[like.itemsize]
         with torch.inference_mode(False):
-            self._numbers = beside(np.array(numbers, float), like)
-            self._bounds = beside(
+            self._numbers = placed_like(np.array(numbers, float), like)
+            self._bounds = placed_like(
                 np.full(len(graph.sent), limit if bounds is None else bounds), like
             )
 
@@ -70,19 +70,19 @@ class Launch:
         tables = self._tables
         return tables.signs.new_zeros(blocks, len(tables.sources), len(tables.checks.neighbours))
 
-    def new_outputs(self, blocks: int) -> Outputs:
+    def new_outputs(self, blocks: int) -> DecodedBlocks:
         like = self._numbers
         values = like.new_empty(blocks, len(self._tables.picks))
-        return Outputs(values, like.new_empty(blocks, dtype=torch.bool))
+        return DecodedBlocks(values, like.new_empty(blocks, dtype=torch.bool))
 
-    def __call__(self, llr: Tensor) -> Outputs:
+    def __call__(self, llr: Tensor) -> DecodedBlocks:
         """For contiguous LLRs [blocks, length]."""
         outputs = self.new_outputs(len(llr))
         self.resume(llr, None, self.new_messages(len(llr)), outputs)
         return outputs
 
     def resume(
-        self, llr: Tensor, chosen: Tensor | None, messages: Tensor, outputs: Outputs
+        self, llr: Tensor, chosen: Tensor | None, messages: Tensor, outputs: DecodedBlocks
     ) -> None:
         """Renew the messages and the outputs of the `chosen` blocks, given their LLRs."""
         tables = self._tables
@@ -107,7 +107,7 @@ class Launch:
             tables,
             self._bounds,
             self._numbers,
-            State(channel, posteriors, messages),
+            Messages(channel, posteriors, messages),
             passed,
             entries=messages.shape[-1],
             num_iter=settings.num_iter,
@@ -165,11 +165,11 @@ class _Decoding:
         self.signs = like.new_empty(blocks, code.n)
 
     def decode(self, llr: Tensor, blocks: np.ndarray) -> None:
-        outputs = Outputs(self.bits, self.valid, Feedback(self.moments, self.signs))
-        self._launch.resume(llr.contiguous(), beside(blocks, llr), self._messages, outputs)
+        outputs = DecodedBlocks(self.bits, self.valid, Feedback(self.moments, self.signs))
+        self._launch.resume(llr.contiguous(), placed_like(blocks, llr), self._messages, outputs)
 
     def forget(self, blocks: np.ndarray) -> None:
-        chosen = beside(blocks, self.signs)
+        chosen = placed_like(blocks, self.signs)
         for beliefs in (self.valid, self.signs, self._messages):
             beliefs.index_fill_(0, chosen, 0)
         self.moments.index_fill_(1, chosen, 0)

@@ -14,7 +14,7 @@ from . import tables as at
 from .tables import FEW, MANY, SOME, Nodes
 
 
-class State(NamedTuple):
+class Messages(NamedTuple):
     """Of all codewords. In a kernel, each points at the row of the program's own."""
 
     channel: tl.tensor  # [codewords, variables]
@@ -22,9 +22,9 @@ class State(NamedTuple):
     messages: tl.tensor  # [codewords, entries of the checks' tables], from the checks
 
 
-class Limits(NamedTuple):
-    llr: tl.tensor  # what a variable may tell a check
-    message: tl.tensor  # and what that may answer
+class LlrLimits(NamedTuple):
+    llr: tl.tensor  # the largest variable-to-check message
+    message: tl.tensor  # the largest check-to-variable message
     least: tl.tensor  # twice the smallest tanh(LLR / 2)
 
 
@@ -47,11 +47,11 @@ def _phi(x: tl.tensor, least: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _answer(
+def _check_to_variable(
     checks: Nodes,
     step: tl.tensor,
-    state: State,
-    limits: Limits,
+    state: Messages,
+    limits: LlrLimits,
     going: tl.tensor,
     ROWS: tl.constexpr,
     TILE: tl.constexpr,
@@ -61,27 +61,27 @@ def _answer(
     variable, entry = _neighbours(checks, step, down(ROWS), across(TILE // ROWS))
     live = going & (variable >= 0)
 
-    # A variable tells a check its posterior, less what that check has told it.
-    told = tl.load(state.posteriors + variable, live, 0.0)
-    told -= tl.load(state.messages + entry, live, 0.0)
+    # A variable-to-check message is the posterior, less that check's last message.
+    v2c = tl.load(state.posteriors + variable, live, 0.0)
+    v2c -= tl.load(state.messages + entry, live, 0.0)
     barrier()
 
-    # The answer has the sum of the other edges' phi, and the product of their signs.
-    own = tl.where(live, _phi(tl.minimum(tl.abs(told), limits.llr), limits.least), 0.0)
+    # A check-to-variable message is phi of the other edges' sum of phi, with their signs' product.
+    own = tl.where(live, _phi(tl.minimum(tl.abs(v2c), limits.llr), limits.least), 0.0)
     size = tl.minimum(_phi(tl.maximum(sum_down(own) - own, 0.0), limits.least), limits.message)
-    negative = (told < 0).to(tl.int32)
+    negative = (v2c < 0).to(tl.int32)
     message = tl.where(((sum_down(negative) - negative) & 1) == 1, -size, size)
     tl.store(state.messages + entry, message, live)
     if LAYERED:
-        tl.store(state.posteriors + variable, told + message, live)
+        tl.store(state.posteriors + variable, v2c + message, live)
         barrier()
 
 
 @triton.jit
 def update_checks(
     checks: Nodes,
-    state: State,
-    limits: Limits,
+    state: Messages,
+    limits: LlrLimits,
     going: tl.tensor,
     TILE: tl.constexpr,
     LAYERED: tl.constexpr,
@@ -91,17 +91,19 @@ def update_checks(
     while tl.load(step + at.NODES) > 0:
         degree = tl.load(step + at.DEGREE)
         if degree > SOME:
-            _answer(checks, step, state, limits, going, MANY, TILE, LAYERED)
+            _check_to_variable(checks, step, state, limits, going, MANY, TILE, LAYERED)
         elif degree > FEW:
-            _answer(checks, step, state, limits, going, SOME, TILE, LAYERED)
+            _check_to_variable(checks, step, state, limits, going, SOME, TILE, LAYERED)
         else:
-            _answer(checks, step, state, limits, going, FEW, TILE, LAYERED)
+            _check_to_variable(checks, step, state, limits, going, FEW, TILE, LAYERED)
         step += at.STEP
     barrier()
 
 
 @triton.jit
-def update_variables(variables: Nodes, state: State, going: tl.tensor, TILE: tl.constexpr) -> None:
+def update_variables(
+    variables: Nodes, state: Messages, going: tl.tensor, TILE: tl.constexpr
+) -> None:
     """A posterior is the channel's LLR plus all of its messages."""
     node = across(TILE // FEW)
     step = variables.steps
@@ -118,7 +120,7 @@ def update_variables(variables: Nodes, state: State, going: tl.tensor, TILE: tl.
 
 
 @triton.jit
-def checks_pass(checks: Nodes, state: State, going: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
+def checks_pass(checks: Nodes, state: Messages, going: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
     """[R, 1, 1], whether the decisions are a codeword. It ends at the first step that fails."""
     node = across(TILE // FEW)
     passing = going

@@ -12,7 +12,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ...support.arrays import beside
+from ...support.arrays import placed_like
 from ..framings import Framing
 from ..graph import Graph
 
@@ -28,7 +28,7 @@ NODES = tl.constexpr(2)
 DEGREE = tl.constexpr(3)
 STEP = tl.constexpr(4)
 
-# In `Tables.sources`
+# In `CodeTables.sources`
 UNSENT = tl.constexpr(-1)
 FILLER = tl.constexpr(-2)
 
@@ -40,7 +40,7 @@ class Nodes(NamedTuple):
     neighbours: Tensor  # the steps' tables, end to end: a check's variables, a variable's messages
 
 
-class Tables(NamedTuple):
+class CodeTables(NamedTuple):
     """A block is a row of LLRs, and its variables are those of its codewords, end to end."""
 
     checks: Nodes
@@ -108,7 +108,7 @@ def _variables(checks: Nodes, tile: int) -> Nodes:
     return _in_steps(parts, [tile // FEW.value] * len(parts))
 
 
-def tabulate(graph: Graph, framing: Framing, layered: bool, tile: int, like: Tensor) -> Tables:
+def tabulate(graph: Graph, framing: Framing, layered: bool, tile: int, like: Tensor) -> CodeTables:
     """For tiles of so many edges, on the device and in the precision of `like`."""
     # The variables are numbered by falling degree, so that a step's are alike.
     degrees = graph.column_degrees.repeat(graph.z)
@@ -127,16 +127,16 @@ def tabulate(graph: Graph, framing: Framing, layered: bool, tile: int, like: Ten
         picks = (firsts[:, None] + number[: framing.outputs]).ravel()
 
     def sent(values: np.ndarray | Tensor) -> Tensor:
-        return beside(np.asarray(values, np.int32), like)
+        return placed_like(np.asarray(values, np.int32), like)
 
     signs = np.ones((1, len(places))) if framing.signs is None else 1.0 * framing.signs
     with torch.inference_mode(False):
-        return Tables(
+        return CodeTables(
             checks=Nodes(*map(sent, checks)),
             variables=Nodes(*map(sent, _variables(checks, tile))),
             sources=sent(sources),
             places=sent(places),
             picks=sent(picks),
-            signs=beside(np.ascontiguousarray(signs), like),
+            signs=placed_like(np.ascontiguousarray(signs), like),
             syndromes=sent(0 * picks if framing.syndromes is None else framing.syndromes),
         )

@@ -19,7 +19,7 @@ from .chunks import Outputs
 from .grid import ByRe, Grid
 
 if TYPE_CHECKING:
-    from ...detection.cpu.grids import GridKernel, Task
+    from ...detection.cpu.grids import GridKernel, GridSetup
 
 _SMALL = 2**16  # REs up to which a block keeps its last call's tables
 _compiled_reporter = Reporter()
@@ -147,10 +147,10 @@ class CpuBackend(Backend):
             list(map(torch.from_numpy, found.outputs)), torch.from_numpy(found.status)
         )
 
-    def _task(self) -> "Task":
-        from ...detection.cpu.grids import Task
+    def _task(self) -> "GridSetup":
+        from ...detection.cpu.grids import GridSetup
 
-        return Task(self.layout, self.setup.plan, self.setup.demapping)
+        return GridSetup(self.layout, self.setup.plan, self.setup.demapping)
 
     def _kernel_for(self, given: Observation, known: Tensor | None) -> "GridKernel":
         from ...detection.cpu.grids import GridKernel

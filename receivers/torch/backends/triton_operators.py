@@ -15,7 +15,7 @@ from ..inputs import resolved
 
 # The sizes of `gpu.tables`
 _SOFT = 9
-_NEWS = 5
+_PER_RE = 5
 _COUNTS = 4
 
 
@@ -23,19 +23,19 @@ def _new_iterated(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: list[float]
 ) -> tuple[Tensor, Tensor]:
     *batch, _, streams = rows.shape
-    return rows.new_empty((*batch, _SOFT, streams)), rows.new_empty((*batch, 1, _NEWS))
+    return rows.new_empty((*batch, _SOFT, streams)), rows.new_empty((*batch, 1, _PER_RE))
 
 
 @torch.library.custom_op("pjadmm::iterate", mutates_args=(), tags=NOT_IN_CUDA_GRAPHS)
 def iterate(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: list[float]
 ) -> tuple[Tensor, Tensor]:
-    """`soft` and `news`; see `gpu.launch.iterate`."""
+    """`soft` and `per_re`; see `gpu.launch.iterate`."""
     from ...detection.gpu import launch
 
-    soft, news = _new_iterated(gram, rows, schedule, plan)
-    launch.iterate(gram, rows, schedule, Plan.from_floats(plan), soft, news)
-    return soft, news
+    soft, per_re = _new_iterated(gram, rows, schedule, plan)
+    launch.iterate(gram, rows, schedule, Plan.from_floats(plan), soft, per_re)
+    return soft, per_re
 
 
 iterate.register_fake(_new_iterated)
@@ -46,10 +46,12 @@ def run_iteration(plan: Plan, schedule: Tensor, system: System) -> Iterated:
     rows = system.z
     if plan.informed:
         zero = torch.zeros_like(rows)
-        rows = torch.cat([rows, zero + system.centre, zero[..., :1, :] + system.trust], -2)
-    soft, news = iterate(system.gram, rows, schedule, plan.to_floats())
+        rows = torch.cat(
+            [rows, zero + system.prior_mean, zero[..., :1, :] + system.prior_precision], -2
+        )
+    soft, per_re = iterate(system.gram, rows, schedule, plan.to_floats())
     x, estimate, variance, start, precision = soft.split(2, -2)
-    iterations, converged, excess, _, _ = news.split(1, -1)
+    iterations, converged, excess, _, _ = per_re.split(1, -1)
     return Iterated(x, estimate, variance, start, precision, iterations, converged > 0, excess)
 
 

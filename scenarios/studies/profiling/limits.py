@@ -20,7 +20,7 @@ from ....receivers.ldpc.framings import of_codeword
 from ....receivers.ldpc.graph import Graph
 from ....receivers.stats import Stats
 from ...rows import Row
-from ...running.contention import Watch
+from ...running.contention import LoadMeter
 from ..stopwatch import Call, medians
 
 _EBNO_DB = -7.7
@@ -88,8 +88,8 @@ def measured(quick: bool, rounds: int, seconds: float) -> list[Row]:
         "flooding": partial(decoder(), llr),
         "fixed": partial(decoder(fixed_point=True), llr),
     }
-    watch = Watch()
-    took = medians(calls, "cpu", 6 * rounds, seconds / 6, watch)
+    meter = LoadMeter()
+    took = medians(calls, "cpu", 6 * rounds, seconds / 6, meter)
 
     # What the slot holds
     _, _, antennas, users, _, all_symbols, width = draw.h.shape
@@ -117,4 +117,4 @@ def measured(quick: bool, rounds: int, seconds: float) -> list[Row]:
         "Decoder: fixed point": Work(took["fixed"], edges * _FIXED_POINT),
     }
     rate = _SGEMM**3 / took["sgemm"]
-    return [_row(stage, each, rate) | watch.fields() for stage, each in work.items()]
+    return [_row(stage, each, rate) | meter.fields() for stage, each in work.items()]

@@ -14,7 +14,7 @@ from ....receivers.detection.cpu.launch import Launch
 from ....receivers.interfaces import Observation
 from ....receivers.plan import Plan
 from ...rows import Row
-from ...running.contention import Watch
+from ...running.contention import LoadMeter
 from ..stopwatch import medians, peak_bytes
 from ..workloads import CASES, Case, Workload
 
@@ -39,7 +39,7 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
         "all": partial(block, *work.inputs),
         "alone": alone,
     }
-    took = medians(calls, "cpu", 3 * rounds, seconds / 3, watch := Watch())
+    took = medians(calls, "cpu", 3 * rounds, seconds / 3, meter := LoadMeter())
     link = work.uplink.link
     # Half of H^H H, and H^H y
     flops = 4 * link.num_bs_antennas * link.num_users * (link.num_users + 3) * work.num_res
@@ -50,7 +50,7 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
         "threads": threads,
         "thread_gain": took["alone"] / took["all"],
         "iterations": float(block.stats.iterations.float().mean()),
-        **watch.fields(),
+        **meter.fields(),
     }
 
 
@@ -68,14 +68,14 @@ def mini_slot(repeats: int) -> Row:
         inside.append(time.perf_counter() - start)
         return report
 
-    with patch.object(Launch, "run", timed), Watch() as watch:
+    with patch.object(Launch, "run", timed), LoadMeter() as meter:
         for _ in range(repeats):
             start = time.perf_counter()
             block(*work.inputs)
             whole.append(time.perf_counter() - start)
     call = float(np.median(whole))
     core = float(np.median(inside))
-    return {"call_us": 1e6 * call, "outside_share": 1 - core / call, **watch.fields()}
+    return {"call_us": 1e6 * call, "outside_share": 1 - core / call, **meter.fields()}
 
 
 def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
@@ -100,8 +100,8 @@ def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
         calls = {value: partial(blocks[value], *work.inputs) for value, work in works.items()}
         # Before the first call, so that the kernel's tables and workspace count too.
         peaks = {value: peak_bytes(call, device) for value, call in calls.items()}
-        watch = Watch()
-        for value, took in medians(calls, device, 2 * rounds, seconds, watch).items():
+        meter = LoadMeter()
+        for value, took in medians(calls, device, 2 * rounds, seconds, meter).items():
             rows.append(
                 {
                     "axis": axis,
@@ -110,7 +110,7 @@ def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
                     "us_per_re": 1e6 * took / works[value].num_res,
                     "iterations": float(blocks[value].stats.iterations.float().mean()),
                     "peak_over_h_hat": peaks[value] / works[value].channel_bytes,
-                    **watch.fields(),
+                    **meter.fields(),
                 }
             )
     return rows

@@ -21,7 +21,7 @@ from ....receivers.detection.gpu.solver import solve
 from ....receivers.plan import Demapping, Plan
 from ....receivers.simt import launching
 
-_TYPES = {"facts": "*i64", "gram_index": "*i64", "counts": "*i32", "status": "*i32"}
+_TYPES = {"geometry": "*i64", "gram_index": "*i64", "counts": "*i32", "status": "*i32"}
 _TYPES |= dict.fromkeys(("num_res", "streams", "pitch", "max_iter", "pool"), "i32")
 
 

@@ -28,7 +28,7 @@ def _tensors(tree: object) -> list[Tensor]:
     return [x for x in tree_leaves(tree) if isinstance(x, Tensor)]
 
 
-class Tally(TorchDispatchMode):
+class LaunchCounter(TorchDispatchMode):
     """Torch's operators but for views, and Triton's kernels. Bytes are in units of those of h."""
 
     def __init__(self, h: Tensor) -> None:
@@ -136,6 +136,6 @@ def count(
     """For a second call, so that tables are in place. h is dense; by default the second input."""
     with as_if_on_a_gpu() if as_gpu else nullcontext():
         call(*inputs)
-        with (tally := Tally(inputs[1] if h is None else h)).watching():
+        with (tally := LaunchCounter(inputs[1] if h is None else h)).watching():
             call(*inputs)
     return tally.row

@@ -11,8 +11,8 @@ from ....simd.memory import at, store
 from ....simd.shorts import LANES, Shorts, larger, load_shorts, shorts, smaller
 from ....simd.vector import Pointer, any_lane, where
 from ..table import (
-    AT_ASKED,
     AT_MESSAGES,
+    AT_V2C,
     FINE_RULE,
     LAYERED_READS,
     LAYERED_WRITES,
@@ -34,29 +34,29 @@ class _Checks(NamedTuple):
 
 
 @inline
-def _take_out(w: Pointer, reads: Pointer, checks: _Checks, edge: int) -> Shorts:
-    """What a variable tells a check. It takes the place of the check's last message."""
-    told = load_shorts(w, reads[edge]) - load_shorts(checks.messages, edge * LANES)
-    store(checks.messages, edge * LANES, told)
-    return told
+def _variable_to_check(w: Pointer, reads: Pointer, checks: _Checks, edge: int) -> Shorts:
+    """Form a variable-to-check message. It takes the place of the check's last message."""
+    v2c = load_shorts(w, reads[edge]) - load_shorts(checks.messages, edge * LANES)
+    store(checks.messages, edge * LANES, v2c)
+    return v2c
 
 
 @inline
 def _ask(w: Pointer, reads: Pointer, checks: _Checks, limit: int, fine: bool) -> None:
-    """Sum up what the checks are told."""
-    first = _take_out(w, reads, checks, 0)
-    second = _take_out(w, reads, checks, 1)
+    """Sum up the checks' incoming messages."""
+    first = _variable_to_check(w, reads, checks, 0)
+    second = _variable_to_check(w, reads, checks, 1)
     parity = first ^ second
     weakest = smaller(abs(first), abs(second))
     others = smaller(larger(abs(first), abs(second)), shorts(limit))
     for edge in range(2, checks.degree):
-        told = _take_out(w, reads, checks, edge)
-        parity = parity ^ told
-        stronger = larger(weakest, abs(told))
-        weakest = smaller(weakest, abs(told))
+        v2c = _variable_to_check(w, reads, checks, edge)
+        parity = parity ^ v2c
+        stronger = larger(weakest, abs(v2c))
+        weakest = smaller(weakest, abs(v2c))
         others = fine_box_plus(others, stronger) if fine else coarse_box_plus(others, stronger)
 
-    # The two answers, each with the sign of the product of all edges
+    # The two outgoing messages, each with the sign of the product of all edges
     everything = generous_box_plus(others, weakest)
     store(checks.summary, WEAKEST, weakest)
     store(checks.summary, OF_OTHERS, where(parity < 0, -others, others))
@@ -64,17 +64,17 @@ def _ask(w: Pointer, reads: Pointer, checks: _Checks, limit: int, fine: bool) ->
 
 
 @inline
-def _answer(w: Pointer, writes: Pointer, checks: _Checks) -> None:
+def _check_to_variable(w: Pointer, writes: Pointer, checks: _Checks) -> None:
     """Renew the checks' messages, and their variables' posteriors."""
     weakest = load_shorts(checks.summary, WEAKEST)
     of_others = load_shorts(checks.summary, OF_OTHERS)
     of_all = load_shorts(checks.summary, OF_ALL)
     for edge in range(checks.degree):
-        told = load_shorts(checks.messages, edge * LANES)
-        message = where(abs(told) == weakest, of_others, of_all)
-        message = where(told < 0, -message, message)
+        v2c = load_shorts(checks.messages, edge * LANES)
+        message = where(abs(v2c) == weakest, of_others, of_all)
+        message = where(v2c < 0, -message, message)
         store(checks.messages, edge * LANES, message)
-        store(w, writes[edge], told + message)
+        store(w, writes[edge], v2c + message)
 
 
 @inline
@@ -85,7 +85,7 @@ def _update(table: Pointer, w: Pointer, limit: int, fine: bool) -> None:
     reads = at(table, table[LAYERED_READS])
     writes = at(table, table[LAYERED_WRITES])
     messages = at(w, table[AT_MESSAGES])
-    summaries = at(w, table[AT_ASKED])
+    summaries = at(w, table[AT_V2C])
     for row in range(table[ROWS]):
         degree = starts[row + 1] - starts[row]
 
@@ -95,7 +95,7 @@ def _update(table: Pointer, w: Pointer, limit: int, fine: bool) -> None:
             _ask(w, at(reads, j * degree), checks, limit, fine)
         for j in range(vectors):
             checks = _Checks(degree, at(messages, j * degree * LANES), at(summaries, j * SUMMARY))
-            _answer(at(w, j * LANES), writes, checks)
+            _check_to_variable(at(w, j * LANES), writes, checks)
 
         # Repeat the start of each line after its end.
         for edge in range(degree):

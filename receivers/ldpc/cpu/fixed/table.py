@@ -16,10 +16,10 @@ from ....simd.shorts import LANES
 from ...framings import Framing
 from ...graph import Graph
 from ..table import (
-    AT_ASKED,
     AT_MESSAGES,
     AT_POSTERIOR,
     AT_SPARE,
+    AT_V2C,
     FILLERS,
     FINE_RULE,
     FIXED_POINT,
@@ -39,9 +39,9 @@ if TYPE_CHECKING:
 
 # Between its two passes, a row keeps these for each vector of checks.
 _summary = Places()
-WEAKEST = _summary.take(LANES)  # the least magnitude that they were told
-OF_OTHERS = _summary.take(LANES)  # the answer to that edge, but for the edge's own sign
-OF_ALL = _summary.take(LANES)  # the answer to the other edges, likewise
+WEAKEST = _summary.take(LANES)  # the least magnitude of their incoming messages
+OF_OTHERS = _summary.take(LANES)  # the message to that edge, but for the edge's own sign
+OF_ALL = _summary.take(LANES)  # the message to the other edges, likewise
 SUMMARY = _summary.end
 
 _PER_REAL = 4  # integers that take the room of a real number of either precision
@@ -62,7 +62,7 @@ def tabulate(encoder: LDPC5GEncoder, framing: Framing) -> np.ndarray:
         AT_MESSAGES: places.take(graph.edges * vectors * LANES),
         AT_POSTERIOR: places.take(lines),
         AT_SPARE: places.take(_PER_REAL * lines),  # for the inputs, the bits' means and the outputs
-        AT_ASKED: places.take(SUMMARY * vectors),
+        AT_V2C: places.take(SUMMARY * vectors),
         SIZE: places.end,
     }
 
