@@ -1,4 +1,4 @@
-"""Uplinks built from Sionna's blocks, on Sionna 2 (Torch) or Sionna 1.2 (TensorFlow)."""
+"""Builds uplinks built from Sionna's blocks, on Sionna 2 (Torch) or Sionna 1.2 (TensorFlow)."""
 
 from typing import TYPE_CHECKING
 

@@ -15,7 +15,7 @@ _in_force: list["Acceleration"] = []  # the last one serves
 
 
 class Acceleration:
-    """What `accelerate` has done. As a context manager, it undoes that at the end.
+    """Records what `accelerate` has done. As a context manager, it undoes that at the end.
 
     Attributes:
         report: for each block, how many calls were fast, how many fell back, and why.

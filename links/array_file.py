@@ -22,8 +22,11 @@ _SMALL = 2**26  # bytes that fit any machine
 _MOST_INFLATED = 200  # an array's bytes over its file's, if it has more than a GiB
 
 
-class Unfit(Exception):
-    """Its text says what is wrong, and follows the file's name."""
+class UnusableFile(Exception):
+    """Reports a file that cannot be used.
+
+    Its text says what is wrong, and follows the file's name.
+    """
 
 
 class Stored(NamedTuple):
@@ -32,18 +35,18 @@ class Stored(NamedTuple):
 
 
 def _check_size(path: str, declared: int, loaded: bool = True) -> None:
-    """Before so many bytes are `loaded`, or else mapped."""
+    """Check the size before so many bytes are `loaded`, or else mapped."""
     found = os.stat(path)
     on_disk = min(found.st_size, 512 * getattr(found, "st_blocks", 0) or found.st_size)
     said = f"declares {declared / _GIB:.3g} GiB of data"
     if declared > max(_GIB, _MOST_INFLATED * on_disk):
-        raise Unfit(
+        raise UnusableFile(
             f"{said} in a file of {on_disk} bytes; above 1 GiB, an array may take at most "
             f"{_MOST_INFLATED} times its file's size"
         )
     memory = psutil.virtual_memory().total
     if loaded and declared > memory / 2:
-        raise Unfit(
+        raise UnusableFile(
             f"{said}, which is over half of this machine's {memory / _GIB:.3g} GiB; keep fewer "
             "draws, or save them as .npy, which is read as it is needed"
         )
@@ -55,15 +58,20 @@ def _choose(names: Collection[str], wanted: str | None) -> str:
     if (wanted or "h") in names:
         return wanted or "h"
     problem = f"has no array {wanted!r}" if wanted else "must hold one array, or one named 'h'"
-    raise Unfit(f"{problem}; set channel_variable to one of {sorted(names)}")
+    raise UnusableFile(f"{problem}; set channel_variable to one of {sorted(names)}")
 
 
-def _elsewhere(name: str) -> Unfit:
-    return Unfit(f"keeps the data of {name!r} in another file; save the numbers in the file itself")
+def _elsewhere(name: str) -> UnusableFile:
+    return UnusableFile(
+        f"keeps the data of {name!r} in another file; save the numbers in the file itself"
+    )
 
 
 def _dataset(file: "h5py.File", wanted: str | None) -> "h5py.Dataset":
-    """The chosen one, if its numbers lie in the file. No link to another file is followed."""
+    """Return the chosen dataset, if its numbers lie in the file.
+
+    No link to another file is followed.
+    """
     import h5py
 
     names: list[str] = []
@@ -90,11 +98,15 @@ def _from_hdf5(path: str, wanted: str | None, from_matlab: bool) -> np.ndarray:
     with h5py.File(path, "r") as file:
         dataset = _dataset(file, wanted)
         if dataset.dtype.hasobject or not dataset.size:
-            raise Unfit(f"must hold complex numbers, got {dataset.dtype} of shape {dataset.shape}")
+            raise UnusableFile(
+                f"must hold complex numbers, got {dataset.dtype} of shape {dataset.shape}"
+            )
         entries = max(math.prod(dataset.shape), math.prod(dataset.chunks or ()))
         _check_size(path, entries * dataset.dtype.itemsize)
         if not dataset.id.get_storage_size():
-            raise Unfit(f"declares the shape {list(dataset.shape)}, but no data were written")
+            raise UnusableFile(
+                f"declares the shape {list(dataset.shape)}, but no data were written"
+            )
         data = np.asarray(dataset)
     if data.dtype.names and len(data.dtype.names) == 2:
         real, imag = sorted(data.dtype.names, key=lambda name: not name.lower().startswith("r"))
@@ -103,7 +115,7 @@ def _from_hdf5(path: str, wanted: str | None, from_matlab: bool) -> np.ndarray:
 
 
 def _fields(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays of numbers in a MATLAB variable, through structs and cells of one entry."""
+    """Return the arrays of numbers in a MATLAB variable, through structs and cells of one entry."""
     if not isinstance(value, np.ndarray):
         return
     if value.dtype.kind in "fiuc":
@@ -129,13 +141,13 @@ def _from_matlab(path: str, wanted: str | None) -> np.ndarray:
 
 
 def _npy_bytes(file: IO[bytes]) -> int:
-    """What the header of a .npy declares."""
+    """Return what the header of a .npy declares."""
     if npy.read_magic(file) == (1, 0):
         shape, _, dtype = npy.read_array_header_1_0(file)
     else:
         shape, _, dtype = npy.read_array_header_2_0(file)
     if dtype.hasobject:
-        raise Unfit("holds Python objects; pickles and object arrays are not loaded")
+        raise UnusableFile("holds Python objects; pickles and object arrays are not loaded")
     return math.prod(shape) * dtype.itemsize
 
 
@@ -157,9 +169,12 @@ def _from_npy(path: str) -> np.ndarray:
 
 
 def read_array(path: str, wanted: str | None) -> Stored:
-    """The content tells the format, not the name. `wanted` names one of several arrays."""
+    """Read an array from a file.
+
+    The content tells the format, not the name. `wanted` names one of several arrays.
+    """
     if not stat.S_ISREG(os.stat(path).st_mode):
-        raise Unfit("is not a regular file")
+        raise UnusableFile("is not a regular file")
     with open(path, "rb") as file:
         head = file.read(520)
     try:
@@ -171,9 +186,9 @@ def read_array(path: str, wanted: str | None) -> Stored:
             return Stored(_from_npz(path, wanted), is_numpy=True)
         if head.startswith(npy.MAGIC_PREFIX):
             return Stored(_from_npy(path), is_numpy=True)
-    except (Unfit, MemoryError):
+    except (UnusableFile, MemoryError):
         raise
     except Exception as error:  # each library has many kinds for a damaged file
         cause = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise Unfit(f"is damaged or cut short ({cause}); it {_WANTED}") from None
-    raise Unfit(f"{_WANTED}; pickles and object arrays are not loaded")
+        raise UnusableFile(f"is damaged or cut short ({cause}); it {_WANTED}") from None
+    raise UnusableFile(f"{_WANTED}; pickles and object arrays are not loaded")

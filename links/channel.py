@@ -62,7 +62,7 @@ class Channel:
         return framework().constant(h, x)
 
     def _paths(self, batch: int, steps: int, rate: float) -> tuple[Tensor, Tensor]:
-        """An independent draw for each cell; a channel that stands still has one time step."""
+        """Make an independent draw for each cell; a channel that stands still has one time step."""
         return self._source(batch * self._link.num_cells, steps if self._link.speed else 1, rate)
 
     def _by_cell(self, h: Tensor) -> Tensor:

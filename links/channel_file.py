@@ -1,10 +1,10 @@
-"""The user's own channel, from a NumPy, MATLAB or HDF5 file. It imports no framework."""
+"""Loads the user's own channel, from a NumPy, MATLAB or HDF5 file. It imports no framework."""
 
 import itertools
 
 import numpy as np
 
-from .array_file import Unfit, read_array
+from .array_file import UnusableFile, read_array
 from .config import AXES, LinkConfig
 
 _PIECE = 2**20  # numbers that are checked at a time
@@ -49,7 +49,7 @@ def _reading(h: np.ndarray, link: LinkConfig, is_numpy: bool) -> Axes:
     if len(found) == 1 or (found and is_numpy and is_complex):
         return found[0]
     if found:
-        raise Unfit(f"{given}, which is ambiguous; set channel_axes to {_shown(found)}")
+        raise UnusableFile(f"{given}, which is ambiguous; set channel_axes to {_shown(found)}")
     m = link.num_bs_antennas
     k = link.num_streams
     t = link.num_ofdm_symbols
@@ -63,11 +63,11 @@ def _reading(h: np.ndarray, link: LinkConfig, is_numpy: bool) -> Axes:
     ]
     hint = f"channel_axes = {_shown(others[:4])} would fit" if others else "or set channel_axes"
     if not is_complex and not others:
-        raise Unfit(
+        raise UnusableFile(
             f"must hold complex numbers, got {h.dtype}; real ones need an axis for the real and "
             f"imaginary part, as in [draws, {m}, {k}, 2], but it {given}"
         )
-    raise Unfit(
+    raise UnusableFile(
         f"{given}; this link needs [draws, {m}, {k}], [draws, {m}, {k}, {f}] or "
         f"[draws, {m}, {k}, {t}, {f}], with the draws first or last, or Sionna's seven dimensions; "
         f"{hint}"
@@ -76,14 +76,14 @@ def _reading(h: np.ndarray, link: LinkConfig, is_numpy: bool) -> Axes:
 
 def _arranged(h: np.ndarray, link: LinkConfig, is_numpy: bool) -> np.ndarray:
     if h.dtype.kind not in "fiuc" or not h.size:
-        raise Unfit(f"must hold complex numbers, got {h.dtype} of shape {list(h.shape)}")
+        raise UnusableFile(f"must hold complex numbers, got {h.dtype} of shape {list(h.shape)}")
     if link.channel_axes is None:
         axes = _reading(h, link, is_numpy)
     else:
         axes = link.channel_axes
         h = h.reshape(*h.shape, *[1] * (len(axes) - h.ndim))  # MATLAB drops last axes of size 1
         if not _fits(axes, h.shape, link) or ("part" in axes) == (h.dtype.kind == "c"):
-            raise Unfit(
+            raise UnusableFile(
                 f"has {h.dtype} of shape {list(h.shape)}, which does not fit channel_axes = "
                 f"{_shown([axes])} on a link with {link.num_bs_antennas} antennas, "
                 f"{link.num_users} users, {link.num_ofdm_symbols} symbols and "
@@ -103,11 +103,11 @@ def _check_finite(h: np.ndarray) -> None:
     for first in range(0, len(h), step):
         whole = np.isfinite(h[first : first + step]).all(axis=tuple(range(1, h.ndim)))
         if not whole.all():
-            raise Unfit(f"has NaN or Inf in draw {first + whole.argmin()}")
+            raise UnusableFile(f"has NaN or Inf in draw {first + whole.argmin()}")
 
 
 def load_channels(link: LinkConfig) -> np.ndarray:
-    """[draws, 1, M, num_users, streams_per_user, symbols or 1, subcarriers or 1]."""
+    """Load them as [draws, 1, M, num_users, streams_per_user, symbols or 1, subcarriers or 1]."""
     path = str(link.channel_file)
     try:
         stored = read_array(path, link.channel_variable)
@@ -117,6 +117,6 @@ def load_channels(link: LinkConfig) -> np.ndarray:
         raise ValueError(f"cannot read channel_file {path}: {error.strerror or error}") from None
     except MemoryError:
         raise ValueError(f"channel_file {path} does not fit the memory that is free") from None
-    except Unfit as error:
+    except UnusableFile as error:
         raise ValueError(f"channel_file {path} {error}") from None
     return h

@@ -1,4 +1,4 @@
-"""What describes a link, and the sizes that follow from it. It imports no framework."""
+"""Defines what describes a link, and the sizes that follow from it. It imports no framework."""
 
 import math
 import re
@@ -70,7 +70,7 @@ _LONGEST_DELAY = 3e-6
 
 
 class LinkConfig(Section):
-    """The `[link]` table of a scenario; docs/reference/scenario-files.md explains each key."""
+    """Holds the `[link]` table of a scenario; see docs/reference/scenario-files.md."""
 
     channel: Annotated[str, built_in_or_plugin(CHANNELS, {"iid": "rayleigh"})] = "umi"
     channel_options: dict[str, JsonValue] | None = None
@@ -129,7 +129,7 @@ class LinkConfig(Section):
 
     @property
     def num_streams(self) -> int:
-        """Of all cells."""
+        """Count those of all cells."""
         return self.num_tx * self.streams_per_user
 
     @property
@@ -142,7 +142,7 @@ class LinkConfig(Section):
 
     @property
     def groups(self) -> list[tuple[list[int], Self]]:
-        """The transmitters that share a modulation or MCS, each with a link that has only that."""
+        """Group the transmitters by modulation or MCS, each group with a link of its own."""
         key = self._order_key
         if not self.mixed:
             return [(list(range(self.num_tx)), self)]
@@ -162,7 +162,7 @@ class LinkConfig(Section):
 
     @property
     def stands_still(self) -> bool:
-        """Whether all symbols of a slot are known to have the same channel."""
+        """Return whether all symbols of a slot are known to have the same channel."""
         return not self.speed and self.channel != "file" and self.domain == "freq"
 
     @property
@@ -188,21 +188,21 @@ class LinkConfig(Section):
 
     @property
     def lags(self) -> tuple[int, int]:
-        """First and last tap of the time-domain channel."""
+        """Return the first and the last tap of the time-domain channel."""
         longest = max(_LONGEST_DELAY, 21 * self.delay_spread * (self.channel in CDL + TDL))
         bandwidth = self.num_subcarriers * self.subcarrier_spacing
         return _FIRST_LAG, math.ceil(longest * bandwidth) - _FIRST_LAG
 
     @property
     def prefix(self) -> int:
-        """Samples of cyclic prefix for plain OFDM."""
+        """Return the samples of the cyclic prefix, for plain OFDM."""
         if self.cyclic_prefix_length is not None:
             return self.cyclic_prefix_length
         return self.lags[1] - self.lags[0] if self.domain == "time" else 0
 
     @property
     def code(self) -> StreamCode:
-        """For plain OFDM with one modulation."""
+        """Return the code of plain OFDM with one modulation."""
         bits = MODULATIONS[self.modulation]
         symbols = self.num_subcarriers * (self.num_ofdm_symbols - len(self.pilots))
         if not self.coded:
@@ -223,7 +223,7 @@ class LinkConfig(Section):
 
     @property
     def dmrs(self) -> Dmrs:
-        """The smallest allowed DMRS that serves all streams."""
+        """Return the smallest allowed DMRS that serves all streams."""
         choices = [
             Dmrs(kind, length, ports)
             for (kind, length), ports in _DMRS_PORTS.items()

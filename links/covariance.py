@@ -1,4 +1,4 @@
-"""Sionna's LMMSE channel estimation, with covariances measured on the link's own channel."""
+"""Runs Sionna's LMMSE channel estimation, with covariances measured on the link's own channel."""
 
 import math
 
@@ -19,7 +19,7 @@ _SEED = 0
 def measure(
     link: LinkConfig, channel: Channel, waveform: Waveform | Mixed
 ) -> tuple[Tensor, Tensor]:
-    """The covariance over symbols and that over subcarriers, from draws of their own seed."""
+    """Measure the covariances over symbols and over subcarriers, from draws of their own seed."""
     fw = framework()
     slots = max(math.ceil(_USERS / link.num_tx), _FEWEST_SLOTS)
     size = max(min(slots, 2**12 // (link.num_bs_antennas * link.num_streams)), 1)

@@ -1,4 +1,4 @@
-"""A receiver's equalizer and demapper, from Sionna's blocks, ours, or a user's own.
+"""Builds a receiver's equalizer and demapper, from Sionna's blocks, ours, or a user's own.
 
 `receiver_config.RECEIVERS` names one of the builders here for each receiver.
 """
@@ -50,7 +50,7 @@ class _Request(NamedTuple):
 
 
 class Ours:
-    """`equalize` for one of our receivers."""
+    """Wraps one of our receivers as an `equalize`."""
 
     def __init__(self, block: Block, literal: bool) -> None:
         self.block = block
@@ -63,7 +63,7 @@ class Ours:
 
 
 class Deployed:
-    """A detector's two stages, as the framework's users run them."""
+    """Runs a detector's two stages, as the framework's users run them."""
 
     def __init__(self, detector: Detector, by_tensors: bool) -> None:
         fw = framework()
@@ -72,7 +72,7 @@ class Deployed:
         self._demap = detector.demap and fw.as_deployed(detector.demap)
 
     def detect(self, given: Observation, keep: bool) -> Detected:
-        """As `interfaces.Detector.detect_first`."""
+        """Detect as `interfaces.Detector.detect_first` does."""
         if self._ours is None:
             return Detected.of(self._equalize(*given))
         if keep and hasattr(self._ours.block, "detect_first"):  # a Keras layer keeps nothing
@@ -81,7 +81,7 @@ class Deployed:
         return Detected(x_hat, no_eff, status=status)
 
     def demap(self, detected: Detected) -> Tensor | list[Tensor]:
-        """A list if the users' modulations differ."""
+        """Return the LLRs, in a list if the users' modulations differ."""
         if detected.llr is None and self._demap:
             return self._demap(detected.x_hat, detected.no_eff)
         return detected.llr

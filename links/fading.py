@@ -1,4 +1,4 @@
-"""Channel impulse responses from Sionna's models, for one base station and all users.
+"""Draws channel impulse responses from Sionna's models, for one base station and all users.
 
 Each source maps (batch, time steps, sampling frequency) to Sionna's pair
 a [batch, 1, M, num_tx, streams, paths, steps] and tau [batch, 1, num_tx, paths].

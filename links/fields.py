@@ -1,4 +1,4 @@
-"""Configuration fields that take values as people write them, and name what they refuse."""
+"""Defines configuration fields that take values as people write them, and name what they refuse."""
 
 import difflib
 import math
@@ -120,13 +120,13 @@ Count = Annotated[Whole, Field(ge=1)]
 
 
 class Section(BaseModel):
-    """A table of a scenario file."""
+    """Stands for a table of a scenario file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @classmethod
     def _key_names(cls) -> dict[str, str]:
-        """Keys that a wrong one may have meant, and how to write each."""
+        """Return the keys that a wrong one may have meant, and how to write each."""
         names = {name: name for name in cls.model_fields}
         for table, field in cls.model_fields.items():
             if isinstance(field.annotation, type) and issubclass(field.annotation, Section):

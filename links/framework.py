@@ -1,4 +1,4 @@
-"""The little that the links need of Torch or TensorFlow, so that one link serves both."""
+"""Wraps the little that the links need of Torch or TensorFlow, so that one link serves both."""
 
 import gc
 import os
@@ -27,7 +27,7 @@ Stage = TypeVar("Stage", bound=Callable[..., object])
 
 
 class DeviceError(ValueError):
-    """A device that is misspelt or absent."""
+    """Reports a device that is misspelt or absent."""
 
 
 def _resolve(device: str, count: int, framework: str) -> str:
@@ -56,7 +56,7 @@ def _reseeded(config: "Config", seed: int) -> Iterator[None]:
 
 
 class Torch:
-    """Sionna 2."""
+    """Serves Sionna 2."""
 
     name = "torch"
 
@@ -73,7 +73,7 @@ class Torch:
         return import_module("..receivers", __package__)
 
     def fastest(self, block: type) -> type:
-        """Our replacement for one of Sionna's encoder, decoder or estimator classes."""
+        """Return our replacement for one of Sionna's encoder, decoder or estimator classes."""
         return getattr(self.blocks(), block.__name__)
 
     def demapper(self, method: str, bits: int) -> Block:
@@ -98,7 +98,7 @@ class Torch:
             self.lib.cuda.default_generators[int(device[5:])].manual_seed(first)
 
     def memory(self, device: str) -> int | None:
-        """A GPU's bytes in all, if the framework tells."""
+        """Return a GPU's bytes in all, if the framework tells."""
         return int(self.lib.cuda.get_device_properties(device).total_memory)
 
     def moved(self, x: float | Tensor, device: str) -> float | Tensor:
@@ -149,11 +149,11 @@ class Torch:
         return int(self.lib.get_num_threads())
 
     def machine(self) -> Machine:
-        """For the CPU kernels."""
+        """Return the threads for the CPU kernels."""
         return import_module("..receivers.torch.memory", __package__).machine()
 
     def gpu_stages(self, backend: str) -> "Gpu | None":
-        """For rounds that stay on the device."""
+        """Return the stages with which the rounds stay on the device."""
         return import_module("..receivers.torch.gpu.rounds", __package__).GpuStages(backend)
 
     def constant(self, values: np.ndarray | Tensor, like: Tensor) -> Tensor:
@@ -173,12 +173,12 @@ class Torch:
             self.lib.cuda.synchronize(device)
 
     def as_deployed(self, function: Stage, by_tensors: bool = False) -> Stage:
-        """A stage of a receiver, as this framework's users run it: eagerly."""
+        """Wrap a stage of a receiver, as this framework's users run it: eagerly."""
         return function
 
 
 class TensorFlow:
-    """Sionna 1.2."""
+    """Serves Sionna 1.2."""
 
     name = "tensorflow"
 
@@ -196,7 +196,7 @@ class TensorFlow:
         return import_module("..receivers.keras", __package__)
 
     def fastest(self, block: type) -> type:
-        """Ours for a decoder; the fused estimators serve Torch only."""
+        """Return ours for a decoder. The fused estimators serve Torch only."""
         return getattr(self.blocks(), block.__name__, block)
 
     def demapper(self, method: str, bits: int) -> Block:
@@ -255,7 +255,7 @@ class TensorFlow:
         return Machine(self.threads())
 
     def gpu_stages(self, backend: str) -> "Gpu | None":
-        """None, since its rounds run on the host."""
+        """Return None, since its rounds run on the host."""
         return None
 
     def constant(self, values: np.ndarray | Tensor, like: Tensor) -> Tensor:
@@ -275,7 +275,10 @@ class TensorFlow:
             self.lib.test.experimental.sync_devices()
 
     def as_deployed(self, function: Stage, by_tensors: bool = False) -> Stage:
-        """A stage of a receiver as a graph. XLA speeds up our tensor path, and slows Sionna's."""
+        """Wrap a stage of a receiver as a graph.
+
+        XLA speeds up our tensor path, and slows Sionna's.
+        """
         return self.lib.function(function, autograph=False, jit_compile=by_tensors)
 
 
@@ -283,7 +286,7 @@ _chosen: list[Torch | TensorFlow] = []  # not `functools.cache`, which `torch.co
 
 
 def framework() -> Torch | TensorFlow:
-    """The framework of the installed Sionna."""
+    """Return the framework of the installed Sionna."""
     if _chosen:
         return _chosen[0]
     if not sionna_major():

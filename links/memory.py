@@ -1,4 +1,4 @@
-"""A rough upper estimate of the memory that one slot takes. It imports no framework."""
+"""Gives a rough upper estimate of the memory that one slot takes. It imports no framework."""
 
 from collections.abc import Iterable
 
@@ -11,7 +11,7 @@ _EDGES_PER_BIT = 14  # of the 5G LDPC graphs
 
 
 def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
-    """The draw, plus the largest of what making it and each receiver need besides."""
+    """Add to the draw's bytes the most that making it, or any receiver, needs besides."""
     m = link.num_bs_antennas
     k = link.num_streams
     res = link.num_cells * link.num_ofdm_symbols * link.num_subcarriers

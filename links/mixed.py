@@ -1,4 +1,4 @@
-"""A waveform whose users differ in modulation or MCS: one waveform for each group of equals."""
+"""Builds a waveform whose users differ in modulation or MCS, from one for each group of equals."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,7 +15,7 @@ def _pick(x: Tensor, users: Sequence[int]) -> Tensor:
 
 
 def joined(blocks: Sequence[Tensor]) -> Tensor:
-    """The groups' blocks [batch, blocks, k] one after another, short ones filled with zeros."""
+    """Put the groups' blocks [batch, blocks, k] one after another, short ones filled with zeros."""
     fw = framework()
     longest = max(bits.shape[-1] for bits in blocks)
     fills = (fw.tile(0 * bits[..., :1], (1, 1, longest - bits.shape[-1])) for bits in blocks)

@@ -1,4 +1,4 @@
-"""Sionna's own iterative receiver, as its tutorial has it."""
+"""Runs Sionna's own iterative receiver, as its tutorial has it."""
 
 import numpy as np
 from sionna.phy.fec import ldpc

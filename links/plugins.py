@@ -1,4 +1,4 @@
-"""Users' own receivers and channels, named "module:function". Naming one imports nothing."""
+"""Finds users' own receivers and channels, named "module:function". Naming one imports nothing."""
 
 import importlib
 import re
@@ -20,7 +20,7 @@ _beside: set[str] = set()  # modules that came from beside a scenario
 
 
 class PluginError(RuntimeError):
-    """An error in a user's own code. Its cause has their traceback."""
+    """Reports an error in a user's own code. Its cause has their traceback."""
 
 
 def is_plugin(name: str) -> bool:
@@ -28,7 +28,7 @@ def is_plugin(name: str) -> bool:
 
 
 def _name_of(make: Maker) -> str:
-    """Its import name, numbered if another callable has it, as two lambdas or closures do."""
+    """Return its import name, numbered if another callable has it, as two lambdas do."""
     inner = getattr(make, "func", make)  # of a `functools.partial`
     inner = inner if hasattr(inner, "__qualname__") else type(inner)
     name = base = f"{inner.__module__ or '__main__'}:{inner.__qualname__}"
@@ -43,7 +43,7 @@ def _name_of(make: Maker) -> str:
 
 
 def built_in_or_plugin(names: Iterable[str], aliases: Mapping[str, str]) -> BeforeValidator:
-    """Accepts what `spelled` does, a plug-in's name, or the callable itself."""
+    """Accept what `spelled` does, a plug-in's name, or the callable itself."""
     choose = cast(Callable[[object], str], spelled(names, aliases).func)
 
     def check(value: object) -> str:
@@ -93,7 +93,7 @@ def _import(name: str, folder: str | None) -> ModuleType:
 
 
 def find(name: str, folder: str | None = None) -> Maker:
-    """The callable. Its module is looked for in `folder` first, and then on the path.
+    """Return the callable. Its module is looked for in `folder` first, and then on the path.
 
     Once it has been found, it is found without `folder` too.
     """
@@ -108,7 +108,7 @@ def find(name: str, folder: str | None = None) -> Maker:
 
 
 def unnamed(names: list[str]) -> dict[str, Maker]:
-    """Those among `names` that another process could not import."""
+    """Return those among `names` that another process could not import."""
     return {name: _unnamed[name] for name in names if name in _unnamed}
 
 

@@ -1,4 +1,4 @@
-"""Receivers by name, with their options. It imports no framework."""
+"""Describes receivers by name, with their options. It imports no framework."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -51,7 +51,7 @@ SIONNA = tuple(name for name, kind in RECEIVERS.items() if kind.builder != "ours
 
 
 class ReceiverConfig(Section):
-    """An entry of `receivers`: a name, or a table with a name, a label and options."""
+    """Holds an entry of `receivers`: a name, or a table with a name, a label and options."""
 
     name: Annotated[str, built_in_or_plugin(RECEIVERS, {"mmse": "lmmse"})]
     label: str | None = None
@@ -106,7 +106,7 @@ class ReceiverConfig(Section):
 
     @property
     def title(self) -> str:
-        """The label, or else the name with the options given."""
+        """Return the label, or else the name with the options given."""
         common = self.model_dump(include={"csi", "decoder", *_ROUNDS}, exclude_none=True)
         given = (self.plugin_options or self.given) | common
         shown = (f"{k}={str(v).lower()}" for k, v in given.items())
@@ -128,7 +128,7 @@ class ReceiverConfig(Section):
         return self
 
     def options(self, num_bits_per_symbol: int | tuple[int, ...]) -> Options:
-        """The solver's options, for a receiver of this package."""
+        """Return the solver's options, for a receiver of this package."""
         tuning = {key: value for key, value in self.given.items() if key in _TUNING}
         tuning = {**self.kind.defaults, **tuning}
         options = replace(parse_options(num_bits_per_symbol, tuning), method=self.name)
@@ -145,7 +145,7 @@ class ReceiverConfig(Section):
         return (self.rounds or 1) > 1
 
     def is_soft(self, link: LinkConfig) -> bool:
-        """Whether later rounds may use the priors of failed blocks."""
+        """Return whether later rounds may use the priors of failed blocks."""
         looped = self.name == "mmse-pic" and link.waveform == "ofdm" and link.num_cells == 1
         return self.iterates and self.feedback != "hard" and (looped or self.name in _SOFT)
 
@@ -159,12 +159,12 @@ class ReceiverConfig(Section):
         return self.decoder or link.decoder
 
     def takes_tensor_path(self, device: str) -> bool:
-        """Whether it is ours, but not served by the CPU kernel."""
+        """Return whether it is ours, but not served by the CPU kernel."""
         fused = self.name in FUSED and self.backend != "tensor" and device == "cpu"
         return self.kind.builder == "ours" and not fused
 
     def is_stock(self, link: LinkConfig) -> bool:
-        """Whether every block of its chain is Sionna's own."""
+        """Return whether every block of its chain is Sionna's own."""
         return self.name in SIONNA and self.decoder_on(link) == "sionna"
 
     def check_against(self, link: LinkConfig) -> None:

@@ -37,7 +37,7 @@ def _with_spare_antennas(given: Observation, known: Array, x: Array) -> Observat
 
 
 class _InRounds:
-    """An `interfaces.Detector` that is made of any equalizer."""
+    """Implements an `interfaces.Detector` that is made of any equalizer."""
 
     def __init__(
         self, detector: Detector, deployed: Deployed, layout: Layout, full_rank: bool
@@ -75,7 +75,10 @@ class _InRounds:
             return Detected(x_hat, xp.where(known, 1, no_eff * variance))
 
     def _centred(self, given: Observation, mean: Array, variance: Array) -> Observation:
-        """For symbols of zero mean and unit variance, given moments [slots, data symbols]."""
+        """Rewrite the inputs for symbols of zero mean and unit variance.
+
+        The moments are [slots, data symbols].
+        """
         layout = self._layout
 
         # What each receiver knows: [slots, num_rx, streams, T, F]

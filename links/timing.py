@@ -1,4 +1,4 @@
-"""Wall time of a receive chain, by stage. It imports no framework until it runs."""
+"""Measures the wall time of a receive chain, by stage. It imports no framework until it runs."""
 
 from collections.abc import Callable
 from time import perf_counter
@@ -11,7 +11,10 @@ STAGES = ("estimation", "equalizer", "demapper", "decoder")
 
 
 def time_stages(receive: Callable[..., object], device: str, *inputs: Tensor) -> np.ndarray:
-    """Seconds of each of `STAGES` over the rounds of a call. A GPU is waited for after each."""
+    """Return the seconds of each of `STAGES` over the rounds of a call.
+
+    A GPU is waited for after each.
+    """
     wait = framework().wait
     marks = []
 

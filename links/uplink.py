@@ -1,4 +1,4 @@
-"""A multi-user uplink in which one draw of bits, channel and noise serves every receiver."""
+"""Simulates an uplink in which one draw of bits, channel and noise serves every receiver."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -33,7 +33,7 @@ Named = ReceiverConfig | Mapping[str, object] | str | Callable[..., object]  # a
 
 
 class Draw(NamedTuple):
-    """Slots, before any Eb/N0 is chosen. All have the batch as their first dimension."""
+    """Holds slots, before any Eb/N0 is chosen. All have the batch as their first dimension."""
 
     bits: Tensor  # [batch, blocks, k]
     x: Tensor  # the transmitted grid
@@ -53,7 +53,10 @@ class Reception(NamedTuple):
 
 
 class IteratedReception(NamedTuple):
-    """Of a receiver with several rounds. `x_hat`, `no_eff` and `status` are the first's."""
+    """Holds the result of a receiver with several rounds.
+
+    `x_hat`, `no_eff` and `status` are the first's.
+    """
 
     bits: Tensor
     x_hat: Tensor
@@ -115,7 +118,9 @@ def _rebuilt(kind: type["Uplink"], link: LinkConfig, receiver: Named, device: st
 
 
 class Uplink:
-    """Transmitters, channel and receive chain. It is also a `mc_fun` for Sionna's `sim_ber`.
+    """Simulates the transmitters, the channel and a receive chain.
+
+    It is also a `mc_fun` for Sionna's `sim_ber`.
 
     Args:
         link: a `LinkConfig`, or its keys as a dict.
@@ -215,11 +220,11 @@ class Uplink:
         return self._fw.on(self.device, self.link.precision)
 
     def noise_variance(self, ebno_db: float | Tensor) -> Tensor:
-        """As Sionna's `ebnodb2no` gives it for this grid."""
+        """Return the noise variance that Sionna's `ebnodb2no` gives for this grid."""
         return self._no_at_0_db * 10.0 ** (-ebno_db / 10)
 
     def snr_db(self, ebno_db: float) -> float:
-        """Symbol energy of one stream over the noise variance of one antenna."""
+        """Return the symbol energy of one stream over the noise variance of one antenna."""
         return -10 * math.log10(self.noise_variance(ebno_db))
 
     def draw(self, batch_size: int, seed: int | None = None) -> Draw:
@@ -232,19 +237,19 @@ class Uplink:
             return Draw(bits, x, h, signal, utils.complex_normal(list(signal.shape)))
 
     def observe(self, draw: Draw, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        """The received grid y, and the noise variance."""
+        """Return the received grid y, and the noise variance."""
         no = self._zero + self.noise_variance(self._fw.moved(ebno_db, self.device))
         return draw.signal + self._fw.scale(draw.noise, no**0.5), no
 
     def estimate(
         self, y: Tensor, h: Tensor, no: Tensor, csi: str | None = None
     ) -> tuple[Tensor, Tensor]:
-        """h_hat and err_var, for the link's `csi` unless another is given."""
+        """Return h_hat and err_var, for the link's `csi` unless another is given."""
         estimator = self._estimator(csi or self.link.csi)
         return (h, self._zero) if estimator is None else tuple(estimator(y, no))
 
     def detector(self, receiver: Named) -> Detector:
-        """A new `Detector` for this link."""
+        """Build a new `Detector` for this link."""
         chosen = ReceiverConfig.model_validate(receiver)
         chosen.check_against(self.link)
         with self._settings():
@@ -298,7 +303,7 @@ class Uplink:
         return stages
 
     def receiver(self, receiver: Named) -> Chain:
-        """A receive chain `(y, h, no)`."""
+        """Build a receive chain `(y, h, no)`."""
         chosen = ReceiverConfig.model_validate(receiver)
         if chosen.decoder_on(self.link) == FIXED_POINT and self.device != "cpu":
             raise ValueError(
@@ -320,7 +325,7 @@ class Uplink:
         return Chain(estimator, self._zero, stages, getattr(built.equalize, "block", None))
 
     def __call__(self, batch_size: int, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        """Sent and decoded bits [batch_size, blocks, k] of a fresh draw."""
+        """Return the sent and decoded bits [batch_size, blocks, k] of a fresh draw."""
         draw = self.draw(batch_size)
         y, no = self.observe(draw, ebno_db)
         return draw.bits, self._receive(y, draw.h, no).bits

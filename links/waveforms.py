@@ -1,4 +1,4 @@
-"""The two waveforms, plain OFDM with 5G LDPC and 5G NR PUSCH: from bits to a grid, and back."""
+"""Takes bits to a grid and back, for plain OFDM with 5G LDPC and for 5G NR PUSCH."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -24,12 +24,15 @@ def _chosen(block: type, stock: bool) -> type:
 
 
 def _decoder_options(name: str) -> dict[str, object]:
-    """For a value of the key `decoder`. Sionna's own blocks have no `fixed_point`."""
+    """Return the options for a value of the key `decoder`.
+
+    Sionna's own blocks have no `fixed_point`.
+    """
     return {"cn_schedule": SCHEDULES[name]} | ({"fixed_point": True} if name == FIXED_POINT else {})
 
 
 def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> ofdm.PilotPattern | str:
-    """Sionna's Kronecker pattern, but for any number of subcarriers: stream i has every K-th."""
+    """Make Sionna's Kronecker pattern for any number of subcarriers: stream i has every K-th."""
     streams = link.num_streams
     width = link.num_subcarriers
     symbols = list(link.pilots)
@@ -45,7 +48,10 @@ def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> ofdm.PilotPattern | 
 
 
 class Waveform(ABC):
-    """Of the transmitters `users`, by default all. They share one constellation."""
+    """Carries the bits of the transmitters `users`, by default all.
+
+    They share one constellation.
+    """
 
     num_bits_per_symbol: int
     coderate: float
@@ -57,15 +63,18 @@ class Waveform(ABC):
 
     @abstractmethod
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
-        """The grid [batch, num_tx, streams, symbols, subcarriers], and bits [batch, blocks, k]."""
+        """Draw the grid [batch, num_tx, streams, symbols, subcarriers] and its bits.
+
+        Those are [batch, blocks, k].
+        """
 
     @abstractmethod
     def estimator(self, stock: bool = False) -> Estimator:
-        """By least squares: Sionna's if `stock`, and else ours."""
+        """Build an LS estimator: Sionna's if `stock`, and else ours."""
 
     @abstractmethod
     def decoder(self, name: str) -> Decoder:
-        """For a value of the key `decoder`."""
+        """Build the decoder for a value of the key `decoder`."""
 
     def demapper(self, method: str, stock: bool) -> Demapper:
         if stock:

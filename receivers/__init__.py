@@ -1,4 +1,4 @@
-"""PJADMM as Torch modules for Sionna 2. The Keras layers are in `pjadmm.receivers.keras`."""
+"""Offers PJADMM as Torch modules for Sionna 2. The Keras layers are in `pjadmm.receivers.keras`."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""Each stream's constellation, as one PAM for the real part and one for the imaginary part.
+"""Describes each stream's constellation as two PAMs, for the real and the imaginary part.
 
 A constellation is named by a code: its bits per symbol for square QAM, and minus those for PAM.
 """
@@ -19,7 +19,7 @@ PerStream = Any
 
 
 class Part(NamedTuple):
-    """The levels of a real or an imaginary part. PAM's imaginary part has the one level 0."""
+    """Holds the levels of a real or an imaginary part. PAM's imaginary part has the one level 0."""
 
     side: float  # how many
     spacing: float
@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 
 def parts(code: int) -> tuple[Part, Part]:
-    """Of a constellation with unit energy."""
+    """Return the real and the imaginary `Part` of a constellation with unit energy."""
     side = 2 ** (code // 2) if code > 0 else 2**-code
     spacing = math.sqrt((6 if code > 0 else 12) / (side * side - 1))
     real = Part(float(side), spacing, spacing * (side - 1) / 2)
@@ -41,7 +41,7 @@ class Pam(NamedTuple):
 
 @cache
 def pam_of_qam(bits_per_symbol: int) -> Pam:
-    """The real or the imaginary part of Sionna's square QAM, from the highest level down."""
+    """Return the real or the imaginary part of Sionna's square QAM, from the highest level down."""
     part, _ = parts(bits_per_symbol)
     side = int(part.side)
     rank = np.arange(side)[:, None]
@@ -51,7 +51,7 @@ def pam_of_qam(bits_per_symbol: int) -> Pam:
 
 
 def plain(name: str, value: object, kind: type) -> PerStream:
-    """A value, or nested tuples of values, from Python, NumPy, Torch or TensorFlow.
+    """Return a value, or nested tuples of values, from Python, NumPy, Torch or TensorFlow.
 
     A list of one is that value, as Sionna's `PUSCHConfig` gives the bits per symbol.
     """
@@ -77,7 +77,7 @@ def flat(value: PerStream) -> list[PerStream]:
 
 
 def per_stream(name: str, value: PerStream, shape: Sequence[int]) -> list[PerStream]:
-    """One entry for each stream of `shape`, which is [K] or [num_tx, num_streams_per_tx]."""
+    """Return one entry for each stream of `shape`, which is [K] or [num_tx, num_streams_per_tx]."""
     count = math.prod(shape)
     if not isinstance(value, tuple):
         return [value] * count
@@ -92,7 +92,10 @@ def per_stream(name: str, value: PerStream, shape: Sequence[int]) -> list[PerStr
 
 
 def code_of(bits: int, kind: str) -> int | None:
-    """One bit is BPSK, whatever the kind. None for a constellation that has no box here."""
+    """Return a constellation's code, or None if it has no box here.
+
+    One bit is BPSK, whatever the kind.
+    """
     if kind == "pam" or (bits == 1 and kind == "qam"):
         return -bits if bits in PAM_BITS else None
     return bits if kind == "qam" and bits in QAM_BITS else None

@@ -1,4 +1,6 @@
-"""Numbers that the tensor form and the fused kernels share. docs/algorithm.md explains them.
+"""Holds the numbers that the tensor form and the fused kernels share.
+
+docs/algorithm.md explains them.
 
 examples/fit_constants.py shows what each fitted one does.
 """
@@ -80,7 +82,7 @@ INPUT_ROUNDING = 12.0
 
 
 class Limits(NamedTuple):
-    """What a precision can hold."""
+    """Says what a precision can hold."""
 
     tiny: float  # smallest noise variance
     reference: float  # smallest whitening reference

@@ -1,4 +1,4 @@
-"""What the rounds need of a detector, a decoder and a channel estimator, and what passes between.
+"""Defines what the rounds need of a detector, a decoder and a channel estimator.
 
 `feedback.loop` knows nothing else of them, so anything that has these methods plugs in.
 """
@@ -21,7 +21,7 @@ Lap = Callable[[], None]  # called after each stage, to time it
 
 
 class Observation(NamedTuple):
-    """The inputs of Sionna's equalizers."""
+    """Holds the inputs of Sionna's equalizers."""
 
     y: Array  # [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size]
     h_hat: Array  # [batch, num_rx, num_rx_ant, num_tx, num_streams_per_tx, symbols, subcarriers]
@@ -29,19 +29,19 @@ class Observation(NamedTuple):
     no: Array  # [batch, num_rx, num_rx_ant], or its first dimensions
 
     def with_all_axes(self) -> "Observation":
-        """With seven axes for err_var, and three for no."""
+        """Return it with seven axes for err_var, and three for no."""
         return self._replace(
             err_var=self.err_var[(None,) * (7 - self.err_var.ndim)],
             no=self.no[(..., *[None] * (3 - self.no.ndim))],
         )
 
     def of_slots(self, slots: np.ndarray) -> "Observation":
-        """These batch entries, in rising order. It needs all axes."""
+        """Return these batch entries, in rising order. It needs all axes."""
         return Observation(*(of_slots(x, slots) for x in self))
 
 
 class Detected(NamedTuple):
-    """A detector's x_hat and no_eff, or else its LLRs if it demaps by itself."""
+    """Holds a detector's x_hat and no_eff, or else its LLRs if it demaps by itself."""
 
     x_hat: Array = None  # [batch, num_tx, num_streams_per_tx, num_data_symbols]
     no_eff: Array = None  # likewise
@@ -62,14 +62,14 @@ class Detected(NamedTuple):
         return [self.x_hat, self.no_eff] if self.llr is None else [self.llr]
 
     def mapped(self, change: Callable[[Array], Array]) -> "Detected":
-        """With `change` applied to each of the outputs."""
+        """Return it with `change` applied to each of the outputs."""
         if self.llr is None:
             return self._replace(x_hat=change(self.x_hat), no_eff=change(self.no_eff))
         return self._replace(llr=change(self.llr))
 
 
 class Remainder(NamedTuple):
-    """What a later round detects."""
+    """Holds what a later round detects."""
 
     given: Observation  # with all its axes
     slots: np.ndarray  # those of its batch entries that are wanted
@@ -91,11 +91,11 @@ class Detector(Protocol):
         """
 
     def demap(self, detected: Detected) -> Sequence[Array]:
-        """LLRs [batch, users, num_streams_per_tx, bits] for each group of users with one code."""
+        """Return LLRs [batch, users, num_streams_per_tx, bits] for each code's users."""
 
 
 class Decoding(Protocol):
-    """What a decoder believes of the blocks of one call. They take the users in turn."""
+    """Holds what a decoder believes of the blocks of one call. They take the users in turn."""
 
     bits: Array  # [blocks, k or more]
     valid: Array  # [blocks], whether each passes its CRC, or without one its parity checks
@@ -118,14 +118,14 @@ class Decoder(Protocol):
     bits_per_symbol: int
 
     def start(self, like: Array, blocks: int) -> Decoding:
-        """For so many blocks, whose LLRs have the library, precision and device of `like`."""
+        """Start on so many blocks, whose LLRs have the library, precision and device of `like`."""
 
 
 class Estimator(Protocol):
     """Estimates the channel again, with the data as pilots. Observations have all their axes."""
 
     def would_gain(self, given: Observation) -> Array:
-        """[batch or 1], whether a new estimate is worth its cost."""
+        """Return whether a new estimate is worth its cost, as [batch or 1]."""
 
     def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:
-        """With a new h_hat and err_var in the `wanted` [batch] slots, and the old in the others."""
+        """Renew h_hat and err_var in the `wanted` [batch] slots, and keep the others'."""

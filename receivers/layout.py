@@ -1,4 +1,4 @@
-"""Where the data symbols and each receiver's streams sit in Sionna's OFDM tensors."""
+"""Defines where the data symbols and each receiver's streams sit in Sionna's OFDM tensors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Layout:
-    """Index tables for one resource grid and stream management, in plain NumPy.
+    """Holds the index tables for one resource grid and stream management, in plain NumPy.
 
     Args:
         mask: [num_tx, num_streams_per_tx, num_ofdm_symbols, num_effective_subcarriers], nonzero
@@ -75,7 +75,7 @@ class Layout:
             self.pilot_index = np.maximum(self.known_index - len(self.cells), 0)
 
     def _checked_association(self) -> np.ndarray:
-        """[num_rx, streams]."""
+        """Return the association as [num_rx, streams], if it is valid."""
         if self.association.shape[1:] != self.mask.shape[:2]:
             raise ValueError(
                 "stream_management must have the resource grid's [num_tx, num_streams_per_tx] = "
@@ -91,14 +91,14 @@ class Layout:
         return wanted
 
     def _output_order(self, is_data: np.ndarray) -> np.ndarray | None:
-        """`is_data` is [streams, solved REs]."""
+        """Return `order`, for `is_data` [streams, solved REs]."""
         rows = np.argsort(self.columns[:, self.num_interferers :].ravel())
         places = np.stack([np.flatnonzero(stream) for stream in is_data])
         order = (rows[:, None] * is_data.shape[1] + places).ravel()
         return None if np.array_equal(order, np.arange(is_data.size)) else order
 
     def _known_index(self, is_data: np.ndarray) -> np.ndarray:
-        """Into all data symbols, then one symbol of which nothing is known, then all pilots."""
+        """Index into all data symbols, then one unknown symbol, then all pilots."""
         unknown = len(self.cells)
         index = np.full(is_data.shape, unknown)
         if self._pilots is not None:
@@ -122,7 +122,7 @@ class Layout:
         Layout.__init__(self, *given, pilots=state.get("_pilots"))  # type: ignore[misc]
 
     def pilots(self) -> Array | None:
-        """If they lie on other streams' data: as they are now, as Sionna's mapper reads them."""
+        """Return the pilots as they are now, if they lie on other streams' data."""
         if self._pilots is None:
             return None
         if isinstance(self._pilots, Sequence | np.ndarray):
@@ -131,12 +131,12 @@ class Layout:
         return self._pilots.pilots
 
     def plans(self, plan: Plan) -> list[Plan]:
-        """From the plan of all streams, that of each receiver; just one if they agree."""
+        """Derive each receiver's plan from that of all streams, or just one if they agree."""
         plans = [plan.of_streams(own[self.num_interferers :].tolist()) for own in self.columns]
         return plans[:1] if len(set(plans)) == 1 else plans
 
     def on_grid(self, x: Array, fill: float = 0.0) -> Array:
-        """From [slots, streams * data symbols] to [slots, streams, symbols, subcarriers]."""
+        """Map [slots, streams * data symbols] to [slots, streams, symbols, subcarriers]."""
         grid = zeros(x, len(x), self.mask.size)
         if fill:
             grid += fill
@@ -144,7 +144,7 @@ class Layout:
         return grid.reshape(len(x), self.num_streams, self.num_symbols, self.width)
 
     def arranged(self, x: Array, order: Array | None) -> Array:
-        """From a solver's output to Sionna's shape, given `self.order` beside it.
+        """Give a solver's output Sionna's shape, given `self.order` on its device.
 
         LLRs keep the bits of a symbol together.
         """
@@ -172,7 +172,7 @@ class Layout:
         )
 
     def to_config(self) -> dict[str, object]:
-        """JSON-ready arguments that rebuild this layout."""
+        """Return the JSON-ready arguments that rebuild this layout."""
         config: dict[str, object] = {}
         if self._pilots is not None:
             values = np.asarray(self.pilots())

@@ -1,4 +1,4 @@
-"""The options of every PJADMM block, checked once, and the numbers that follow from them."""
+"""Checks the options of every PJADMM block, and derives the numbers that follow from them."""
 
 from __future__ import annotations
 
@@ -32,11 +32,11 @@ Schedule = float | Sequence[float] | None
 
 
 class BackendError(ValueError):
-    """A backend that was asked for by name and cannot serve this call."""
+    """Reports a backend that was asked for by name and cannot serve this call."""
 
 
 class Tuning(TypedDict, total=False):
-    """Keyword options besides `num_bits_per_symbol`; see docs/reference/blocks.md."""
+    """Lists the keyword options besides `num_bits_per_symbol`; see docs/reference/blocks.md."""
 
     prior: str | None
     max_iter: int
@@ -50,13 +50,13 @@ class Tuning(TypedDict, total=False):
 
 
 def horizon(iterations: float) -> float:
-    """Plain Jacobi steps that achieve as much as this many iterations, on slow modes."""
+    """Count the plain Jacobi steps that do as much on slow modes as this many iterations."""
     return (iterations - BETA * (1 - BETA**iterations) / (1 - BETA)) / (1 - BETA)
 
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. Those from `method` on are no keywords of the blocks."""
+    """Holds the checked options. Those from `method` on are no keywords of the blocks."""
 
     num_bits_per_symbol: PerStream = None
     constellation_type: PerStream = "qam"
@@ -78,19 +78,22 @@ class Options:
 
     @property
     def should_converge(self) -> bool:
-        """Whether unconverged REs deserve a warning."""
+        """Return whether unconverged REs deserve a warning."""
         return self.tol > 0 and self.method == "pjadmm"
 
     @property
     def series(self) -> bool:
-        """Whether to start from the series. Values tuned for the paper's start keep that start."""
+        """Return whether to start from the series.
+
+        Values tuned for the paper's start keep that start.
+        """
         tuned = self.rho, self.tau, self.rho_scale, self.tau_scale, self.ridge
         untouched = all(x is None for x in tuned) and not self.learn and self.max_iter >= MAX_ITER
         chosen = untouched if self.start == "auto" else self.start == "series"
         return chosen and self.method == "pjadmm"
 
     def codes(self, shape: Sequence[int] | None) -> tuple[int, ...]:
-        """`Plan.codes` for streams of this shape; by default as many as the options list."""
+        """Return `Plan.codes` for streams of this shape; by default as many as the options list."""
         named = [(name, getattr(self, name)) for name in _PER_STREAM]
         shape = shape or [max(len(flat(value)) for _, value in named)]
         pairs = zip(*(per_stream(name, value, shape) for name, value in named), strict=True)
@@ -108,7 +111,7 @@ class Options:
         return tuple(codes[:1] if len(set(codes)) == 1 else codes)
 
     def plan(self, shape: Sequence[int] | None = None) -> plans.Plan:
-        """For streams of the shape [K] or [num_tx, num_streams_per_tx]."""
+        """Make the plan for streams of the shape [K] or [num_tx, num_streams_per_tx]."""
         codes = self.codes(shape)
         direct = self.method in DIRECT or self.fallback == "always"
         boxed = self.prior == "box" and not direct
@@ -128,13 +131,13 @@ class Options:
         )
 
     def check_streams(self, streams: int) -> None:
-        """For a block that learns the number of streams from its input."""
+        """Check the lists' lengths, for a block whose input gives the number of streams."""
         for name in _PER_STREAM:
             if isinstance(value := getattr(self, name), tuple):
                 per_stream(name, value, [streams])
 
     def schedule(self) -> np.ndarray:
-        """[max_iter, 4] rows (r0, r1, t0, t1): rho = r0 + r1 / N, tau = t0 + t1 rho (L - 1)."""
+        """Return max_iter rows (r0, r1, t0, t1): rho = r0 + r1 / N, tau = t0 + t1 rho (L - 1)."""
         table = np.zeros((self.max_iter, 4))
         table[:, 1 if self.rho is None else 0] = THETA if self.rho is None else self.rho
         table[:, 3 if self.tau is None else 2] = 1.0 if self.tau is None else self.tau
@@ -146,13 +149,13 @@ class Options:
         return {name: getattr(self, name) for name in Tuning.__annotations__}
 
     def describe(self) -> str:
-        """For a block's `repr`."""
+        """Describe them for a block's `repr`."""
         shown = ", ".join(f"{name}={value!r}" for name, value in self.keywords().items())
         forfeits = "; without num_bits_per_symbol this is LMMSE, with no gain"
         return shown + forfeits * (self.num_bits_per_symbol is None)
 
     def keywords(self) -> Keywords:
-        """The arguments that rebuild these."""
+        """Return the arguments that rebuild these."""
         return {name: getattr(self, name) for name in _PER_STREAM} | self.tuning()
 
 
@@ -193,7 +196,7 @@ def _per_iteration(name: str, value: object, max_iter: int) -> float | tuple[flo
 
 
 def parse_bits(num_bits_per_symbol: object) -> int:
-    """A single one, as a number, a tensor or a list of one."""
+    """Read a single num_bits_per_symbol, given as a number, a tensor or a list of one."""
     name = "num_bits_per_symbol"
     return positive_integer(name, plain(name, num_bits_per_symbol, Integral))
 
@@ -204,7 +207,7 @@ def _with_defaults(tuning: Mapping[str, object]) -> Keywords:
 
 
 def _check_alphabets(options: Options) -> None:
-    """That the prior suits them. Two lists can only be paired once the streams are known."""
+    """Check that the prior suits them. Two lists can only be paired once the streams are known."""
     bits = options.num_bits_per_symbol
     kinds = options.constellation_type
     if isinstance(bits, tuple) and isinstance(kinds, tuple):
@@ -246,7 +249,7 @@ def parse_options(
 
 
 def tuning_in(arguments: Mapping[str, object]) -> Keywords:
-    """The `Tuning` among the `locals()` of a block's constructor."""
+    """Return the `Tuning` among the `locals()` of a block's constructor."""
     return {name: arguments[name] for name in Tuning.__annotations__ if name in arguments}
 
 
@@ -294,7 +297,7 @@ def prior_options(
     tuning: Mapping[str, object],
     num_iter: int,
 ) -> Options:
-    """As `detector_options`, for `PJADMMDetectorWithPrior`."""
+    """Do what `detector_options` does, for `PJADMMDetectorWithPrior`."""
     positive_integer("num_iter", num_iter)
     tuning = {**tuning, "start": "series"}
     options = detector_options(

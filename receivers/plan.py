@@ -1,4 +1,4 @@
-"""What a solver is told, and when the data contradict its prior."""
+"""Defines what a solver is told, and when the data contradict its prior."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,14 +11,14 @@ NO_LIMIT = 1e30
 
 
 class Demapping(NamedTuple):
-    """How a solver that can do so turns its estimates into the LLRs of a square QAM."""
+    """Says how a solver that can do so turns its estimates into the LLRs of a square QAM."""
 
     bits: int  # per symbol
     maxlog: bool
 
 
 class PoolLimits(NamedTuple):
-    """The means over a pool of REs, above which they contradict the prior."""
+    """Holds the means over a pool of REs, above which they contradict the prior."""
 
     misfit: float
     shortfall: float
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
     codes: tuple[int, ...]  # see `alphabet`; none, one for all streams, or one each
 
     def to_floats(self) -> list[float]:
-        """As a custom operator can take it."""
+        """Return it as numbers, which a custom operator can take."""
         *numbers, codes = self
         return [float(x) for x in (*numbers, *codes)]
 
@@ -57,39 +57,39 @@ class Plan(NamedTuple):
 
     @property
     def linear(self) -> bool:
-        """Whether the series is already the answer."""
+        """Return whether the series is already the answer."""
         return self.series and not self.codes
 
     @property
     def crowded(self) -> float:
-        """The mean noise rise d / P above which an RE is left to EP."""
+        """Return the mean noise rise d / P above which an RE is left to EP."""
         return CROWDED if self.fallback and self.ep_iterations > 1 else NO_LIMIT
 
     @property
     def tested(self) -> bool:
-        """Whether there is a prior to test, and an LMMSE estimate to test it against."""
+        """Return whether there is a prior to test, and an LMMSE estimate to test it against."""
         return bool(self.codes) and not self.raw and (self.series or self.ep_iterations > 1)
 
     def freedom(self, streams: int) -> float:
-        """The mean misfit of an RE at high SNR if the prior is right: the coordinates it holds."""
+        """Count the coordinates that the prior holds, which is an RE's misfit at high SNR."""
         if not self.boxed:
             return 2.0 * streams
         held = sum([1 / part.side for code in self.codes for part in parts(code)])
         return held * streams / len(self.codes)
 
     def pool_limits(self, streams: int, count: int) -> PoolLimits:
-        """For a pool of `count` REs."""
+        """Return the limits for a pool of `count` REs."""
         discrete = not self.direct and (self.discrete or self.ep_iterations > 1)
         shortfall = SHORTFALL + SIGMAS * 0.8 / math.sqrt(streams * count) if discrete else NO_LIMIT
         return PoolLimits(misfit_limit(self.freedom(streams) * count), shortfall)
 
     def safer(self) -> "Plan":
-        """The next plan to try: the alphabet gives way to the box, and the box to LMMSE."""
+        """Return the next plan to try: the alphabet gives way to the box, and the box to LMMSE."""
         if not self.direct and (self.discrete or self.ep_iterations > 1):
             return self._replace(boxed=True, discrete=False, ridge=1.0, ep_iterations=1)
         return self._replace(boxed=False, fallback=False, ridge=2.0, ep_iterations=1, codes=())
 
 
 def misfit_limit(freedom: float) -> float:
-    """For a misfit in units of `freedom`. Its variance is about 2.5 / freedom."""
+    """Return the limit of a misfit in units of `freedom`. Its variance is about 2.5 / freedom."""
     return MISFIT + SIGMAS * math.sqrt(2.5 / freedom)

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper, literally, in NumPy float64: the oracle for every other path.
+"""Runs Algorithm 1 of the paper, literally, in NumPy float64: the oracle for every other path.
 
 The paper is "A Proximal Jacobian ADMM Approach for Fast Massive MIMO Signal Detection in
 Low-Latency Communications". Names follow it, and the model is its real one: y = H x + v.
@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 
 class Trace(NamedTuple):
-    """The final state of Algorithm 1, and its course."""
+    """Holds the final state of Algorithm 1, and its course."""
 
     x: Array  # [2 Nt]
     y_parts: Array  # [2 Nt, 2 Nr]; row i is y_i

@@ -1,4 +1,4 @@
-"""What the last call did on each resource element, and the warnings that follow from it."""
+"""Reports what the last call did on each resource element, and the warnings that follow from it."""
 
 import sys
 import warnings
@@ -15,11 +15,14 @@ MANY = 0.1  # share of the REs that deserves a warning
 
 
 class PJADMMWarning(RuntimeWarning):
-    """Erasures, a contradicted prior, many unconverged REs, or a backend that was passed over."""
+    """Warns of erasures, a contradicted prior, many unconverged REs, or a failed kernel."""
 
 
 class BackendWarning(PJADMMWarning):
-    """The last of those. A run shows it, while it keeps the others for its results."""
+    """Warns of a backend that was passed over.
+
+    A run shows it, while it keeps the others for its results.
+    """
 
 
 def warn(message: str, category: type[Warning] = PJADMMWarning) -> None:
@@ -34,7 +37,7 @@ def warn(message: str, category: type[Warning] = PJADMMWarning) -> None:
 
 @dataclass(frozen=True)
 class Stats:
-    """Tensors with one entry per resource element (RE), on the device of the inputs."""
+    """Holds tensors with one entry per resource element (RE), on the device of the inputs."""
 
     status: Array
     backend: str | None = None  # the one that ran
@@ -44,38 +47,38 @@ class Stats:
 
     @property
     def iterations(self) -> Array:
-        """Iterations run, int32."""
+        """Return the iterations that were run, as int32."""
         return self.status // ITERATION
 
     @property
     def converged(self) -> Array:
-        """True where the stopping test was met, or where the RE has no data."""
+        """This is true where the stopping test was met, or where the RE has no data."""
         return self._flag(CONVERGED)
 
     @property
     def erased(self) -> Array:
-        """True where at least one stream is an erasure."""
+        """This is true where at least one stream is an erasure."""
         return self._flag(HAS_ERASURE)
 
     @property
     def fallback(self) -> Array:
-        """True where the result is that of EP, or of LMMSE, on the Cholesky factor."""
+        """This is true where the result is that of EP, or of LMMSE, on the Cholesky factor."""
         return self._flag(FELL_BACK)
 
     @property
     def backed_off(self) -> Array:
-        """True where the data contradicted the prior, and a safer one gave the result."""
+        """This is true where the data contradicted the prior, and a safer one gave the result."""
         return self._flag(BACKED_OFF)
 
     @property
     def fallback_share(self) -> float:
-        """Share of the REs that fell back. Waits for the device."""
+        """Return the share of the REs that fell back. It waits for the device."""
         flags = host(self.fallback)
         return float(flags.mean()) if flags.size else 0.0
 
 
 class Troubles(NamedTuple):
-    """Numbers of REs in one call."""
+    """Holds the numbers of REs in one call."""
 
     erased: int  # with an erasure
     backed_off: int

@@ -1,4 +1,7 @@
-"""Scenario files, sweeps, results and plots; the Python side of the `pjadmm` command."""
+"""Offers scenario files, sweeps, results and plots.
+
+It is the Python side of the `pjadmm` command.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,7 @@
-"""The `pjadmm` command. Each subcommand imports what it needs, so that mistakes answer at once."""
+"""Implements the `pjadmm` command.
+
+Each subcommand imports what it needs, so that mistakes answer at once.
+"""
 
 import atexit
 import gc

@@ -1,5 +1,5 @@
-"""The one error that the command line shows without a traceback."""
+"""Defines the one error that the command line shows without a traceback."""
 
 
 class ScenarioError(ValueError):
-    """A scenario, option or output folder that cannot be used, and why."""
+    """Reports a scenario, option or output folder that cannot be used, and says why."""

@@ -1,4 +1,4 @@
-"""The data of scenario files and results, whose keys the pages in docs/reference give."""
+"""Names the data of scenario files and results, whose keys the pages in docs/reference give."""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""Faster code for Sionna 2's blocks, and what puts it in place; see docs/guides/accelerate.md."""
+"""Speeds up Sionna 2's blocks; see docs/guides/accelerate.md."""

@@ -1,4 +1,7 @@
-"""The replacements on the way through the channel. They are plain Torch, and serve any device."""
+"""Holds the replacements on the way through the channel.
+
+They are plain Torch, and serve any device.
+"""
 
 from typing import TypeAlias
 
@@ -23,7 +26,7 @@ def _step_11(generator: Generator, _: Function) -> Function:
 
 
 def _step_11_trials() -> list[Trial]:
-    """What Sionna's own models pass: in both directions, and with and without a line of sight."""
+    """List what Sionna's own models pass: in both directions, with and without a line of sight."""
     shared = {
         "carrier_frequency": 3.5e9,
         "ut_array": tr38901.AntennaArray(1, 2, "single", "V", "omni", 3.5e9),

@@ -1,4 +1,4 @@
-"""The replacements for Sionna's encoder, demapper and decoders."""
+"""Holds the replacements for Sionna's encoder, demapper and decoders."""
 
 from sionna.phy import mapping, nr
 from sionna.phy.fec import ldpc
@@ -16,7 +16,7 @@ Decoded = Tensor | tuple[Tensor, Tensor]
 
 
 def _code() -> ldpc.LDPC5GEncoder:
-    """With fillers, punctured bits and the interleaver."""
+    """Build a code with fillers, punctured bits and the interleaver."""
     return ldpc.LDPC5GEncoder(50, 132, 4)
 
 
@@ -78,7 +78,10 @@ def _any_decoder_trials() -> list[Trial]:
 
 
 def _is_layered(decoder: ldpc.LDPC5GDecoder) -> bool:
-    """Or else flooding, with a plain sum-product rule. Others are left to `_any_decoder`."""
+    """Return whether a plain sum-product decoder is layered, and not flooding.
+
+    Others are left to `_any_decoder`.
+    """
     propagation = Propagation(decoder)
     special = decoder._v2c_callbacks or decoder._c2v_callbacks or decoder.return_state
     if propagation.rule is None or propagation.rule.min_sum or special or decoder._harq_mode:
@@ -89,7 +92,10 @@ def _is_layered(decoder: ldpc.LDPC5GDecoder) -> bool:
 
 
 def _backend(kernel: Fused, llr: Tensor, settings: Settings) -> str:
-    """That of the LLRs' device. `_any_decoder` serves what this declines, or gives the reason."""
+    """Name the kernel of the LLRs' device.
+
+    `_any_decoder` serves what this declines, or gives the reason.
+    """
     choice = kernel.choose("auto", llr, settings)
     if choice.slow_reason:
         raise Declined

@@ -44,7 +44,7 @@ class TurnedCdl:
 
     @torch.compiler.disable
     def __call__(self, orientations: Tensor, steps: int, rate: float) -> tuple[Tensor, Tensor]:
-        """Sionna's a and tau, with one batch entry for each of the orientations [users, 3]."""
+        """Return Sionna's a and tau, with a batch entry for each of the orientations [users, 3]."""
         model = self._model
         calls = []
 
@@ -66,7 +66,7 @@ class TurnedCdl:
 
 
 def _joined(records: tuple[Record, ...]) -> Record:
-    """The first one, with the tensors of all along its batch."""
+    """Return the first one, with the tensors of all along its batch."""
     first = records[0]
     for name, value in vars(first).items():
         if isinstance(value, Tensor):

@@ -23,7 +23,7 @@ _patches: list["Patch"] = []  # all that were made, for `_must_trace`
 
 @torch.compiler.assume_constant_result
 def _must_trace(number: int) -> bool:
-    """Whether the compiler may not break its graph. It runs while that traces.
+    """Return whether the compiler may not break its graph. It runs while that traces.
 
     Torch tells it by private names only. If one is gone, tracing Sionna's code is always safe.
     """
@@ -107,7 +107,7 @@ class Patch:
         return self.original(*args, **kwargs)
 
     def _rebind(self, old: Function, new: Function) -> None:
-        """A function, in each of Sionna's modules that has imported it."""
+        """Rebind a function in each of Sionna's modules that has imported it."""
         for name, module in list(sys.modules.items()):
             if name.startswith("sionna.") and vars(module).get(self.swap.name) is old:
                 setattr(module, self.swap.name, new)

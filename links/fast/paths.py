@@ -1,4 +1,4 @@
-"""Step 11 of TR 38.901 as one matrix product, from Sionna's own rays and phases.
+"""Computes step 11 of TR 38.901 as one matrix product, from Sionna's own rays and phases.
 
 A path's coefficient is a sum over its rays. Only the steering phase of a ray depends on where an
 element is, so for each path it is `[positions, rays] @ [rays, everything else]`.
@@ -21,7 +21,7 @@ _STRONGEST = 2
 
 
 class Paths(NamedTuple):
-    """In the order of their delays."""
+    """Holds the paths, in the order of their delays."""
 
     delays: Tensor  # [L, P]
     cluster: Tensor  # [L, P]
@@ -29,7 +29,7 @@ class Paths(NamedTuple):
 
 
 class ArrayElements(NamedTuple):
-    """An array whose elements are some polarisations at some positions."""
+    """Describes an array whose elements are some polarisations at some positions."""
 
     array: tr38901.PanelArray
     positions: Tensor  # [positions, 3]
@@ -46,7 +46,7 @@ class ArrayElements(NamedTuple):
 
 
 class End(NamedTuple):
-    """What the array at one end makes of each ray."""
+    """Holds what the array at one end makes of each ray."""
 
     panel: ArrayElements
     direction: Tensor  # [L, P, N, 3], a unit vector
@@ -55,12 +55,15 @@ class End(NamedTuple):
 
 
 def phasor(angle: Tensor) -> Tensor:
-    """exp(j angle); the real functions are many times faster on a CPU."""
+    """Return exp(j angle); the real functions are many times faster on a CPU."""
     return torch.complex(angle.cos(), angle.sin())
 
 
 def _paths(rays: tr38901.Rays, spread: Tensor | None) -> Paths:
-    """With a cluster delay `spread` [L], each of the two strongest clusters gives three paths."""
+    """List the paths.
+
+    With a cluster delay `spread` [L], each of the two strongest clusters gives three paths.
+    """
     if spread is None:
         order = rays.delays.argsort(dim=-1)
         return Paths(rays.delays.gather(-1, order), order, None)
@@ -83,19 +86,22 @@ def _paths(rays: tr38901.Rays, spread: Tensor | None) -> Paths:
 
 
 def _by_path(x: Tensor, paths: Paths) -> Tensor:
-    """From [L, clusters, ...] to [L, P, ...]."""
+    """Turn [L, clusters, ...] into [L, P, ...]."""
     index = paths.cluster.reshape(*paths.cluster.shape, *[1] * (x.dim() - 4))
     return x.gather(3, index.expand(-1, -1, -1, -1, *x.shape[4:]))
 
 
 def _angles(of_rays: Tensor, of_sight: Tensor, paths: Paths) -> Tensor:
-    """[L, P, N]."""
+    """Return an angle of each ray of each path, as [L, P, N]."""
     of_sight = of_sight[..., None, None].expand(*paths.cluster.shape, 1)
     return torch.cat([_by_path(of_rays, paths), of_sight], -1)
 
 
 def _rotation(orientation: Tensor) -> Tensor:
-    """[..., 3, 3], from local to global coordinates (7.1-4), for bearing, downtilt and slant."""
+    """Return the rotation [..., 3, 3] from local to global coordinates (7.1-4).
+
+    The angles are the bearing, the downtilt and the slant.
+    """
     cos_a, cos_b, cos_c = orientation.cos().unbind(-1)
     sin_a, sin_b, sin_c = orientation.sin().unbind(-1)
     entries = (
@@ -115,7 +121,10 @@ def _rotation(orientation: Tensor) -> Tensor:
 def _end(
     panel: ArrayElements, orientation: Tensor, theta: Tensor, phi: Tensor, wavenumber: Tensor
 ) -> End:
-    """For the array's `orientation` [L or 1, 3], and the rays' zeniths and azimuths [L, P, N]."""
+    """Describe one end of the link.
+
+    Its `orientation` is [L or 1, 3], and the rays' zeniths and azimuths are [L, P, N].
+    """
     sin_theta, cos_theta = theta.sin(), theta.cos()
     sin_phi, cos_phi = phi.sin(), phi.cos()
     direction = torch.stack([sin_theta * cos_phi, sin_theta * sin_phi, cos_theta], -1)
@@ -152,7 +161,7 @@ def _attenuation(loss_db: Tensor) -> Tensor:
 def _coupling(
     phases: Tensor, rays: tr38901.Rays, paths: Paths, k_factor: Tensor, sight: Tensor
 ) -> Tensor:
-    """[L, P, N, 2, 2], from a ray's sent polarisations to its received ones (7.5-28 to 7.5-30).
+    """Return how each ray couples the polarisations (7.5-28 to 7.5-30), as [L, P, N, 2, 2].
 
     `k_factor` [L] is 0 without a line of sight, and `sight` [L] is the phase of that ray.
     """
@@ -176,12 +185,12 @@ def _coupling(
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b over two components, for which a matrix product is slow."""
+    """Return a @ b over two components, for which a matrix product is slow."""
     return a[..., :1] * b[..., :1, :] + a[..., 1:] * b[..., 1:, :]
 
 
 def _sum_over_rays(large: End, small: End, gains: Tensor, doppler: Tensor) -> Tensor:
-    """[L, P, large's antennas, small's antennas, T].
+    """Sum the rays of each path into [L, P, large's antennas, small's antennas, T].
 
     `gains` are [L, P, N, large's polarisations, small's], and `doppler` is [L, P, N, T].
     """
@@ -198,7 +207,7 @@ def _sum_over_rays(large: End, small: End, gains: Tensor, doppler: Tensor) -> Te
 
 
 class Step11:
-    """For the arrays of one of Sionna's `ChannelCoefficientsGenerator`s."""
+    """Computes step 11 for the arrays of one of Sionna's `ChannelCoefficientsGenerator`s."""
 
     def __init__(self, generator: tr38901.ChannelCoefficientsGenerator) -> None:
         self._tx = ArrayElements.of(generator._tx_array)
@@ -215,7 +224,7 @@ class Step11:
         t: Tensor,
         c_ds: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        """As Sionna's `_step_11`: [L, P, rx antennas, tx antennas, T], and the delays [L, P]."""
+        """Return Sionna's paths [L, P, rx antennas, tx antennas, T] and delays [L, P]."""
         paths = _paths(rays, c_ds if self._splits else None)
         wavenumber = 2 * math.pi / self._wavelength
         tx = _end(

@@ -1,4 +1,4 @@
-"""The replacements for Sionna's LS estimators, its LMMSE and its MMSE-PIC."""
+"""Holds the replacements for Sionna's LS estimators, its LMMSE and its MMSE-PIC."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,7 +27,7 @@ _LEAST_SHARE = 1e-4  # of a symbol's prior variance, that Sionna's MMSE-PIC leav
 
 
 class Change(NamedTuple):
-    """The explicit option to run PJADMM in the place of LMMSE."""
+    """Stands for the explicit option to run PJADMM in the place of LMMSE."""
 
     num_bits_per_symbol: int | None  # for blocks that do not know their constellation
 
@@ -51,7 +51,7 @@ def _grid() -> tuple[ofdm.ResourceGrid, mimo.StreamManagement]:
 
 
 def _observed() -> tuple[Tensor, ...]:
-    """y, h_hat, err_var and no, on that grid."""
+    """Draw y, h_hat, err_var and no, on that grid."""
     h_hat = noise(2, 1, 6, 2, 2, 4, 8)
     return noise(2, 1, 6, 4, 9), h_hat, 0.1 * h_hat.abs(), 0.2 + noise(2, real=True).abs()
 
@@ -92,7 +92,7 @@ def _ls_trials() -> list[Trial]:
 
 
 def _twin(block: Block, options: Keywords, precision: str | None = None) -> PJADMMEqualizer:
-    """Our equalizer on the grid of one of Sionna's blocks."""
+    """Build our equalizer on the grid of one of Sionna's blocks."""
     if block.device != "cpu" and options is _LMMSE:
         raise Declined('on a GPU LMMSE has no kernel, but equalizer="pjadmm" has')
     grid = block._resource_grid, block._stream_management
@@ -225,7 +225,7 @@ EXACT = (
 
 
 def changed(change: Change) -> dict[type, Callable[[Block, Function], Function]]:
-    """By a swap's owner, what takes the place of its `prepare` once it has passed its trials."""
+    """Map a swap's owner to what replaces its `prepare`, once it has passed its self-test."""
     return {
         ofdm.OFDMEqualizer: partial(_equalizer, change),
         ofdm.OFDMDetector: partial(_detector, change),

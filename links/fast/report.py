@@ -11,7 +11,7 @@ class Calls:
 
 
 class Report(dict[str, Calls]):
-    """By the name of a block or function. Printed, it is a table."""
+    """Holds the counts by the name of a block or function. Printed, it is a table."""
 
     def count(self, name: str, reason: str | None) -> None:
         calls = self.setdefault(name, Calls())

@@ -1,4 +1,4 @@
-"""From paths to subcarriers, and from there to the received grid, in few passes over h."""
+"""Goes from paths to subcarriers, and from there to the received grid, in few passes over h."""
 
 import math
 
@@ -9,7 +9,7 @@ from .paths import phasor
 
 
 def to_subcarriers(frequencies: Tensor, a: Tensor, tau: Tensor, normalize: bool = False) -> Tensor:
-    """As Sionna's `cir_to_ofdm_channel`, for delays that all antennas share.
+    """Compute Sionna's `cir_to_ofdm_channel`, for delays that all antennas share.
 
     Args:
         frequencies: [F].
@@ -36,7 +36,7 @@ def to_subcarriers(frequencies: Tensor, a: Tensor, tau: Tensor, normalize: bool 
 
 
 def received(x: Tensor, h: Tensor) -> Tensor:
-    """As Sionna's `ApplyOFDMChannel` without noise, and with no temporary of the size of h.
+    """Compute Sionna's `ApplyOFDMChannel` without noise, and with no temporary of the size of h.
 
     Args:
         x: [batch, num_tx, tx antennas, T, F].

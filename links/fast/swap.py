@@ -1,4 +1,4 @@
-"""What a replacement for one of Sionna's functions or methods is, and how it is tested."""
+"""Defines what a replacement for one of Sionna's functions or methods is, and how it is tested."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -25,7 +25,7 @@ def decline_if(reason: str | None) -> None:
 
 
 class Trial(NamedTuple):
-    """A small call. For a method, the first argument is the block."""
+    """Describes a small call. For a method, the first argument is the block."""
 
     args: tuple[object, ...]
     kwargs: Mapping[str, object] = {}
@@ -56,7 +56,7 @@ class Swap(NamedTuple):
 
 @contextmanager
 def _aside() -> Iterator[None]:
-    """On the CPU, and with the user's random numbers left as they are."""
+    """Run on the CPU, and leave the user's random numbers as they are."""
     generator = config.torch_rng("cpu")
     state = generator.get_state()
     try:
@@ -106,6 +106,6 @@ def self_test(swap: Swap) -> str | None:
 
 
 def noise(*shape: int, real: bool = False) -> Tensor:
-    """An input for a trial."""
+    """Draw an input for a trial."""
     dtype = torch.float32 if real else torch.complex64
     return torch.randn(shape, dtype=dtype, device="cpu", generator=config.torch_rng("cpu"))

@@ -1,1 +1,1 @@
-"""The detector in three forms, `tensor`, `cpu` and `gpu`, whose stages have the same file names."""
+"""Holds the detector in three forms, whose stages have the same file names."""

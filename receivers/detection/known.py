@@ -1,4 +1,4 @@
-"""From what is believed of a grid's symbols to what each receiver knows in each of its REs."""
+"""Goes from what is believed of a grid's symbols to what each receiver knows in each of its REs."""
 
 from ..layout import Layout
 from .tensor.ops import Ops, Tensor
@@ -7,7 +7,9 @@ from .tensor.ops import Ops, Tensor
 def known_symbols(
     ops: Ops, layout: Layout, index: Tensor, moments: Tensor | None, pilots: Tensor | None
 ) -> Tensor:
-    """[batch or 1, num_rx, symbols, subcarriers, 3, columns]: each symbol's mean and variance.
+    """Return each symbol's mean and variance.
+
+    The shape is [batch or 1, num_rx, symbols, subcarriers, 3, columns].
 
     Args:
         index: the layout's `known_index`, or without moments its `pilot_index`, on their device.
@@ -22,7 +24,7 @@ def known_symbols(
 
 
 def _candidates(ops: Ops, moments: Tensor | None, pilots: Tensor | None) -> Tensor:
-    """[3, batch or 1, n]: any data symbols, one symbol of which nothing is known, any pilots."""
+    """Join any data symbols, one unknown symbol and any pilots into [3, batch or 1, n]."""
     parts = []
     if moments is not None:
         parts.append(moments)

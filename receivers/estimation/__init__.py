@@ -1,1 +1,1 @@
-"""Channel estimation: least squares from the pilots, and planes fitted to the decoded data."""
+"""Estimates channels: by least squares, adaptively, and by planes fitted to the decoded data."""

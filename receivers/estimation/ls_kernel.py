@@ -112,7 +112,7 @@ def _mix(job: Job, w: Pointer, out: Pointer, other: Pointer, stream: int) -> Non
 
 @cache
 def compiled(itemsize: int) -> Kernel:
-    """The function that every thread of a team runs. It reports 1 for NaN or Inf."""
+    """Compile the function that every thread of a team runs. It reports 1 for NaN or Inf."""
     real = REAL[itemsize]
 
     def work(argument: Pointer) -> None:
@@ -176,7 +176,7 @@ def _job_for(maps: Sequence[StreamMap], width: int, itemsize: int) -> Job:
 
 
 class LSKernel:
-    """The kernel for the maps of all streams, on `width` subcarriers. Do not copy it."""
+    """Runs the kernel for the maps of all streams, on `width` subcarriers. Do not copy it."""
 
     def __init__(self, maps: Sequence[StreamMap], width: int, itemsize: int) -> None:
         self._itemsize = itemsize

@@ -1,4 +1,4 @@
-"""LS estimation with interpolation, as a fixed linear map of y.
+"""Writes LS estimation with interpolation, as a fixed linear map of y.
 
 For each stream, a few base rows of subcarriers are sparse sums of y's pilots, and the estimate of
 every OFDM symbol is a mix of two base rows.
@@ -11,7 +11,7 @@ from scipy import sparse
 
 
 class Spreading(NamedTuple):
-    """How the pilots of PUSCH share resource elements."""
+    """Says how the pilots of PUSCH share resource elements."""
 
     symbols: int  # neighbouring DMRS symbols that are averaged, 1 or 2
     num_symbols: int  # DMRS symbols in all
@@ -25,7 +25,7 @@ class StreamMap(NamedTuple):
 
 
 def _despreading(spreading: Spreading, used: np.ndarray) -> sparse.csr_array:
-    """[pilots, pilots]: the mean over each cover code."""
+    """Return the matrix [pilots, pilots] that takes the mean over each cover code."""
     length, count, group = spreading
 
     def sums(size: int, block: int) -> sparse.csr_array:
@@ -38,7 +38,10 @@ def _despreading(spreading: Spreading, used: np.ndarray) -> sparse.csr_array:
 
 
 def _line(known: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """For positions up to `size`, two of the `known` ones and their shares, both [size, 2]."""
+    """Interpolate linearly.
+
+    For each position up to `size`, return two of the `known` ones and their shares, both [size, 2].
+    """
     at = np.arange(size)
     upper = np.minimum(np.maximum(np.searchsorted(known, at), 1), len(known) - 1)
     lower = np.maximum(upper - 1, 0)
@@ -54,7 +57,7 @@ def _gather(picks: np.ndarray, shares: np.ndarray, size: int) -> sparse.csr_arra
 def _interpolation(
     kind: str, symbol: np.ndarray, carrier: np.ndarray, used: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[list[sparse.csr_array], np.ndarray, np.ndarray]:
-    """Base rows [subcarriers, pilots], and each symbol's two picks and shares of them."""
+    """Return the base rows [subcarriers, pilots], and each symbol's two picks and their shares."""
     symbols, width = shape
     size = len(used)
     times = np.unique(symbol[used])
@@ -83,7 +86,10 @@ def stream_map(
     kind: str,
     spreading: Spreading | None,
 ) -> StreamMap:
-    """For one stream's mask [symbols, subcarriers] and pilots, of which zeros are not its own."""
+    """Build the map for one stream's mask [symbols, subcarriers] and pilots.
+
+    Pilots of 0 are not its own.
+    """
     symbol, carrier = np.nonzero(mask)
     used = pilots != 0
     places = symbol * fft_size + subcarriers[carrier]

@@ -27,7 +27,7 @@ ROUNDING = 1e-6  # share of the signal's power that counts as noise
 
 
 def _slope(places: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """With mean 0 and mean square 1 over the `used` places; 0 if there is just one."""
+    """Return a line with mean 0 and mean square 1 over the `used` places; 0 for one place."""
     return (places - used.mean()) / (used.std() or np.inf)
 
 
@@ -36,7 +36,10 @@ def _power(x: Array) -> Array:
 
 
 class Windows(NamedTuple):
-    """Of a grid's symbols with data. Each has three planes: a constant, and two slopes."""
+    """Describes the windows of a grid's symbols with data.
+
+    Each has three planes: a constant, and two slopes.
+    """
 
     rows: np.ndarray  # the symbols with data
     carriers: np.ndarray  # [W, width], each window's subcarriers; the last may overlap another
@@ -55,13 +58,13 @@ class Windows(NamedTuple):
 
     @property
     def values(self) -> np.ndarray:
-        """[3, R]."""
+        """Return the planes' values [3, R]."""
         planes = np.broadcast_arrays(1.0, self.in_band, self.in_time[self.rows, None])
         return np.reshape(planes, (3, -1))
 
 
 class _Planes:
-    """The windows, beside an array."""
+    """Holds the windows, in the library and on the device of an array."""
 
     def __init__(self, windows: Windows, like: Array) -> None:
         self._xp = library(like)
@@ -77,17 +80,17 @@ class _Planes:
         return self._xp.moveaxis(x[..., self._carriers], -2, 1)
 
     def windows(self, x: Array) -> Array:
-        """From [slots, ..., T, F] to [slots, W, ..., R]."""
+        """Cut [slots, ..., T, F] into windows [slots, W, ..., R]."""
         x = self._cut(x[..., self._rows, :])
         return x.reshape(*x.shape[:-2], -1)
 
     def joined(self, x: Array) -> Array:
-        """From [slots, W, ..., width or 1] to [slots, ..., 1, F]."""
+        """Join windows [slots, W, ..., width or 1] into a band [slots, ..., 1, F]."""
         x = self._xp.moveaxis(x + 0 * self._in_band.real, 1, -2)
         return x.reshape(*x.shape[:-2], 1, -1)[..., self._firsts]
 
     def fit(self, h: Array) -> Array:
-        """From [slots, ..., T, F] to the coefficients [slots, W, ..., 3]."""
+        """Project h [slots, ..., T, F] on the planes, for coefficients [slots, W, ..., 3]."""
         level, drift = self._xp.moveaxis(self._cut(self._means @ h), -2, 0)
         tilt = level * self._in_band
         return self._xp.stack([level.mean(-1), tilt.mean(-1), drift.mean(-1)], -1)
@@ -98,7 +101,7 @@ class _Planes:
 
 
 class CellObservation(NamedTuple):
-    """What one receiver knows of its own K streams."""
+    """Holds what one receiver knows of its own K streams."""
 
     y: Array  # [slots, M, T, F]
     h: Array  # [slots, M, K, T, F]
@@ -115,7 +118,7 @@ class _PlaneFit(NamedTuple):
 
 
 def _noise(planes: _Planes, cell: CellObservation, first: Array) -> Array:
-    """[slots, W, 1], with what the symbols' variances and rounding add."""
+    """Return the noise [slots, W, 1], with what the symbols' variances and rounding add."""
     gain = _power(first).sum(-1).mean(2)  # [slots, W, K]
     noise = cell.no[:, None] + (gain * planes.windows(cell.variance).mean(-1)).sum(-1)
     return (noise + ROUNDING * gain.sum(-1) + TINY)[..., None]
@@ -138,7 +141,8 @@ def _regress(planes: _Planes, cell: CellObservation, first: Array) -> _PlaneFit:
     before = planes.windows(cell.err_var).mean(-1)[..., None] * _power(planes.values).mean(-1)
     before = before.reshape(slots, windows, 3 * streams)
 
-    # A Bayesian regression in units of those, whose matrix [3 K, 3 K] all antennas share
+    # A Bayesian regression in units of those: c = residual A' (A A' + I)^-1. All antennas share
+    # the matrix [3 K, 3 K].
     weight = ((before / _noise(planes, cell, first)) ** 0.5)[..., None]
     scaled = regressors * weight
     adjoint = scaled.conj().swapaxes(-1, -2)
@@ -150,7 +154,7 @@ def _regress(planes: _Planes, cell: CellObservation, first: Array) -> _PlaneFit:
     fitted = residual @ adjoint @ inverse
     fitted_detail = detail @ adjoint @ inverse
 
-    # Keep as much of the old estimate's detail as the data bear out.
+    # Keep the share Re<residual, detail> / |detail|^2 of the old estimate's detail.
     residual = residual - fitted @ scaled
     detail = detail - fitted_detail @ scaled
     kept = (residual * detail.conj()).real.sum((1, 2, 3)) / (_power(detail).sum((1, 2, 3)) + TINY)
@@ -164,13 +168,13 @@ def _regress(planes: _Planes, cell: CellObservation, first: Array) -> _PlaneFit:
 
 
 def estimate(windows: Windows, cell: CellObservation) -> tuple[Array, Array]:
-    """A new h and err_var, or the old ones for a slot with NaN or Inf."""
+    """Return a new h and err_var, or the old ones for a slot with NaN or Inf."""
     xp = library(cell.y)
     planes = _Planes(windows, cell.y)
     first = planes.fit(cell.h)
     fit = _regress(planes, cell, first)
 
-    # A Wiener filter [slots, 1, 1, K, 3] for each term, whose power the antennas and windows show
+    # The Wiener factor 1 - variance / power [slots, 1, 1, K, 3] of each term, over all antennas
     power = _power(fit.coefficients).mean((1, 2))[:, None] + TINY
     share = (1 - fit.variance.mean(1) / power).clip(0, 1)[:, None]
 
@@ -184,13 +188,13 @@ def estimate(windows: Windows, cell: CellObservation) -> tuple[Array, Array]:
 
 
 def error_matters(given: Observation, layout: Layout) -> Array:
-    """[batch or 1], whether the error of all streams' estimates counts beside the noise."""
+    """Return in which slots [batch or 1] the estimates' error counts beside the noise."""
     error, noise = (compact(x).mean(tuple(range(1, x.ndim))) for x in (given.err_var, given.no))
     return error > noise * (_POOR / layout.num_streams)
 
 
 class PlaneEstimator:
-    """An `interfaces.Estimator`."""
+    """Refines an estimate by planes, as an `interfaces.Estimator`."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -229,7 +233,7 @@ class PlaneEstimator:
     def _of_all_cells(
         self, given: Observation, h: Array, err_var: Array, x: Array, variance: Array
     ) -> tuple[Array, Array]:
-        """For h [slots, num_rx, M, streams, T, F] and err_var [slots, num_rx, streams, T, F]."""
+        """Refine h [slots, num_rx, M, streams, T, F] and err_var [slots, num_rx, streams, T, F]."""
         layout = self._layout
         y = given.y
         if layout.width < layout.fft_size:

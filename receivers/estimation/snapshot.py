@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def stored_pilots(pattern: PilotPattern) -> Tensor:
-    """Before they are normalised, which takes several operations on each reading."""
+    """Return the pilots before they are normalised, which costs time on each reading."""
     owner = next(kind for kind in type(pattern).__mro__ if "pilots" in vars(kind))
     is_sionnas = owner.__module__.startswith("sionna.")  # a subclass may compute its own
     return pattern._pilots if is_sionnas else pattern.pilots

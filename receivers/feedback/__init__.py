@@ -1,1 +1,1 @@
-"""Rounds of detection, decoding and cancellation, around any detector."""
+"""Implements rounds of detection, decoding and cancellation, around any detector."""

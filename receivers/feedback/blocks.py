@@ -1,4 +1,4 @@
-"""Which symbols of a slot belong to which coded block."""
+"""Defines which symbols of a slot belong to which coded block."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from .similarity import Similarity
 
 
 class Group(NamedTuple):
-    """The blocks of the transmitters that share a code and a square QAM."""
+    """Holds the blocks of the transmitters that share a code and a square QAM."""
 
     decoder: Decoder
     users: np.ndarray
@@ -29,12 +29,12 @@ def _all_places(users: int, layout: Layout) -> np.ndarray:
 
 
 def transport_places(users: int, layout: Layout) -> np.ndarray:
-    """`Group.places` for PUSCH, whose symbols take a user's layers in turn."""
+    """Return `Group.places` for PUSCH, whose symbols take a user's layers in turn."""
     return _all_places(users, layout).swapaxes(1, 2).reshape(users, -1)
 
 
 def codeword_places(users: int, layout: Layout, length: int) -> np.ndarray:
-    """`Group.places` for codewords of so many symbols.
+    """Return `Group.places` for codewords of so many symbols.
 
     They fill each stream from its start, or a user's streams in turn if they are longer than one.
     """
@@ -47,7 +47,7 @@ def codeword_places(users: int, layout: Layout, length: int) -> np.ndarray:
 
 
 class GroupLayout:
-    """A group's share of a slot.
+    """Says where a group's blocks lie in a slot.
 
     Attributes:
         own, places: [blocks, symbols of a block], among the group's symbols and among all.
@@ -83,26 +83,26 @@ class GroupLayout:
         self._places = DeviceTable(self.places.ravel())
 
     def by_block(self, llr: Array) -> Array:
-        """From the group's LLRs [slots, users, streams, bits] to [slots * blocks, n]."""
+        """Turn the group's LLRs [slots, users, streams, bits] into [slots * blocks, n]."""
         if not self.in_order:
             by_symbol = llr.reshape(len(llr), -1, self.decoder.bits_per_symbol)
             llr = by_symbol[:, self._own.on_device_of(llr)]
         return llr.reshape(-1, self.decoder.n)
 
     def symbols(self, x: Array) -> Array:
-        """From a number for each of all symbols [slots, ...] to [slots * blocks, symbols]."""
+        """Turn a number for each of all symbols [slots, ...] into [slots * blocks, symbols]."""
         x = x.reshape(len(x), -1)
         if not self.in_order:
             x = x[:, self._places.on_device_of(x)]
         return x.reshape(-1, self.own.shape[1])
 
     def put(self, moments: Array, joined: Array) -> None:
-        """Its own moments [3, slots, symbols] among those of all symbols."""
+        """Put its own moments [3, slots, symbols] among those of all symbols."""
         joined[:, :, self._places.on_device_of(joined)] = moments
 
 
 class Blocks:
-    """All blocks of a slot, group after group."""
+    """Holds all blocks of a slot, group after group."""
 
     def __init__(self, groups: Sequence[Group], layout: Layout) -> None:
         self.layout = layout
@@ -130,11 +130,11 @@ class Blocks:
         self._never_known = carries[-1]  # [streams]
 
     def streams_left(self, valid: np.ndarray) -> np.ndarray:
-        """[slots, streams], those with a symbol that is not known, given valid [slots, blocks]."""
+        """Return which [slots, streams] have an unknown symbol, given valid [slots, blocks]."""
         return ~valid @ self._carries | self._never_known
 
     def moments(self, decodings: Sequence[Decoding], slots: np.ndarray, batch: int) -> Array:
-        """[3, slots, streams * data symbols], from each group's decoding of the whole batch."""
+        """Join each group's moments of the whole batch into [3, slots, streams * data symbols]."""
         each = [decoding.moments.reshape(3, batch, -1) for decoding in decodings]
         if len(slots) < batch:
             each = [moments[:, placed_like(slots, moments)] for moments in each]

@@ -9,7 +9,7 @@ _UNLIKELY = -60.0  # a level's least log-probability, so that no sum is 0
 
 
 def demap_with_prior(x_hat: Array, no_eff: Array, signs: Array) -> Array:
-    """Extrinsic LLRs log(P(1) / P(0)) [blocks, n].
+    """Return the extrinsic LLRs log(P(1) / P(0)) [blocks, n].
 
     Args:
         x_hat, no_eff: [blocks, symbols].
@@ -23,7 +23,8 @@ def demap_with_prior(x_hat: Array, no_eff: Array, signs: Array) -> Array:
     prior = -2 * xp.arctanh(signs.reshape(-1, bits).T.clip(-_SUREST, _SUREST))
     prior = prior.reshape(bits // 2, -1)
 
-    # Each level's posterior [side, columns], up to a factor
+    # Level a has the posterior [side, columns] exp(-(x - a)^2 / no_eff + its ones' prior LLRs),
+    # up to a factor.
     gaps = xp.stack([x_hat.real, x_hat.imag]).reshape(2, -1) - levels[..., None]
     distances = gaps * gaps / no_eff.reshape(-1).clip(_TINY)
     logits = labels @ prior - distances.reshape(len(levels), -1)

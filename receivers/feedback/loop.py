@@ -59,7 +59,7 @@ class Rounds:
         self._convert = convert
 
     def estimating_with(self, estimator: Estimator) -> "Rounds":
-        """The same rounds with another estimator, if they estimate again at all."""
+        """Return the same rounds with another estimator, if they estimate again at all."""
         estimator_or_none = self._estimator and estimator
         return Rounds(
             self._detector, self._blocks, estimator_or_none, self._most, self._soft, self._convert
@@ -108,13 +108,16 @@ class Rounds:
         return Found(detected, llrs, soft)
 
     def _are_soft(self, again: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """[slots], given which are estimated `again`, and their valid [slots, blocks]."""
+        """Return which [slots] get soft feedback.
+
+        `again` [slots] says which are estimated again, and `valid` is [slots, blocks].
+        """
         if self._soft is None:
             return ~(again & valid.any(1))
         return np.full_like(again, self._soft)
 
     def _poorly_estimated(self, given: Observation, transfer: HostTransfer) -> Deferred:
-        """[batch or 1]."""
+        """Request which slots [batch or 1] are worth estimating again."""
         if self._estimator is None or self._most == 1:
             return transfer.request(np.zeros(1, bool))
         return transfer.request(self._convert(self._estimator.would_gain(given)))
@@ -128,7 +131,7 @@ class Rounds:
         again: np.ndarray,
         soft: np.ndarray,
     ) -> Remainder:
-        """What is left of these slots, with a new estimate where `again` [slots] is true."""
+        """Return what is left of these slots, with a new estimate where `again` [slots] is true."""
         moments = tracker.moments(slots)
         entries = slots
         if self._estimator and again.any():

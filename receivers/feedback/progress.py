@@ -1,4 +1,4 @@
-"""What the decoders believe of one call's blocks: which are valid, and which still improve."""
+"""Tracks which of one call's blocks are valid, and which still improve."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _IMPROVEMENT = 0.02  # share by which a block's variance must fall, times the nu
 
 
 class Found(NamedTuple):
-    """What a round has detected in its slots."""
+    """Holds what a round has detected in its slots."""
 
     detected: Detected
     llrs: Sequence[Array]  # for each group
@@ -37,7 +37,7 @@ class _Evidence(NamedTuple):
 
 
 def _is_faint(llr: Array, k: int) -> Array:
-    """[blocks], whether LLRs [blocks, n] are too weak to hold much over half of k bits.
+    """Return whether LLRs [blocks, n] are too weak to hold much over half of k bits, as [blocks].
 
     A NaN is an erasure.
     """
@@ -50,7 +50,7 @@ def _is_faint(llr: Array, k: int) -> Array:
 
 
 def _rows(x: Array, rows: np.ndarray) -> Array:
-    """These, in rising order."""
+    """Return these rows, which are in rising order."""
     return x if len(rows) == len(x) else x[placed_like(rows, x)]
 
 
@@ -90,7 +90,10 @@ class BlockTracker:
         )  # whether a block was accepted in this round
 
     def decode(self, found: Found, slots: np.ndarray) -> None:
-        """Those blocks of these slots that are not yet valid. The host reads once for them all."""
+        """Decode those blocks of these slots that are not yet valid.
+
+        The host reads once for them all.
+        """
         self._gained_a_block[:] = False
         requested = [
             (group, decoding, self._decode(group, decoding, self._convert(llr), found, slots))
@@ -178,7 +181,7 @@ class BlockTracker:
         suspects: np.ndarray,
         rivals: np.ndarray,
     ) -> np.ndarray:
-        """[blocks], whether each of a slot's `suspects` was sent by its own user."""
+        """Return whether each of a slot's `suspects` was sent by its own user, as [blocks]."""
         layout = self._blocks.layout
         bits = host(self._bits(group, decoding)[slot])
         moments = host(self.moments(np.array([slot])))[:, 0]
@@ -215,7 +218,7 @@ class BlockTracker:
         return own
 
     def improving(self, slots: np.ndarray, count: int) -> np.ndarray:
-        """[slots], whether round `count` accepted a block, or made the beliefs surer than ever."""
+        """Return in which [slots] round `count` accepted a block, or was surer than ever."""
         variance = self._variance[slots]
         least = self._least_variance[slots]
         self._least_variance[slots] = np.minimum(variance, least)
@@ -232,5 +235,5 @@ class BlockTracker:
         return decoding.bits[:, : group.decoder.k].reshape(self._batch, -1, group.decoder.k)
 
     def bits(self) -> list[Array]:
-        """For each group, [batch, blocks, k]."""
+        """Return the bits [batch, blocks, k] of each group."""
         return list(map(self._bits, self._blocks.groups, self._decodings))

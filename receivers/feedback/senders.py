@@ -18,7 +18,7 @@ _LEAST_TRUE = 0.25  # share of an estimate's energy that is never put down to it
 
 
 class WhitenedSlot(NamedTuple):
-    """One slot at one receiver, on the host. Each antenna's noise has unit variance."""
+    """Holds one slot at one receiver, on the host. Each antenna's noise has unit variance."""
 
     y: np.ndarray  # [antennas, symbols, subcarriers]
     h_hat: np.ndarray  # [antennas, streams, symbols, subcarriers]
@@ -57,7 +57,7 @@ class _SenderFit(NamedTuple):
         return float(2 * self.match @ senders - senders @ self.gram @ senders)
 
     def marginal_gain(self, senders: np.ndarray) -> np.ndarray:
-        """[candidates], the gain with each of them less that without it."""
+        """Return the gain with each of them less that without it, as [candidates]."""
         return 2 * (self.match - self.gram @ senders) + self.gram.diagonal() * (2 * senders - 1)
 
     def climb(self, senders: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ class _SenderFit(NamedTuple):
 
 
 def who_sent(received: WhitenedSlot, known: np.ndarray, words: np.ndarray) -> np.ndarray:
-    """[candidates], whether the signal shows that each of them sent its word.
+    """Return whether the signal shows that each of them sent its word, as [candidates].
 
     Args:
         known: [streams, symbols, subcarriers], what others have sent, as far as that is known.

@@ -14,7 +14,7 @@ _IN_PHASE = 0.8  # real part of two channels' correlation, from which a detector
 
 
 def _similar_bits(bits: Array) -> Array:
-    """[slots, blocks, blocks], for decided bits [slots, blocks, k]."""
+    """Return which blocks [slots, blocks, blocks] have much the same bits [slots, blocks, k]."""
     halves = bits[..., -_COMPARED:] - 0.5
     count = halves.shape[-1]
     least = min(count, max(_ALIKE * count, _SIGMAS * count**0.5))
@@ -22,7 +22,7 @@ def _similar_bits(bits: Array) -> Array:
 
 
 class Similarity:
-    """For the blocks of one group. The results stay on the device of the inputs."""
+    """Compares the blocks of one group. The results stay on the device of the inputs."""
 
     def __init__(
         self, cells: np.ndarray, receivers: np.ndarray, mistakable: np.ndarray, layout: Layout
@@ -38,7 +38,7 @@ class Similarity:
         self._mistakable = DeviceTable(mistakable)
 
     def _sampled(self, h_hat: Array) -> Array:
-        """[batch or 1, num_rx, blocks, numbers], each block's channel at a few of its REs."""
+        """Sample each block's channel at a few REs, as [batch or 1, num_rx, blocks, numbers]."""
         *_, symbols, subcarriers = h_hat.shape
         if (symbols, subcarriers) not in self._indices:
             user, layer, symbol, subcarrier = self._samples
@@ -50,7 +50,10 @@ class Similarity:
         return h.swapaxes(2, 3).reshape(*h.shape[:2], h.shape[3], -1)
 
     def _in_phase(self, h_hat: Array) -> Array:
-        """[batch or 1, blocks, blocks], at the first one's receiver."""
+        """Return which channels [batch or 1, blocks, blocks] are in phase.
+
+        Each pair is compared at the first one's receiver.
+        """
         h = self._sampled(h_hat)
         with np.errstate(all="ignore"):  # a silent or broken channel is like no other
             h = h / library(h).linalg.norm(h, None, -1, True)
@@ -59,7 +62,7 @@ class Similarity:
         return (correlation > _IN_PHASE) & self._mistakable.on_device_of(h)
 
     def similar_channels(self, h_hat: Array) -> Array:
-        """[batch or 1, blocks, blocks], whether a detector could take one for the other."""
+        """Return which blocks [batch or 1, blocks, blocks] a detector could confuse."""
         if not isinstance(h_hat, np.ndarray):  # on a GPU, a first look would save nothing
             return self._in_phase(h_hat)
         alike = self._in_phase(h_hat[:, :, :_FEW_ANTENNAS])
@@ -68,7 +71,9 @@ class Similarity:
         return alike
 
     def rivals(self, bits: Array, similar_channels: Array, pending: np.ndarray) -> Array:
-        """[batch, blocks, blocks]. A rival has a block's bits, or may have traded words with it.
+        """Return each block's rivals [batch, blocks, blocks].
+
+        A rival has a block's bits, or may have traded words with it.
 
         Args:
             bits: [batch, blocks, k], as decided.

@@ -25,7 +25,7 @@ Encoder: TypeAlias = ldpc.LDPC5GEncoder | nr.TBEncoder
 
 
 class Senders(NamedTuple):
-    """The transmitters that share a code."""
+    """Holds the transmitters that share a code."""
 
     code: Code
     users: Sequence[int]
@@ -39,7 +39,7 @@ class Choices(NamedTuple):
 
 
 class Gpu(Protocol):
-    """A framework's parts for tensors on a GPU. Each gives what its namesake here does."""
+    """Gives a framework's parts for tensors on a GPU. Each gives what its namesake here does."""
 
     takes_cpu_tensors: bool
 
@@ -70,7 +70,7 @@ def bits_per_symbol_of(coder: Coder) -> int:
 
 
 def places_of(senders: Senders, layout: Layout) -> np.ndarray:
-    """`Group.places`, if the code fits the grid."""
+    """Return `Group.places`, if the code fits the grid."""
     code = senders.code
     users = len(senders.users)
     capacity = layout.num_streams_per_tx * layout.num_data_symbols * code.bits_per_symbol
@@ -91,7 +91,7 @@ def places_of(senders: Senders, layout: Layout) -> np.ndarray:
 
 
 def _scramblings(code: Code) -> np.ndarray | None:
-    """`Group.scramblings`."""
+    """Return `Group.scramblings`."""
     if code.framing.signs is None:
         return None
     each = [signs.tobytes() for signs in code.framing.signs]
@@ -99,7 +99,7 @@ def _scramblings(code: Code) -> np.ndarray | None:
 
 
 class _ByDevice:
-    """An `interfaces.Decoder`: the CPU kernel for NumPy's arrays, and another for tensors."""
+    """Decodes NumPy's arrays with the CPU kernel, and tensors with another `interfaces.Decoder`."""
 
     def __init__(self, on_host: Decoder, elsewhere: Decoder) -> None:
         self.k = on_host.k

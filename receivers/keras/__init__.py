@@ -1,4 +1,4 @@
-"""PJADMM as Keras layers, for the TensorFlow generations of Sionna (1.2 and 0.19)."""
+"""Offers PJADMM as Keras layers, for the TensorFlow generations of Sionna (1.2 and 0.19)."""
 
 from importlib.util import find_spec
 

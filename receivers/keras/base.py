@@ -1,4 +1,4 @@
-"""What the three layers share: precision, input checks, the solver, statistics and saving."""
+"""Holds what the three layers share: precision, input checks, the solver, statistics and saving."""
 
 from typing import Self, TypeAlias
 
@@ -25,7 +25,7 @@ register = keras.saving.register_keras_serializable("pjadmm")
 
 
 def precision_of(precision: Precision, dtype: tf.DType | None) -> str | None:
-    """From Sionna 1's `precision` or Sionna 0.19's `dtype`, which sit at the same position."""
+    """Read Sionna 1's `precision` or Sionna 0.19's `dtype`, which sit at the same position."""
     if precision is not None and not isinstance(precision, str):
         dtype = precision
         precision = None
@@ -42,14 +42,14 @@ def precision_of(precision: Precision, dtype: tf.DType | None) -> str | None:
 
 
 def split_keywords(arguments: Keywords) -> tuple[Keywords, Keywords]:
-    """From the `locals()` of a constructor: Keras's own arguments, and the tuning."""
+    """Split the `locals()` of a constructor into Keras's own arguments and the tuning."""
     others = dict(arguments["others"])
     own = {name: others.pop(name) for name in ("name", "trainable") if name in others}
     return own, tuning_in(arguments) | others
 
 
 def as_tensor(name: str, x: Tensor, is_complex: bool) -> Tensor:
-    """An input as a complex or a real tensor. Python numbers keep all their digits.
+    """Return an input as a complex or a real tensor. Python numbers keep all their digits.
 
     As in Sionna, a signal may be real, and of a complex variance the real part counts.
     """
@@ -137,7 +137,7 @@ class Base(keras.layers.Layer):
         interferers: int = 0,
         known: Tensor = None,
     ) -> Outputs:
-        """The tensor path, for y [..., M], h [..., M, I + K] and no [..., M or 1]."""
+        """Run the tensor path, for y [..., M], h [..., M, I + K] and no [..., M or 1]."""
         system = gram_system(OPS, y, h, no, interferers, known)
         if plan.informed:
             system = inform(OPS, system, known)
@@ -156,13 +156,16 @@ class Base(keras.layers.Layer):
 
     @property
     def stats(self) -> Stats | None:
-        """Per-RE statistics of the last call. In a `tf.function`, read them inside it."""
+        """Return the per-RE statistics of the last call.
+
+        In a `tf.function`, read them inside it.
+        """
         record = self._record
         return None if record.path is None else Stats(record.status, record.path.backend)
 
     @property
     def on_kernel(self) -> Tensor:
-        """Whether the last call ran the kernel. In a `tf.function`, return it from there."""
+        """Return whether the last call ran the kernel. In a `tf.function`, return it from there."""
         return self._record.path and self._record.path.on_kernel
 
     def get_config(self) -> Keywords:

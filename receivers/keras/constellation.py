@@ -1,4 +1,4 @@
-"""What the detector layers share: a constellation of Sionna's, and saving it."""
+"""Holds what the detector layers share: a constellation of Sionna's, and saving it."""
 
 from importlib import import_module
 from types import ModuleType
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Wanted(NamedTuple):
-    """Those of a detector's arguments that shape its output."""
+    """Holds those of a detector's arguments that shape its output."""
 
     output: str
     demapping_method: str
@@ -26,12 +26,12 @@ class Wanted(NamedTuple):
 
 
 def mapping() -> ModuleType:
-    """Of this generation of Sionna."""
+    """Return the module `mapping` of this generation of Sionna."""
     return import_module("sionna.phy.mapping" if sionna_major() else "sionna.mapping")
 
 
 def place(precision: str | None) -> Keywords:
-    """How the blocks of `mapping` are told the precision."""
+    """Return how the blocks of `mapping` are told the precision."""
     return {"precision": precision} if sionna_major() else {"dtype": COMPLEX[str(precision)]}
 
 

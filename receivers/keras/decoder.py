@@ -1,4 +1,4 @@
-"""The 5G decoders of Sionna 1.2, with the fused CPU kernel for every call that it can serve."""
+"""Gives the 5G decoders of Sionna 1.2 the fused CPU kernel, for every call that it can serve."""
 
 from collections.abc import Callable, Sequence
 
@@ -27,7 +27,7 @@ Callbacks = Sequence[Callable[..., Tensor]] | None
 
 
 class _Fused:
-    """The kernel for one code and framing. It gives `width` values for each row of LLRs."""
+    """Runs the kernel for one code and framing. It gives `width` values for each row of LLRs."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class _Fused:
     def __call__(
         self, llr: Tensor, settings: Settings, sionna: Callable[[Tensor], Tensor], path: Path
     ) -> list[Tensor]:
-        """Bits or LLRs [..., width], and with a CRC its status [...], as `sionna` gives them."""
+        """Return bits or LLRs [..., width] and any CRC's status [...], as `sionna` does."""
 
         decode = launch.Launch(self._table, settings)
         threads = machine()
@@ -72,13 +72,13 @@ class _Decoder(Rebuilt):
 
     @property
     def on_kernel(self) -> Tensor:
-        """Whether the last call ran the kernel. In a `tf.function`, return it from there."""
+        """Return whether the last call ran the kernel. In a `tf.function`, return it from there."""
         return self._path and self._path.on_kernel
 
 
 @strict_keywords
 class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
-    """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
+    """Replaces `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
     On a CPU and outside XLA, the sum-product rules run in a fused kernel. With `hard_out`, each
     codeword stops as soon as its checks pass. Sionna's own decoder serves every other call, and
@@ -182,7 +182,7 @@ class LDPC5GDecoder(_Decoder, ldpc.LDPC5GDecoder):
 
 @strict_keywords
 class TBDecoder(_Decoder, nr.TBDecoder):
-    """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
+    """Replaces `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
     One kernel descrambles, decodes and checks the CRC, wherever `LDPC5GDecoder` would use it.
 

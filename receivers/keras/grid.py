@@ -1,4 +1,4 @@
-"""What the layers on the resource grids of Sionna 1.2 and 0.19 share."""
+"""Holds what the layers on the resource grids of Sionna 1.2 and 0.19 share."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Self
@@ -33,7 +33,10 @@ def _by_re(layout: Layout, x: Tensor) -> Tensor:
 
 
 def _systems(layout: Layout, given: Observation) -> list[Tensor]:
-    """y [..., M], h [..., M, I + K] and no [..., M or 1], after [batch, num_rx, symbols, width]."""
+    """Return y [..., M], h [..., M, I + K] and no [..., M or 1].
+
+    The leading axes are [batch, num_rx, symbols, width].
+    """
     y = _by_re(layout, tf.gather(given.y, layout.subcarriers, axis=4))
 
     # Each receiver's columns, with its interferers first
@@ -53,7 +56,7 @@ def _systems(layout: Layout, given: Observation) -> list[Tensor]:
 
 
 def _arranged(layout: Layout, x: Tensor, batch: int | None) -> Tensor:
-    """From [batch, num_rx, symbols, width, K] to Sionna's shape."""
+    """Turn [batch, num_rx, symbols, width, K] into Sionna's shape."""
     x = tf.transpose(x, [0, 1, 4, 2, 3])
     if layout.order is not None:
         size = layout.num_streams * len(layout.symbols) * layout.width
@@ -101,7 +104,7 @@ class GridLayer(Base):
 
     @tf.autograph.experimental.do_not_convert
     def _equalize(self, given: Observation, moments: Tensor = None) -> Detected:
-        """Given any moments [3, batch, streams * data symbols] of the data symbols."""
+        """Equalize, given any moments [3, batch, streams * data symbols] of the data symbols."""
         dtype = self._complex
         self._layout.check(*(x.shape.as_list() for x in given))
         schedule = self._schedule(dtype.real_dtype)
@@ -149,15 +152,15 @@ class GridLayer(Base):
         return known_symbols(OPS, layout, index, moments, pilots)
 
     def _demapping(self) -> Demapping | None:
-        """If the kernel is to demap."""
+        """Say how to demap, if the kernel is to do that."""
         return None
 
     def _demap(self, found: Detected) -> Tensor:
-        """Sionna's demapper, in a layer that has a `_demapping`."""
+        """Run Sionna's demapper, in a layer that has a `_demapping`."""
         raise NotImplementedError
 
     def _specs(self, y: Tensor) -> list[tf.TensorSpec]:
-        """Of the kernel's outputs, and of its status."""
+        """Describe the kernel's outputs and its status."""
         layout = self._layout
         streams = y.shape[0], layout.num_tx, layout.num_streams_per_tx
         status = [y.shape[0], layout.num_rx, len(layout.symbols), layout.width]

@@ -15,7 +15,7 @@ Function = Callable[..., Sequence[Tensor]]
 
 
 class Path:
-    """Which way one call went. In a graph, that is only settled when the graph runs.
+    """Records which way one call went. In a graph, that is only settled when the graph runs.
 
     Attributes:
         on_kernel: a boolean tensor of the call's graph.
@@ -28,13 +28,13 @@ class Path:
 
     @property
     def backend(self) -> str:
-        """What ran, or during a trace what is meant to."""
+        """Return what ran, or during a trace what is meant to."""
         fused = self.taken if tf.executing_eagerly() else self.offered
         return "numba" if fused else "tensor"
 
 
 def why_no_kernel(like: Tensor) -> str | None:
-    """Why a kernel cannot serve this call, if it cannot. It is Python to TensorFlow."""
+    """Say why a kernel cannot serve this call, if it cannot. It is Python to TensorFlow."""
     if tf.executing_eagerly():
         return None if "CPU" in like.device else f"it needs tensors on the CPU, got {like.device}"
     if tf.config.get_visible_devices("GPU"):
@@ -60,7 +60,7 @@ def kernel_schedule(schedule: Tensor) -> np.ndarray:
 
 
 def _either(fast: Function, portable: Function, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-    """A call of `portable`, which TensorFlow's graph optimiser replaces by `fast` on a CPU.
+    """Make a call of `portable`, which TensorFlow's graph optimiser replaces by `fast` on a CPU.
 
     A trace can be reused inside a function that XLA compiles, where only `portable` can run.
     """
@@ -83,7 +83,7 @@ def hybrid(
     specs: Sequence[tf.TensorSpec],
     path: Path,
 ) -> list[Tensor]:
-    """`kernel` on views of the inputs' memory. `reference` does the same in tensor code.
+    """Run `kernel` on views of the inputs' memory. `reference` does the same in tensor code.
 
     It gives the gradient, if one is asked for. `path` is told which of them runs.
     """

@@ -1,4 +1,4 @@
-"""PJADMM for batches of MIMO systems, as a Keras layer."""
+"""Implements PJADMM for batches of MIMO systems, as a Keras layer."""
 
 from collections.abc import Sequence
 from functools import partial, reduce
@@ -25,7 +25,10 @@ _MOST_BATCH_AXES = 5
 
 
 def _merge_batch(*inputs: tuple[Tensor, int]) -> tuple[Tensor, list[Tensor]]:
-    """The common batch shape of tensors with so many axes of their own, and each with it as one."""
+    """Merge the batch axes of tensors that have so many axes of their own.
+
+    Return the common batch shape, and each tensor with it as one axis.
+    """
     batch = reduce(tf.broadcast_dynamic_shape, (tf.shape(x)[:-own] for x, own in inputs))
     index = tf.range(tf.reduce_prod(batch))
     merged = []
@@ -43,14 +46,14 @@ def _merge_batch(*inputs: tuple[Tensor, int]) -> tuple[Tensor, list[Tensor]]:
 
 
 def _is_covariance(noise: Tensor, h: Tensor) -> bool:
-    """Whether the third entry of a list is s. A real one is if it has the shape of one."""
+    """Return whether the third entry of a list is s. A real one is if it has the shape of one."""
     shape, full = (tuple(getattr(x, "shape", ())) for x in (noise, h))
     square = len(shape) == len(full) > 1 and shape[-2:] == (full[-2], full[-2])
     return square or "complex" in str(getattr(noise, "dtype", ""))
 
 
 def _padded_variance(no: Tensor, dtype: tf.DType, full: Shape) -> Tensor:
-    """So that it broadcasts against `full`, which is [..., M]."""
+    """Pad it, so that it broadcasts against `full`, which is [..., M]."""
     no = checked_variance("no", no, dtype)
     padding = [1] * noise_padding(no.shape.as_list(), full)
     sizes = [tf.shape(no)[i] if n is None else n for i, n in enumerate(no.shape)]
@@ -132,7 +135,7 @@ class PJADMM(Base):
 
     @classmethod
     def from_options(cls, options: Options) -> Self:
-        """For the options that only a scenario's receivers have."""
+        """Build it from options, among them those that only a scenario's receivers have."""
         layer = cls.__new__(cls)
         Base.__init__(layer, options, None)
         return layer
@@ -202,7 +205,7 @@ class PJADMM(Base):
         return x_hat, no_eff
 
     def _by_tensors(self, schedule: Tensor, y: Tensor, h: Tensor, no: Tensor) -> list[Tensor]:
-        """x_hat, no_eff and the status."""
+        """Return x_hat, no_eff and the status."""
         found = self._solve(self._record.options.plan(), schedule, y, h, no)
         return [found.x_hat, found.no_eff, found.status]
 

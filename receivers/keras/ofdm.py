@@ -1,4 +1,4 @@
-"""PJADMM on the resource grids of Sionna 1.2 and 0.19, with no M x M matrix per RE."""
+"""Implements PJADMM on the resource grids of Sionna 1.2 and 0.19, with no M x M matrix per RE."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
@@ -89,7 +89,7 @@ class PJADMMEqualizer(GridLayer):
     def from_options(
         cls, resource_grid: "ResourceGrid", stream_management: "StreamManagement", options: Options
     ) -> Self:
-        """For the options that only a scenario's receivers have."""
+        """Build it from options, among them those that only a scenario's receivers have."""
         layer = cls.__new__(cls)
         GridLayer.__init__(layer, resource_grid, stream_management, options, None)
         return layer

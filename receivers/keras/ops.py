@@ -1,4 +1,4 @@
-"""The operations of the tensor form, in TensorFlow. Loops stay loops in a graph."""
+"""Implements the operations of the tensor form, in TensorFlow. Loops stay loops in a graph."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,7 +8,7 @@ from ..detection.tensor.ops import Index, State, Tensor
 
 
 def _rounds(x: Tensor) -> bool:
-    """Whether a product with x may be done in TF32, as GPUs do from Ampere on."""
+    """Return whether a product with x may be done in TF32, as GPUs do from Ampere on."""
     experimental = tf.config.experimental
     if x.dtype.real_dtype != tf.float32 or not experimental.tensor_float_32_execution_enabled():
         return False
@@ -17,7 +17,7 @@ def _rounds(x: Tensor) -> bool:
 
 
 def _split(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest number that TF32 holds exactly, and the rest."""
+    """Return the nearest number that TF32 holds exactly, and the rest."""
     high = tf.bitwise.bitwise_and(tf.bitcast(tf.stop_gradient(x), tf.int32) + 2**12, -(2**13))
     high = tf.bitcast(high, tf.float32)
     return high, x - high
@@ -54,7 +54,7 @@ class TensorFlowOps:
     concat = staticmethod(tf.concat)
 
     def softmax(self, x: Tensor) -> Tensor:
-        """Written out, since oneDNN's softmax takes five dimensions at most."""
+        """Compute it by hand, since oneDNN's softmax takes five dimensions at most."""
         weights = tf.exp(x - tf.stop_gradient(self.max(x, [-1])))
         return weights / self.sum(weights, [-1])
 

@@ -1,4 +1,4 @@
-"""PJADMM with a decoder's soft priors, as a Keras layer."""
+"""Implements PJADMM with a decoder's soft priors, as a Keras layer."""
 
 import inspect
 from collections.abc import Callable

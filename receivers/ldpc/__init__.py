@@ -1,1 +1,1 @@
-"""The 5G LDPC codes: their graphs and framings, and the decoders that read them."""
+"""Holds the 5G LDPC codes: their graphs and framings, and the decoders that read them."""

@@ -1,4 +1,4 @@
-"""A block's code as the rounds see it, and what every decoder of theirs keeps."""
+"""Describes a block's code as the rounds see it, and what every decoder of theirs keeps."""
 
 from __future__ import annotations
 
@@ -44,17 +44,17 @@ class Code(NamedTuple):
 
     @property
     def codewords(self) -> int:
-        """Of a block."""
+        """Count those of a block."""
         return len(self.framing.lengths)
 
     def llr_limits(self) -> np.ndarray:
-        """[n], the largest |LLR| with which each coded bit enters the rounds' decoders."""
+        """Return the largest |LLR| [n] with which each coded bit enters the rounds' decoders."""
         first_single = self.encoder.k + (_CORE_ROWS - _PUNCTURED) * self.encoder.z
         return np.where(self.framing.places < first_single, SIONNAS_LLR_MAX, _SUREST_PARITY)
 
 
 class Iterations(NamedTuple):
-    """Of belief propagation, in each round."""
+    """Describes the belief propagation of each round."""
 
     schedule: str  # one of `framings.SCHEDULES`
     most: int
@@ -62,7 +62,7 @@ class Iterations(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """Of one call of a kernel."""
+    """Holds the settings of one call of a kernel."""
 
     num_iter: int
     layered: bool
@@ -71,7 +71,7 @@ class Settings(NamedTuple):
 
 
 def _pam_moments(signs: Array, part: int) -> tuple[Array, Array]:
-    """Mean and variance of the real or the imaginary part, for levels at the odd integers."""
+    """Return the mean and variance of one real dimension, for levels at the odd integers."""
     mean = signs[..., part - 2]
     square = 1.0
     # A level is a sign times 2^i less the level of the later bits.
@@ -82,7 +82,10 @@ def _pam_moments(signs: Array, part: int) -> tuple[Array, Array]:
 
 
 def qam_moments(signs: Array) -> tuple[Array, Array, Array]:
-    """Real and imaginary mean and variance of Sionna's QAM, for means of 1 - 2 b [..., bits]."""
+    """Return the real mean, the imaginary mean and the variance of Sionna's QAM.
+
+    `signs` [..., bits] has the means of 1 - 2 b.
+    """
     real, real_variance = _pam_moments(signs, 0)
     imag, imag_variance = _pam_moments(signs, 1)
     energy = 2 * (2 ** signs.shape[-1] - 1) / 3
@@ -90,7 +93,7 @@ def qam_moments(signs: Array) -> tuple[Array, Array, Array]:
 
 
 class Beliefs:
-    """The attributes of `interfaces.Decoding`."""
+    """Holds the attributes of `interfaces.Decoding`."""
 
     def __init__(self, code: Code, like: Array, blocks: int) -> None:
         self.bits = zeros(like, blocks, code.codewords * (code.framing.outputs or 0))

@@ -22,14 +22,14 @@ class _Step(NamedTuple):
 
     @classmethod
     def of(cls, checks: sparse.csr_array) -> _Step:
-        """For checks of one degree, whose last bit is the unknown one."""
+        """Build it for checks of one degree, whose last bit is the unknown one."""
         checks.sort_indices()
         bits = checks.indices.reshape(checks.shape[0], -1).astype(np.intp)
         return cls(bits[:, -1].copy(), bits[:, :-1].T.copy())
 
 
 def _steps(encoder: LDPC5GEncoder, last: int) -> list[_Step]:
-    """Those that give all bits up to the `last`."""
+    """List the steps that give all bits up to the `last`."""
     z = int(encoder.z)
     pcm = sparse.csr_array(encoder.pcm).astype(np.int8)
     count = max((last - int(encoder.k_ldpc)) // z + 1, _CORE_ROWS)
@@ -43,7 +43,7 @@ def _steps(encoder: LDPC5GEncoder, last: int) -> list[_Step]:
 
 
 class Encoding:
-    """For bits that are sent from these `starts` of the circular buffer, as in HARQ."""
+    """Encodes bits that are sent from these `starts` of the circular buffer, as in HARQ."""
 
     def __init__(self, encoder: LDPC5GEncoder, starts: list[int], order: np.ndarray) -> None:
         z = int(encoder.z)
@@ -56,7 +56,7 @@ class Encoding:
         self._length = int(self._steps[-1].targets.max()) + 1
 
     def __call__(self, bits: np.ndarray) -> np.ndarray:
-        """From [codewords, k] to [codewords, starts * n], both of type uint8."""
+        """Encode [codewords, k] to [codewords, starts * n], both of type uint8."""
         sent = np.empty((len(bits), len(self._sent)), np.uint8)
         for first in range(0, len(bits), _AT_ONCE):
             some = bits[first : first + _AT_ONCE]

@@ -1,4 +1,4 @@
-"""What Sionna's encoders send, as `Framing`s, for Torch and TensorFlow alike."""
+"""Describes what Sionna's encoders send, as `Framing`s, for Torch and TensorFlow alike."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Rule = str | Callable[..., Array]
 
 
 class Framing(NamedTuple):
-    """How a row of LLRs splits into codewords, and what is returned of each."""
+    """Says how a row of LLRs splits into codewords, and what is returned of each."""
 
     lengths: Sequence[int]  # LLRs of each codeword of a row
     places: np.ndarray  # [sum(lengths)], each LLR's index in its codeword before interleaving
@@ -51,7 +51,7 @@ def set_schedule(
 
 
 def crc_syndromes(polynomial: Sequence[int], count: int) -> np.ndarray:
-    """[count] remainders. The XOR of those at the ones of a word is 0 if its CRC holds."""
+    """Return [count] remainders. The XOR of those at the ones of a word is 0 if its CRC holds."""
     divisor = int("".join(str(int(bit)) for bit in polynomial), 2)
     top = 1 << (len(polynomial) - 1)
     remainder = 1

@@ -1,4 +1,4 @@
-"""The base graph of one of Sionna's 5G codes, cut down to the checks that were sent.
+"""Reads the base graph of one of Sionna's 5G codes, cut down to the checks that were sent.
 
 Each of its edges stands for Z edges of the code: check i of its row sees bit (i + shift) mod Z of
 its column.
@@ -57,12 +57,12 @@ class Graph(NamedTuple):
 
     @property
     def row_starts(self) -> np.ndarray:
-        """[rows + 1], each row's first edge."""
+        """Return each row's first edge, as [rows + 1]."""
         return np.searchsorted(self.row, np.arange(self.rows + 1))
 
     @property
     def by_column(self) -> np.ndarray:
-        """[edges], the edges ordered by column and then by row."""
+        """Return the edges ordered by column and then by row, as [edges]."""
         return np.argsort(self.column, kind="stable")
 
     @property
@@ -71,13 +71,16 @@ class Graph(NamedTuple):
 
     @property
     def previous(self) -> np.ndarray:
-        """[edges], the edge before each in its column. That of a column's first is arbitrary."""
+        """Return the edge before each in its column, as [edges].
+
+        That of a column's first is arbitrary.
+        """
         before = np.empty_like(self.row)
         before[self.by_column] = np.roll(self.by_column, 1)
         return before
 
     @property
     def turns(self) -> np.ndarray:
-        """[edges], how many earlier rows have each edge's column."""
+        """Return how many earlier rows have each edge's column, as [edges]."""
         starts = np.cumsum([0, *self.column_degrees])
         return np.argsort(self.by_column) - starts[self.column]

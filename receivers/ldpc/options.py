@@ -1,4 +1,4 @@
-"""The schedules of the decoders, and what fixed point can serve."""
+"""Defines the schedules of the decoders, and what fixed point can serve."""
 
 from collections.abc import Mapping
 
@@ -20,7 +20,7 @@ def _refuse(what: str) -> ValueError:
 
 
 def schedule_of(cn_schedule: object, fixed_point: bool) -> str:
-    """The name of a schedule, checked."""
+    """Return the name of a schedule, checked."""
     if not one_of("fixed_point", fixed_point, (False, True)):
         return str(one_of("cn_schedule", cn_schedule, SCHEDULES))
     if not isinstance(cn_schedule, _Default) and str(cn_schedule) != "layered":
@@ -31,7 +31,10 @@ def schedule_of(cn_schedule: object, fixed_point: bool) -> str:
 def check_fixed_options(
     num_iter: int, llr_max: float | None, cn_update: Rule, vn_update: Rule, **features: object
 ) -> None:
-    """Those of a decoder that is being built. `features` are Sionna's options that must be off."""
+    """Check the options of a decoder that is being built.
+
+    `features` are Sionna's options that must be off.
+    """
     check_fixed_call(num_iter, llr_max, {})
     if not is_sum_product(cn_update, vn_update):
         raise _refuse(
@@ -49,7 +52,10 @@ def check_fixed_call(
     given: Mapping[str, object],
     why_no_kernel: str | None = None,
 ) -> None:
-    """`given` has the call's other arguments, and `why_no_kernel` says why no kernel can run."""
+    """Check a call of the fixed-point decoder.
+
+    `given` has the call's other arguments, and `why_no_kernel` says why no kernel can run.
+    """
     if num_iter is None or num_iter < 1:
         raise _refuse(f"needs a fixed number of iterations, at least 1, but has {num_iter}")
     if llr_max is None or not 1 <= llr_max <= LARGEST_FIXED_LLR:

@@ -1,4 +1,4 @@
-"""A decoder for the rounds that is made of Sionna's own, and so runs on any device."""
+"""Implements a decoder for the rounds that is made of Sionna's own, and so runs on any device."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class _Blocks(NamedTuple):
 
 
 class StockDecoder:
-    """An `interfaces.Decoder`."""
+    """Decodes with Sionna's blocks, as an `interfaces.Decoder`."""
 
     def __init__(self, code: Code, iterations: Iterations) -> None:
         self.k = code.k
@@ -86,7 +86,7 @@ class _Decoding(Beliefs):
         self._places = code.framing.places + code.encoder.n * codeword
 
     def _rows(self, blocks: np.ndarray) -> np.ndarray:
-        """Their codewords."""
+        """Return their codewords."""
         return (blocks[:, None] * self._code.codewords + np.arange(self._code.codewords)).ravel()
 
     def forget(self, blocks: np.ndarray) -> None:
@@ -94,7 +94,7 @@ class _Decoding(Beliefs):
         self._messages[self._rows(blocks)] = 0
 
     def _propagate(self, llr: Array, rows: np.ndarray) -> tuple[Array, Array]:
-        """From LLRs [len(rows), n] to those of all bits, and of the sent ones."""
+        """Turn LLRs [len(rows), n] into those of all bits, and of the sent ones."""
         turned = (lambda x: x) if sionna_major() == 2 else np.transpose
         before = None if self._messages is None else turned(self._messages[rows])
         sent, state = self._sionnas.decoder(llr, msg_v2c=before)
@@ -105,7 +105,7 @@ class _Decoding(Beliefs):
         return placed_like(self._sionnas.decoder.seen.pop(), llr), placed_like(sent, llr)
 
     def _passes(self, bits: Array, sent: Array) -> Array:
-        """[blocks], by the CRC, or else by whether the decided bits are a codeword."""
+        """Return which [blocks] pass their CRC, or without one have decided for a codeword."""
         syndromes = self._code.framing.syndromes
         if syndromes is None:
             wrong = (placed_like(self._sionnas.encoder(bits), bits) > 0) != (sent > 0)

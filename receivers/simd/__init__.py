@@ -1,1 +1,1 @@
-"""Vectors for Numba, compiling and caching kernels, and threads. It knows nothing of radio."""
+"""Gives Numba vectors and threads, and compiles and caches kernels. It knows nothing of radio."""

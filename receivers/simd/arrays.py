@@ -1,4 +1,4 @@
-"""NumPy's arrays and Torch's tensors as the kernels see them: an address, a shape and strides."""
+"""Describes arrays and tensors as the kernels see them: an address, a shape and strides."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -18,7 +18,7 @@ def address(x: Array) -> int:
 
 
 def batch_step(x: Array) -> int:
-    """From one batch entry to the next; 0 if one serves all."""
+    """Return the step from one batch entry to the next, or 0 if one serves all."""
     if len(x) == 1:
         return 0
     return int(x.strides[0] if isinstance(x, np.ndarray) else x.stride(0) * x.itemsize)
@@ -37,14 +37,14 @@ class Form(NamedTuple):
         return cls(tuple(x.shape), tuple([stride * parts for stride in x.stride()]))
 
     def steps(self, rank: int, pad_right: bool = False) -> list[int]:
-        """The strides for `rank` axes, 0 where the array broadcasts."""
+        """Return the strides for `rank` axes, 0 where the array broadcasts."""
         steps = [0 if n == 1 else step for n, step in zip(self.shape, self.strides, strict=True)]
         padding = [0] * (rank - len(steps))
         return steps + padding if pad_right else padding + steps
 
 
 def offsets_of(indices: Sequence[np.ndarray], steps: Sequence[int]) -> np.ndarray:
-    """Flat offsets of all combinations of the indices."""
+    """Return the flat offsets of all combinations of the indices."""
     total = np.zeros(1, np.int64)
     for index, step in zip(indices, steps, strict=True):
         total = (total[:, None] + index * step).ravel()
@@ -64,7 +64,10 @@ _prepared: dict[Hashable, _Kept] = {}
 
 
 def remembered(key: Hashable, prepare: Callable[[], Value], size: int) -> Value:
-    """`prepare()`, which takes `size` bytes. The latest are kept for calls of the same form."""
+    """Return `prepare()`, which takes `size` bytes.
+
+    The latest are kept for calls of the same form.
+    """
     if (found := _prepared.get(key)) is not None:
         return found.value
     value = prepare()

@@ -30,7 +30,7 @@ _COMPILING = "pjadmm is compiling its kernels for this machine, which can take a
 
 
 class Kernel:
-    """A compiled function, its address, and a way to call it without the GIL."""
+    """Holds a compiled function, its address, and a way to call it without the GIL."""
 
     def __init__(self, function: CFunc) -> None:
         self._function = function  # it owns the code

@@ -1,4 +1,4 @@
-"""Elementary functions of vectors, by series, to the precision of their dtype."""
+"""Implements elementary functions of vectors, by series, to the precision of their dtype."""
 
 import math
 from decimal import Decimal
@@ -29,7 +29,7 @@ def clip(x: Vec, low: Vec, high: Vec) -> Vec:
 
 @inline
 def _reduced(x: Vec) -> tuple[Vec, Vec]:
-    """(s, e) with exp(x) = s (1 + e), for x <= 80."""
+    """Return (s, e) with exp(x) = s (1 + e), for x <= 80."""
     # x = n ln 2 + r, with a whole n and a small r
     x = maximum(x, -80.0)
     n = rint(x * (1 / _LN2))
@@ -59,7 +59,7 @@ def expm1(x: Vec) -> Vec:
 
 @inline
 def log(x: Vec) -> Vec:
-    """For normal x > 0."""
+    """Return the logarithm of normal x > 0."""
     # x = 2^n m, with m within a factor sqrt(2) of 1
     n = exponent(x * math.sqrt(2))
     mantissa = x * power_of_two(-n)

@@ -1,4 +1,4 @@
-"""The decorators of a kernel's inner functions, which only compiled code calls.
+"""Defines the decorators of a kernel's inner functions, which only compiled code calls.
 
 Numba treats each function as one that Python might call: it optimises the function together with
 all of its callees, and makes machine code of it. A kernel then does both again for the whole. Here

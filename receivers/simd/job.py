@@ -1,4 +1,4 @@
-"""A kernel's one argument: a C structure that is declared like a dataclass, and packed by name."""
+"""Defines a kernel's one argument: a C structure, declared like a dataclass and packed by name."""
 
 import ctypes
 import inspect
@@ -44,7 +44,7 @@ class Job(ctypes.Structure):
         return self
 
     def copy(self) -> Self:
-        """For one run. It holds this job, and so the arrays that both point to."""
+        """Copy it for one run. It holds this job, and so the arrays that both point to."""
         twin = type(self).from_buffer_copy(self)
         vars(twin)["_original"] = self
         return twin

@@ -1,4 +1,4 @@
-"""What the intrinsics share: Numba's types for vectors, and small pieces of LLVM's code.
+"""Holds what the intrinsics share: Numba's types for vectors, and small pieces of LLVM's code.
 
 An intrinsic is called with the types of its arguments. It returns its signature, and a function
 that emits its instructions.
@@ -38,12 +38,12 @@ class VecType(types.Type):
 
     @property
     def bits(self) -> ir.VectorType:
-        """The integers of the same size."""
+        """Return the integers of the same size."""
         return ir.VectorType(ir.IntType(self.real.bitwidth), self.lanes)
 
     @property
     def suffix(self) -> str:
-        """As the names of LLVM's functions end for this type."""
+        """Return the ending of the names of LLVM's functions for this type."""
         return f"v{self.lanes}f{self.real.bitwidth}"
 
 
@@ -71,12 +71,12 @@ class _Model(models.PrimitiveModel):
 
 
 def emitting(emit: Callable[..., ir.Value | None]) -> Lower:
-    """For code that needs only the builder and the arguments: `emit(builder, *arguments)`."""
+    """Wrap code that needs only the builder and the arguments: `emit(builder, *arguments)`."""
     return lambda context, builder, signature, arguments: emit(builder, *arguments)
 
 
 def on_vectors(emit: Callable[..., ir.Value]) -> Lower:
-    """As `emitting`, but each number among the arguments is first broadcast to a vector."""
+    """Do what `emitting` does, but first broadcast each number among the arguments to a vector."""
 
     def lower(
         context: BaseContext,
@@ -97,17 +97,17 @@ def on_vectors(emit: Callable[..., ir.Value]) -> Lower:
 
 
 def vector_among(*kinds: types.Type) -> types.Type:
-    """The first type of a vector of numbers, or None."""
+    """Return the first type of a vector of numbers, or None."""
     return next((kind for kind in kinds if isinstance(kind, VecType | ShortsType)), None)
 
 
 def place(builder: ir.IRBuilder, base: ir.Value, offset: ir.Value, kind: ir.Type) -> ir.Value:
-    """`base + offset`, as a pointer to `kind`."""
+    """Return `base + offset`, as a pointer to `kind`."""
     return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
 
 
 def shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, picks: Iterable[int]) -> ir.Value:
-    """The picked lanes of a and b, counted through both."""
+    """Return the picked lanes of a and b, counted through both."""
     picks = list(picks)
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(I32, len(picks)), picks))
 

@@ -1,4 +1,4 @@
-"""Pointers, and moves between tensors and vectors. Offsets count real numbers."""
+"""Implements pointers, and moves between tensors and vectors. Offsets count real numbers."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -24,32 +24,32 @@ def _as_pointer(
 
 @intrinsic
 def pointer(_: Typing, address: types.Integer, kind: types.NumberClass) -> Intrinsic:
-    """A pointer to numbers of the given NumPy type."""
+    """Return a pointer to numbers of the given NumPy type."""
     return types.CPointer(kind.instance_type)(address, kind), _as_pointer
 
 
 @intrinsic
 def vectors(_: Typing, address: types.Integer, kind: types.NumberClass) -> Intrinsic:
-    """A pointer to aligned vectors of the given NumPy type."""
+    """Return a pointer to aligned vectors of the given NumPy type."""
     return types.CPointer(VecType(kind.instance_type))(address, kind), _as_pointer
 
 
 @intrinsic
 def numbers(_: Typing, address: types.Integer, like: types.CPointer) -> Intrinsic:
-    """A pointer to real numbers of the precision of the vectors at `like`."""
+    """Return a pointer to real numbers of the precision of the vectors at `like`."""
     return types.CPointer(like.dtype.real)(address, like), _as_pointer
 
 
 @intrinsic
 def integers(_: Typing, base: types.CPointer) -> Intrinsic:
-    """The same address, as a pointer to int64."""
+    """Return the same address, as a pointer to int64."""
     lower = emitting(lambda builder, start: builder.bitcast(start, I64.as_pointer()))
     return types.CPointer(types.int64)(base), lower
 
 
 @intrinsic
 def at(_: Typing, base: types.CPointer, count: types.Integer) -> Intrinsic:
-    """`base` moved on by `count` items."""
+    """Return `base` moved on by `count` items."""
     lower = emitting(lambda builder, start, items: builder.gep(start, [items], inbounds=True))
     return base(base, types.int64), lower
 
@@ -65,7 +65,7 @@ def _offset(builder: ir.IRBuilder, offsets: ir.Value, lane: int) -> ir.Value:
 
 @intrinsic
 def load(_: Typing, base: types.CPointer, offset: types.Integer) -> Intrinsic:
-    """The vector that starts at `base[offset]`, aligned or not."""
+    """Return the vector that starts at `base[offset]`, aligned or not."""
     vec = VecType(base.dtype)
 
     def emit(builder: ir.IRBuilder, start: ir.Value, shift: ir.Value) -> ir.Value:
@@ -85,7 +85,7 @@ def store(_: Typing, base: types.CPointer, offset: types.Integer, x: VecType) ->
 def _gather(
     builder: ir.IRBuilder, base: ir.Value, offsets: ir.Value, vec: VecType, parts: int
 ) -> ir.Value:
-    """Lane by lane. A complex64 moves as one word."""
+    """Gather lane by lane. A complex64 moves as one word."""
     size = vec.real.bitwidth // 8
     word = I64 if size * parts == 8 else vec.llvm.element
     words_each = 2 if size * parts == 16 else 1
@@ -106,7 +106,7 @@ def _read(
     vec: VecType,
     parts: int,
 ) -> ir.Value:
-    """`parts` neighbouring numbers for each lane, interleaved."""
+    """Read `parts` neighbouring numbers for each lane, interleaved."""
     kind = ir.VectorType(vec.llvm.element, vec.lanes * parts)
     result = cgutils.alloca_once(builder, kind)
     with builder.if_else(adjacent) as (together, apart):
@@ -142,7 +142,7 @@ def _write(
 def read_real(
     _: Typing, base: types.CPointer, offsets: types.CPointer, adjacent: types.Boolean
 ) -> Intrinsic:
-    """`base[offsets[lane]]` in each lane; `adjacent` promises that they are contiguous."""
+    """Return `base[offsets[lane]]` in each lane; `adjacent` promises that they are contiguous."""
     vec = VecType(base.dtype)
     return vec(base, offsets, types.boolean), emitting(partial(_read, vec=vec, parts=1))
 
@@ -151,7 +151,7 @@ def read_real(
 def read_complex(
     _: Typing, base: types.CPointer, offsets: types.CPointer, adjacent: types.Boolean
 ) -> Intrinsic:
-    """As `read_real`, giving real and imaginary parts."""
+    """Do what `read_real` does, and give real and imaginary parts."""
     vec = VecType(base.dtype)
 
     def lower(
@@ -273,5 +273,5 @@ def swap_float_mode(_: Typing, keep: types.Integer, add: types.Integer) -> Intri
 
 @inline
 def pair(base: Pointer, offset: int) -> tuple[Vec, Vec]:
-    """Two neighbouring items, such as the real and the imaginary part of a number."""
+    """Return two neighbouring items, such as the real and the imaginary part of a number."""
     return base[offset], base[offset + 1]

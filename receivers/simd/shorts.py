@@ -1,4 +1,4 @@
-"""A vector of 16-bit integers, whose results are the same on every CPU.
+"""Defines a vector of 16-bit integers, whose results are the same on every CPU.
 
 `Shorts` has +, -, *, ^, <, == and `abs`, which wrap around, with numbers broadcast.
 """
@@ -38,7 +38,7 @@ def _binary(function: Callable[..., object], emit: Callable[..., ir.Value], resu
 
 
 def _apply(name: str, builder: ir.IRBuilder, *arguments: ir.Value) -> ir.Value:
-    """One of LLVM's functions of such vectors."""
+    """Apply one of LLVM's functions of such vectors."""
     return call(builder, f"llvm.{name}.v{LANES}i16", _SHORTS.llvm, *arguments)
 
 
@@ -60,7 +60,7 @@ _register_operators()
 
 @intrinsic
 def shorts(_: Typing, value: types.Integer) -> Intrinsic:
-    """`value` in every lane."""
+    """Return `value` in every lane."""
     return _SHORTS(value), on_vectors(lambda builder, vector: vector)
 
 
@@ -76,13 +76,13 @@ def larger(_: Typing, a: ShortsType, b: ShortsType) -> Intrinsic:
 
 @intrinsic
 def excess(_: Typing, a: types.Type, b: types.Type) -> Intrinsic:
-    """max(a - b, 0), for both taken as unsigned."""
+    """Return max(a - b, 0), for both taken as unsigned."""
     return _SHORTS(a, b), on_vectors(partial(_apply, "usub.sat"))
 
 
 @intrinsic
 def average(_: Typing, a: ShortsType, b: ShortsType) -> Intrinsic:
-    """(a + b + 1) >> 1 without overflow, for both taken as unsigned."""
+    """Return (a + b + 1) >> 1 without overflow, for both taken as unsigned."""
     wide = ir.VectorType(I32, LANES)
     one = ir.Constant(wide, [1] * LANES)
 
@@ -95,13 +95,16 @@ def average(_: Typing, a: ShortsType, b: ShortsType) -> Intrinsic:
 
 @intrinsic
 def shift_unsigned(_: Typing, a: ShortsType, bits: types.Integer) -> Intrinsic:
-    """a >> bits, for a taken as unsigned."""
+    """Return a >> bits, for a taken as unsigned."""
     return a(a, bits), on_vectors(ir.IRBuilder.lshr)
 
 
 @intrinsic
 def load_shorts(_: Typing, base: types.CPointer, offset: types.Integer) -> Intrinsic:
-    """The vector that starts at `base[offset]`, aligned or not. `memory.store` writes one."""
+    """Return the vector that starts at `base[offset]`, aligned or not.
+
+    `memory.store` writes one.
+    """
 
     def emit(builder: ir.IRBuilder, start: ir.Value, shift: ir.Value) -> ir.Value:
         return builder.load(place(builder, start, shift, _SHORTS.llvm), align=2)
@@ -113,7 +116,7 @@ def load_shorts(_: Typing, base: types.CPointer, offset: types.Integer) -> Intri
 def load_as_reals(
     _: Typing, base: types.CPointer, offset: types.Integer, like: VecType
 ) -> Intrinsic:
-    """As many integers from `base[offset]` on as a vector `like` has lanes, in such a vector."""
+    """Load integers from `base[offset]` on into a vector of the type of `like`."""
     narrow = ir.VectorType(_SHORTS.llvm.element, like.lanes)
 
     def emit(builder: ir.IRBuilder, start: ir.Value, shift: ir.Value, _: ir.Value) -> ir.Value:

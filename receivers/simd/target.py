@@ -1,18 +1,21 @@
-"""The instruction set that Numba compiles for, and so the width of a vector."""
+"""Finds the instruction set that Numba compiles for, and so the width of a vector."""
 
 from llvmlite import binding
 from numba.core import codegen, config
 
 
 def _features() -> str:
-    """As Numba picks them: NUMBA_CPU_FEATURES, or the host's less what NUMBA_ENABLE_AVX forbids."""
+    """Pick them as Numba does: NUMBA_CPU_FEATURES, or the host's within NUMBA_ENABLE_AVX."""
     if config.CPU_FEATURES is not None:
         return str(config.CPU_FEATURES)
     return str(codegen.get_host_cpu_features())
 
 
 def vector_bytes(features: str) -> int:
-    """For a list such as "+avx,-avx512f". To LLVM, a later "-avx2" also takes AVX-512 away."""
+    """Return a vector's bytes, for features such as "+avx,-avx512f".
+
+    To LLVM, a later "-avx2" also takes AVX-512 away.
+    """
     width = 16
     for feature in features.split(","):
         match feature.strip():

@@ -22,14 +22,14 @@ _local = threading.local()
 
 
 class Machine(NamedTuple):
-    """The threads that a caller offers."""
+    """Holds the threads that a caller offers."""
 
     threads: int
     team: int = 0  # address of `GOMP_parallel` in the caller's OpenMP runtime; 0 for Python threads
 
 
 def _scratch(size: int) -> int:
-    """Address of `size` aligned bytes, kept for this thread's next call."""
+    """Return the address of `size` aligned bytes, kept for this thread's next call."""
     if getattr(_local, "size", -1) < size:
         _local.buffer = np.empty(size + _CACHE_LINE, np.uint8)
         _local.size = size
@@ -56,7 +56,7 @@ def run(kernel: "Kernel", job: Job, machine: Machine, pieces: int, workspace_byt
 
 
 class _Helper:
-    """A thread that waits for work, since starting one takes as long as a small job."""
+    """Runs a thread that waits for work, since starting one takes as long as a small job."""
 
     def __init__(self) -> None:
         self.jobs = queue.SimpleQueue[tuple[Callable[[int], None], int, threading.Lock]]()

@@ -1,4 +1,4 @@
-"""A SIMD register type for Numba, so that vector code does not rest on the auto-vectoriser.
+"""Defines a SIMD register type for Numba, so that vector code does not rest on the auto-vectoriser.
 
 `Vec` has the arithmetic and comparison operators, with numbers broadcast; comparisons give a
 `Mask`. Only `any_lane` and `times_i` mix lanes, so no RE can affect another.
@@ -62,7 +62,7 @@ def _compare(sign: str, builder: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.V
 
 
 def _apply(name: str, builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    """One of LLVM's functions of a vector."""
+    """Apply one of LLVM's functions of a vector."""
     bits = 32 if x.type.element == ir.FloatType() else 64
     return call(builder, f"llvm.{name}.v{x.type.count}f{bits}", x.type, x)
 
@@ -113,7 +113,10 @@ def rint(_: Typing, x: VecType) -> Intrinsic:
 
 @intrinsic
 def quotient(_: Typing, a: VecType, b: VecType) -> Intrinsic:
-    """a / b for finite a and normal b, to rounding. AVX-512's divider is slower than this."""
+    """Return a / b for finite a and normal b, to rounding.
+
+    AVX-512's divider is slower than this.
+    """
 
     def emit(builder: ir.IRBuilder, top: ir.Value, bottom: ir.Value) -> ir.Value:
         if a.suffix != "v16f32":
@@ -130,7 +133,7 @@ def quotient(_: Typing, a: VecType, b: VecType) -> Intrinsic:
 
 @intrinsic
 def times_i(_: Typing, x: VecType) -> Intrinsic:
-    """i x, for complex numbers whose real and imaginary parts lie in neighbouring lanes."""
+    """Return i x, for complex numbers whose real and imaginary parts lie in neighbouring lanes."""
 
     def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
         picks = [i - 1 if i % 2 else x.lanes + i + 1 for i in range(x.lanes)]
@@ -146,7 +149,7 @@ def where(_: Typing, mask: MaskType, a: types.Type, b: types.Type) -> Intrinsic:
 
 @intrinsic
 def full(_: Typing, like: types.Type, value: types.Number) -> Intrinsic:
-    """A vector holding `value`, for a vector or a pointer to vectors `like`."""
+    """Return a vector holding `value`, for a vector or a pointer to vectors `like`."""
     vec = getattr(like, "dtype", like)
     return vec(like, value), on_vectors(lambda builder, _, vector: vector)
 
@@ -163,13 +166,13 @@ def any_lane(_: Typing, mask: MaskType) -> Intrinsic:
 
 @intrinsic
 def lanes(_: Typing, like: types.Type) -> Intrinsic:
-    """Of a vector, or of the vectors at a pointer."""
+    """Count the lanes of a vector, or of the vectors at a pointer."""
     count = getattr(like, "dtype", like).lanes
     return types.int64(like), lambda *_: I64(count)
 
 
 class _Format(NamedTuple):
-    """Of IEEE 754."""
+    """Describes a format of IEEE 754."""
 
     width: int  # of the mantissa
     bias: int  # of the exponent
@@ -184,7 +187,7 @@ def _integers(vec: VecType, value: int) -> ir.Value:
 
 @intrinsic
 def power_of_two(_: Typing, n: VecType) -> Intrinsic:
-    """2^n for whole n within the range of exponents."""
+    """Return 2^n for whole n within the range of exponents."""
     width, bias = _FORMATS[n.real.bitwidth]
 
     def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
@@ -199,7 +202,7 @@ def power_of_two(_: Typing, n: VecType) -> Intrinsic:
 
 @intrinsic
 def exponent(_: Typing, x: VecType) -> Intrinsic:
-    """floor(log2 x) for normal x > 0."""
+    """Return floor(log2 x) for normal x > 0."""
     width, bias = _FORMATS[x.real.bitwidth]
 
     def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
@@ -211,7 +214,7 @@ def exponent(_: Typing, x: VecType) -> Intrinsic:
 
 @intrinsic
 def mantissa(_: Typing, x: VecType) -> Intrinsic:
-    """x / 2^exponent(x), from 1 to 2."""
+    """Return x / 2^exponent(x), from 1 to 2."""
     width, bias = _FORMATS[x.real.bitwidth]
 
     def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:

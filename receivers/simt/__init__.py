@@ -1,1 +1,4 @@
-"""What Triton kernels share: launching, tiles and complex numbers. It knows nothing of radio."""
+"""Holds what Triton kernels share: launching, tiles and complex numbers.
+
+It knows nothing of radio.
+"""

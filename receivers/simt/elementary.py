@@ -1,4 +1,7 @@
-"""A maximum and a minimum that pass on a NaN, as Torch's do. On a GPU, Triton's own drop it."""
+"""Implements a maximum and a minimum that pass on a NaN, as Torch's do.
+
+On a GPU, Triton's own drop it.
+"""
 
 import triton
 import triton.language as tl

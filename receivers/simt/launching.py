@@ -16,7 +16,7 @@ WIDEST = 2**18 * INTERPRETED
 
 
 def kernel(function: Callable[..., None]) -> triton.JITFunction:
-    """As `triton.jit`, but one compiled form serves every value of an integer argument."""
+    """Compile as `triton.jit` does, but with one form for all values of an integer argument."""
     parameters = inspect.signature(function).parameters
     sizes = [name for name, each in parameters.items() if each.annotation is not tl.constexpr]
     return triton.jit(function, do_not_specialize=sizes)
@@ -66,5 +66,5 @@ def launch(
 
 
 def tile(on_gpu: int, whole: int) -> int:
-    """The length of a tile's side. The interpreter takes the `whole` axis at once."""
+    """Return the length of a tile's side. The interpreter takes the `whole` axis at once."""
     return triton.next_power_of_2(max(whole, 1)) if WIDEST else on_gpu

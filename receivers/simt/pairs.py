@@ -1,4 +1,7 @@
-"""Complex numbers in a kernel. An index counts complex numbers, whose parts lie in turn."""
+"""Implements complex numbers in a kernel.
+
+An index counts complex numbers, whose parts lie in turn.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ import triton.language as tl
 
 
 class Pair(NamedTuple):
-    """Something of the real parts, and the same of the imaginary parts."""
+    """Holds a value for the real parts, and its like for the imaginary parts."""
 
     real: tl.tensor | tl.tuple
     imag: tl.tensor | tl.tuple
@@ -15,7 +18,7 @@ class Pair(NamedTuple):
 
 @triton.jit
 def load(array: tl.tensor, index: tl.tensor, live: tl.tensor) -> Pair:
-    """0 where not `live`."""
+    """Load them, with 0 where not `live`."""
     first = array + 2 * index
     return Pair(tl.load(first, live, 0.0), tl.load(first + 1, live, 0.0))
 

@@ -1,4 +1,4 @@
-"""The three axes of every value in a kernel: R items, rows and columns.
+"""Defines the three axes of every value in a kernel: R items, rows and columns.
 
 A program owns its items, such as codewords, and writes nothing that belongs to another. Within a
 program, a barrier stands between a write and any other access to the same place. So there are no
@@ -11,20 +11,23 @@ import triton.language as tl
 
 @triton.jit
 def items(count: tl.int32, R: tl.constexpr) -> tl.tensor:
-    """[R, 1, 1], this program's. R is 1 on a GPU; in the interpreter, spares repeat the last."""
+    """Return this program's items [R, 1, 1].
+
+    R is 1 on a GPU; in the interpreter, spares repeat the last.
+    """
     index = tl.program_id(0).to(tl.int64) * R + tl.arange(0, R)[:, None, None]
     return tl.minimum(index, count - 1)
 
 
 @triton.jit
 def down(N: tl.constexpr) -> tl.tensor:
-    """[1, N, 1], the rows' numbers."""
+    """Return the rows' numbers, as [1, N, 1]."""
     return tl.arange(0, N)[None, :, None]
 
 
 @triton.jit
 def across(N: tl.constexpr) -> tl.tensor:
-    """[1, 1, N], the columns' numbers."""
+    """Return the columns' numbers, as [1, 1, N]."""
     return tl.arange(0, N)[None, None, :]
 
 
@@ -40,7 +43,7 @@ def sum_across(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def largest(x: tl.tensor) -> tl.tensor:
-    """Of all axes, as a scalar."""
+    """Return the largest value of all axes, as a scalar."""
     return tl.max(tl.max(tl.max(x, 2), 1), 0)
 
 
@@ -57,5 +60,5 @@ def barrier() -> None:
 
 @triton.jit
 def zeros(like: tl.tensor, R: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tensor:
-    """Of the type of the array `like`."""
+    """Return zeros of the type of the array `like`."""
     return tl.zeros([R, ROWS, COLUMNS], like.dtype.element_ty)

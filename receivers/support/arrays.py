@@ -15,7 +15,7 @@ Array = Any
 
 
 def host(x: object) -> np.ndarray:
-    """A view where that is possible. It waits for a GPU."""
+    """Return x as a NumPy array, which is a view where that is possible. It waits for a GPU."""
     if hasattr(x, "is_cuda") and hasattr(x, "numpy"):
         return x.numpy(force=True)
     return np.asarray(x)
@@ -26,24 +26,27 @@ def library(x: Array) -> ModuleType:
 
 
 def allows_tf32() -> bool:
-    """Whether Torch may do float32 products in TF32 or bfloat16."""
+    """Return whether Torch may do float32 products in TF32 or bfloat16."""
     backends = sys.modules["torch"].backends
     matmuls = backends.cuda.matmul, backends.mkldnn.matmul
     return any(matmul.fp32_precision in ("tf32", "bf16") for matmul in matmuls)
 
 
 def torch_or_numpy(x: object) -> Array:
-    """A tensor of Torch as it is, and one of TensorFlow as an array."""
+    """Return a tensor of Torch as it is, and one of TensorFlow as an array."""
     return x if hasattr(x, "is_cuda") else np.asarray(x)
 
 
 def numpy_unless_on_gpu(x: object) -> Array:
-    """For many small steps, which NumPy takes faster: all but a tensor on a GPU as an array."""
+    """Return all but a GPU's tensors as arrays, since NumPy takes many small steps faster."""
     return x if getattr(x, "is_cuda", False) else host(x)
 
 
 def placed_like(values: Array, like: Array) -> Array:
-    """In the library and on the device of `like`. Floats also take its precision."""
+    """Return the values in the library and on the device of `like`.
+
+    Floats also take its precision.
+    """
     if isinstance(like, np.ndarray):
         values = host(values)
     kind = getattr(values.dtype, "kind", "")
@@ -58,14 +61,14 @@ def placed_like(values: Array, like: Array) -> Array:
 
 
 class DeviceTable:
-    """A table of the host's, which goes to each device once."""
+    """Holds a table of the host's, which goes to each device once."""
 
     def __init__(self, values: np.ndarray) -> None:
         self._values = values
         self._copies: dict[object, Array] = {}
 
     def on_device_of(self, like: Array) -> Array:
-        """For whole numbers or flags."""
+        """Return these whole numbers or flags in the library and on the device of `like`."""
         if isinstance(like, np.ndarray):
             return self._values
         if like.device not in self._copies:
@@ -87,7 +90,7 @@ def inverse_without_waiting(matrix: Array) -> Array:
 
 
 def compact(x: Array) -> Array:
-    """A view with size 1 along each axis that was only broadcast."""
+    """Return a view with size 1 along each axis that was only broadcast."""
     strides = x.strides if isinstance(x, np.ndarray) else x.stride()
     return x[tuple(slice(None if stride else 1) for stride in strides)]
 
@@ -101,14 +104,14 @@ def zeros(like: Array, *shape: int) -> Array:
 
 
 def empty(like: Array, shape: Sequence[int], dtype: str | None = None) -> Array:
-    """Beside `like`, and of its type unless another is named."""
+    """Make room in the library and on the device of `like`, by default of its type."""
     if isinstance(like, np.ndarray):
         return np.empty(shape, dtype or like.dtype)
     return like.new_empty(shape, dtype=dtype and getattr(library(like), dtype))
 
 
 def of_slots(x: Array, slots: np.ndarray) -> Array:
-    """These batch entries, in rising order, of an array that may have one for all."""
+    """Return these batch entries, in rising order, of an array that may have one for all."""
     if len(x) == 1:
         return x
     first = int(slots[0])

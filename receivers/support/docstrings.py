@@ -1,4 +1,4 @@
-"""The parts of their docstrings that the Torch and the Keras blocks share."""
+"""Holds the parts of their docstrings that the Torch and the Keras blocks share."""
 
 from textwrap import indent
 from typing import TypeVar

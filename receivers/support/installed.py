@@ -1,4 +1,4 @@
-"""Which Sionna is installed, found without importing it."""
+"""Finds which Sionna is installed, without importing it."""
 
 import sys
 from functools import cache
@@ -7,7 +7,7 @@ from importlib import metadata
 
 @cache
 def sionna_version() -> str | None:
-    """Version of `sionna` or `sionna-no-rt`, or None if neither is installed."""
+    """Return the version of `sionna` or `sionna-no-rt`, or None if neither is installed."""
     for name in ("sionna", "sionna-no-rt"):
         try:
             return metadata.version(name)
@@ -17,19 +17,19 @@ def sionna_version() -> str | None:
 
 
 def sionna_major() -> int | None:
-    """2 for Torch, 1 for TensorFlow with Keras 3, 0 for TensorFlow with Keras 2."""
+    """Return 2 for Torch, 1 for TensorFlow with Keras 3, 0 for TensorFlow with Keras 2."""
     version = sionna_version()
     return None if version is None else int(version.split(".")[0])
 
 
 def global_precision() -> str:
-    """Sionna's `config.precision`, if the program uses a Sionna that has one."""
+    """Return Sionna's `config.precision`, if the program uses a Sionna that has one."""
     config = getattr(sys.modules.get("sionna.phy"), "config", None)
     return str(getattr(config, "precision", "single"))
 
 
 def part_name(block: object, kind: type) -> str:
-    """The attribute in which one of Sionna's blocks keeps a part, whatever it is called now."""
+    """Name the attribute in which one of Sionna's blocks keeps a part of this kind."""
     parts = {**vars(block), **dict(getattr(block, "named_children", dict)())}
     for name, part in parts.items():
         if isinstance(part, kind):
@@ -38,7 +38,7 @@ def part_name(block: object, kind: type) -> str:
 
 
 def wrong_framework(extra: str) -> ImportError:
-    """The error for importing the blocks of the `torch` or `keras` extra without it."""
+    """Return the error for importing the blocks of the `torch` or `keras` extra without it."""
     needs, other = {
         "torch": ("Torch and Sionna 2", "pjadmm.receivers.keras"),
         "keras": ("TensorFlow and Sionna 1.2 or 0.19", "pjadmm.receivers"),

@@ -10,7 +10,7 @@ from .legacy import MOVED
 def lazy_attributes(
     package: str, modules: Mapping[str, str], unlisted: Collection[str] = ()
 ) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
-    """The package's `__getattr__` and `__dir__`.
+    """Return the package's `__getattr__` and `__dir__`.
 
     Args:
         modules: by the name of an attribute, the module within the package that defines it.

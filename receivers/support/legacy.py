@@ -89,6 +89,7 @@ MOVED = (
 
 # By a present module, its old names and what each stands for there. None stands for `Retired`.
 FORMER_NAMES: dict[str, dict[str, str | None]] = {
+    "pjadmm.links.array_file": {"Unfit": "UnusableFile"},
     "pjadmm.receivers.constants": {
         "EP_ROUNDS": "EP_ITERATIONS",
         "LEAST_DOUBT": "MIN_PRIOR_VARIANCE",

@@ -1,4 +1,4 @@
-"""How a block is saved whole, by `torch.save`, `pickle` or `copy.deepcopy`.
+"""Defines how a block is saved whole, by `torch.save`, `pickle` or `copy.deepcopy`.
 
 It keeps what it was given. Its tables depend on the CPU and on the release, so it leaves them out,
 and builds them again when it is loaded.
@@ -11,7 +11,7 @@ _NUMBER = "_saved_format"
 
 
 class Rebuilt:
-    """List it before the block."""
+    """Leaves its tables out when it is saved. List it before the block."""
 
     _tables: tuple[str, ...]  # the attributes that `_build_tables` sets
 

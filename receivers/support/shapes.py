@@ -1,4 +1,7 @@
-"""Shape rules of the inputs, for both frameworks. None is a size not known until run time."""
+"""Defines the shape rules of the inputs, for both frameworks.
+
+None is a size not known until run time.
+"""
 
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -7,7 +10,7 @@ Shape = Sequence[int | None]
 
 
 def fits(shape: Shape, target: Shape) -> bool:
-    """Whether `shape` broadcasts to `target`."""
+    """Return whether `shape` broadcasts to `target`."""
     return len(shape) <= len(target) and all(
         a is None or b is None or a == 1 or a == b
         for a, b in zip(shape[::-1], target[::-1], strict=False)
@@ -48,7 +51,7 @@ def check_system(y: Shape, h: Shape, s: Shape | None) -> list[int | None]:
 
 
 def noise_padding(no: Shape, full: Shape) -> int:
-    """Trailing dimensions that `no` lacks to broadcast against `full`, which is [..., M].
+    """Count the trailing dimensions that `no` lacks to broadcast against `full`, which is [..., M].
 
     As in Sionna, `no` may give only the first dimensions. It may also be per antenna, [M].
     """

@@ -12,21 +12,21 @@ Deferred = Callable[[], np.ndarray]
 
 
 class Pending(NamedTuple):
-    """Counts that are still on the device, and what must be done with them."""
+    """Holds counts that are still on the device, and what must be done with them."""
 
     counts: Array
     review: Callable[[np.ndarray], None]
 
 
 class HostTransfer:
-    """The first value that is needed brings all that have been requested."""
+    """Brings small tensors to the host in one read, when the first of their values is needed."""
 
     def __init__(self) -> None:
         self._waiting: list[Array] = []
         self._values: list[np.ndarray] = []
 
     def request(self, x: Array) -> Deferred:
-        """For flags, counts or single-precision numbers, as they are when the value is needed."""
+        """Request flags, counts or single-precision numbers, as they are when first needed."""
         if isinstance(x, np.ndarray):
             return lambda: x
         self._waiting.append(x)

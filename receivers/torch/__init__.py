@@ -1,4 +1,4 @@
-"""The Torch blocks, and what connects them to the solvers."""
+"""Holds the Torch blocks, and what connects them to the solvers."""
 
 from importlib.util import find_spec
 

@@ -1,4 +1,4 @@
-"""Channel estimators that learn each stream's statistics from the slot, as blocks of Sionna 2."""
+"""Offers the adaptive channel estimators as blocks of Sionna 2."""
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 @strict_keywords
 class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
-    """A replacement for `sionna.phy.ofdm.LSChannelEstimator`, with a much smaller error.
+    """Replaces `sionna.phy.ofdm.LSChannelEstimator`, with a much smaller error.
 
     It learns each stream's delay spread, Doppler spread, offsets and directions from the slot
     itself, and gives the Bayesian estimate for those. It needs no statistics and no training.
@@ -71,7 +71,7 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
         self._estimator = AdaptiveEstimator(*self._given)
 
     def data_aided(self, layout: Layout) -> DataAided:
-        """What estimates again in the rounds that follow it."""
+        """Return what estimates again in the rounds that follow it."""
         return DataAided(self._estimator, layout)
 
     __call__ = torch.nn.Module.__call__  # `call` converts the inputs, after checking them
@@ -91,7 +91,7 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
 
 @strict_keywords
 class PUSCHAdaptiveChannelEstimator(AdaptiveChannelEstimator):
-    """A replacement for `sionna.phy.nr.PUSCHLSChannelEstimator`; see `AdaptiveChannelEstimator`.
+    """Replaces `sionna.phy.nr.PUSCHLSChannelEstimator`; see `AdaptiveChannelEstimator`.
 
     It reads the cover codes from the pilots themselves. So it takes the three numbers of the DMRS
     only to match Sionna's arguments, and they may be left out.

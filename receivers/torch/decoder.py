@@ -1,4 +1,4 @@
-"""Sionna's 5G decoders, with a kernel for every call that one can serve."""
+"""Implements Sionna's 5G decoders, with a kernel for every call that one can serve."""
 
 from collections.abc import Callable, Sequence
 
@@ -29,7 +29,7 @@ BACKENDS = ("auto", "numba", "triton", "sionna")
 
 
 class _Chooses(Rebuilt, Movable, Direct):
-    """List it before one of Sionna's decoders."""
+    """Keeps a decoder's choice of a backend. List it before one of Sionna's decoders."""
 
     _tables: tuple[str, ...] = ("_fused", "stats")
     _borrows = True
@@ -53,12 +53,12 @@ class _Chooses(Rebuilt, Movable, Direct):
 
     @property
     def slow_reason(self) -> str | None:
-        """Why Sionna's own code served the last eager call; None if a kernel did."""
+        """Say why Sionna's own code served the last eager call; None if a kernel did."""
         return None if self.stats is None else self.stats.slow_reason
 
 
 def _may_take_edges(backend: str, llr: Tensor) -> bool:
-    """Whether the CPU's kernel for the other rules comes into question."""
+    """Return whether the CPU's kernel for the other rules comes into question."""
     return llr.is_cpu and backend != "triton"
 
 
@@ -83,7 +83,7 @@ class _OnEdges(ldpc.LDPCBPDecoder):
 
 @strict_keywords
 class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
-    """A replacement for `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
+    """Replaces `sionna.phy.fec.ldpc.LDPC5GDecoder`, with its arguments and shapes.
 
     The sum-product rule runs in a kernel on a CPU and on a GPU, with `cn_schedule` "flooding" or
     "layered". With `hard_out`, each codeword stops there as soon as its checks pass. On a CPU, the
@@ -206,7 +206,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
 
 @strict_keywords
 class TBDecoder(_Chooses, nr.TBDecoder):
-    """A replacement for `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
+    """Replaces `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
     With a sum-product rule, a kernel descrambles, decodes and checks the CRC, on a CPU and on a
     GPU. Other rules go through our `LDPC5GDecoder`. It has that block's `stats`.

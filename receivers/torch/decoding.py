@@ -29,7 +29,7 @@ def _decode(
     hard_out: bool,
     llr_max: float,
 ) -> tuple[Tensor, Tensor]:
-    """`launch.decode`, with the arguments that an operator can take."""
+    """Call `launch.decode`, with the arguments that an operator can take."""
     settings = Settings(num_iter, layered, hard_out, llr_max)
     found = launch.decode(table.numpy(), resolved(llr).contiguous(), settings, machine())
     if found.remainders is None:
@@ -47,7 +47,7 @@ _operator.register_fake(_shapes)
 
 
 class Fused:
-    """The sum-product kernels for one code and framing."""
+    """Runs the sum-product kernels for one code and framing."""
 
     def __init__(
         self, encoder: ldpc.LDPC5GEncoder, framing: Framing, dtype: torch.dtype, fixed_point: bool
@@ -77,7 +77,7 @@ class Fused:
         )
 
     def _run(self, backend: str, llr: Tensor, settings: Settings) -> tuple[Tensor, Tensor | None]:
-        """Bits or LLRs [..., outputs], and for a block with a CRC whether that holds."""
+        """Return bits or LLRs [..., outputs], and for a block with a CRC whether that holds."""
         llr = llr if llr.dtype == self._dtype else llr.to(self._dtype)
         if settings.llr_max > LARGEST_LLR:
             settings = settings._replace(llr_max=LARGEST_LLR)

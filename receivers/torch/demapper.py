@@ -1,4 +1,4 @@
-"""Sionna's demapper, with kernels for square QAM."""
+"""Implements Sionna's demapper, with kernels for square QAM."""
 
 import torch
 from torch import Tensor
@@ -87,7 +87,7 @@ def demap(choice: Choice, block: mapping.Demapper, y: Tensor, no: Tensor) -> Ten
 
 @strict_keywords
 class Demapper(Explains, Direct, mapping.Demapper):
-    """A replacement for `sionna.phy.mapping.Demapper`, with its arguments and results.
+    """Replaces `sionna.phy.mapping.Demapper`, with its arguments and results.
 
     A kernel demaps square QAM, on a CPU and on a GPU. Any other call, such as one with a prior or a
     gradient, is served by Sionna's code, and `slow_reason` then says so.
@@ -118,7 +118,7 @@ class Demapper(Explains, Direct, mapping.Demapper):
         return (llr > 0).to(llr.dtype) if self._decides else llr
 
     def call(self, y: Tensor, no: Tensor, prior: Tensor | None = None) -> Tensor:
-        """Symbols and their noise variances [..., n] to LLRs [..., n * num_bits_per_symbol]."""
+        """Turn symbols and their variances [..., n] into LLRs [..., n * num_bits_per_symbol]."""
         choice = choose_demapper(self._backend, self, y, no, prior)
         if self._is_slow(choice.slow_reason):
             return super().call(y, no, prior)

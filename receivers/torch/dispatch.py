@@ -23,14 +23,14 @@ NOT_IN_CUDA_GRAPHS = (torch.Tag.cudagraph_unsafe,)
 
 
 class Choice(NamedTuple):
-    """The backend that serves a call, and why."""
+    """Names the backend that serves a call, and why."""
 
     backend: str  # "numba", "triton", or the stage's plain code: "tensor" or "sionna"
     reason: str
 
     @property
     def slow_reason(self) -> str | None:
-        """The reason, if no kernel serves the call."""
+        """Return the reason, if no kernel serves the call."""
         return None if self.backend in KERNELS else self.reason
 
 

@@ -1,4 +1,4 @@
-"""Sionna's 5G LDPC encoder, on bytes in place of floating-point numbers."""
+"""Implements Sionna's 5G LDPC encoder, on bytes in place of floating-point numbers."""
 
 from collections.abc import Sequence
 
@@ -54,7 +54,7 @@ class FastEncoder:
 
 @strict_keywords
 class LDPC5GEncoder(Rebuilt, Explains, Direct, ldpc.LDPC5GEncoder):
-    """A replacement for `sionna.phy.fec.ldpc.LDPC5GEncoder`, with its arguments and its bits.
+    """Replaces `sionna.phy.fec.ldpc.LDPC5GEncoder`, with its arguments and its bits.
 
     A call on a GPU, with a gradient or under `torch.compile` is served by Sionna's code, and
     `slow_reason` then says so.
@@ -70,7 +70,7 @@ class LDPC5GEncoder(Rebuilt, Explains, Direct, ldpc.LDPC5GEncoder):
         self._fast = FastEncoder()
 
     def call(self, bits: Tensor, /, **kwargs: Versions) -> Tensor:
-        """From [..., k] to [..., n], or with Sionna's `rv` to [..., len(rv), n]."""
+        """Encode [..., k] to [..., n], or with Sionna's `rv` to [..., len(rv), n]."""
         if self._is_slow(self._fast.why_not(self, bits)) or kwargs.keys() - {"rv"}:
             return super().call(bits, **kwargs)
         return self._fast(self, bits, kwargs.get("rv"))

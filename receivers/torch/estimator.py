@@ -1,4 +1,4 @@
-"""Sionna's least-squares channel estimators, with kernels for the calls that those can serve."""
+"""Gives Sionna's least-squares channel estimators kernels, for the calls that those can serve."""
 
 from collections.abc import Callable
 from functools import partial
@@ -32,7 +32,7 @@ Kernel = Callable[[Tensor, Tensor], bool]  # fills h_hat from y, or returns Fals
 
 
 class Pilots(NamedTuple):
-    """What LS needs of a resource grid."""
+    """Holds what LS needs of a resource grid."""
 
     pattern: ofdm.PilotPattern
     subcarriers: np.ndarray  # the effective ones
@@ -46,7 +46,9 @@ class Pilots(NamedTuple):
 
 
 class FastLS:
-    """The kernels for one grid. The first call sets one up, as does a change of pilots or device.
+    """Runs the kernels for one grid.
+
+    The first call sets one up, as does a change of pilots or device.
 
     `kind` is the interpolation type, or None for the user's own interpolator.
     """
@@ -117,7 +119,7 @@ class FastLS:
     def __call__(
         self, y: Tensor, no: Variance, dtype: torch.dtype, sionna: Sionnas
     ) -> Estimate | str:
-        """The estimate, or else the reason why Sionna's code must give it."""
+        """Return the estimate, or else the reason why Sionna's code must give it."""
         size = self._grid.pattern.mask.shape[-2], self._grid.fft_size
         if y.shape[3:] != size:
             raise ValueError(
@@ -135,12 +137,12 @@ class FastLS:
 
 
 def spreading_of(length: int, additional_position: int, cdm_groups: int) -> Spreading:
-    """From the three numbers of PUSCH's DMRS."""
+    """Derive it from the three numbers of PUSCH's DMRS."""
     return Spreading(length, length * (additional_position + 1), 2 * cdm_groups)
 
 
 class _WithKernel(Rebuilt, Explains, Movable, Direct):
-    """List it before one of Sionna's LS estimators."""
+    """Gives an estimator the kernels. List it before one of Sionna's LS estimators."""
 
     _tables = ("_fused",)
     _borrows = True
@@ -173,7 +175,7 @@ class _WithKernel(Rebuilt, Explains, Movable, Direct):
 
 @strict_keywords
 class LSChannelEstimator(_WithKernel, ofdm.LSChannelEstimator):
-    """A replacement for `sionna.phy.ofdm.LSChannelEstimator`, with its arguments and results.
+    """Replaces `sionna.phy.ofdm.LSChannelEstimator`, with its arguments and results.
 
     `err_var` is an expanded view where it does not vary. A call with an `interpolator` of your
     own, with a gradient or under `torch.compile` is served by Sionna's code, and
@@ -195,13 +197,13 @@ class LSChannelEstimator(_WithKernel, ofdm.LSChannelEstimator):
         self._set_up(resource_grid, interpolation_type if interpolator is None else None, None)
 
     def call(self, y: Tensor, no: Variance) -> Estimate:
-        """From y [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size] to h_hat, err_var."""
+        """Estimate from y [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size]."""
         return self._estimate(y, no, super().call)
 
 
 @strict_keywords
 class PUSCHLSChannelEstimator(_WithKernel, nr.PUSCHLSChannelEstimator):
-    """A replacement for `sionna.phy.nr.PUSCHLSChannelEstimator`; see `LSChannelEstimator`."""
+    """Replaces `sionna.phy.nr.PUSCHLSChannelEstimator`; see `LSChannelEstimator`."""
 
     def __init__(
         self,
@@ -223,5 +225,5 @@ class PUSCHLSChannelEstimator(_WithKernel, nr.PUSCHLSChannelEstimator):
         self._set_up(resource_grid, kind, spreading_of(*dmrs))
 
     def call(self, y: Tensor, no: Variance) -> Estimate:
-        """As for `LSChannelEstimator`."""
+        """Estimate as `LSChannelEstimator` does."""
         return self._estimate(y, no, super().call)

@@ -1,4 +1,4 @@
-"""What the blocks on Sionna 2's resource grids share."""
+"""Holds what the blocks on Sionna 2's resource grids share."""
 
 from collections.abc import Callable
 from functools import partial
@@ -46,7 +46,7 @@ class GridBlock(Movable, Tunable, Block):
         self._built = True
 
     def _demapping(self) -> Demapping | None:
-        """If a backend that can demap should do so."""
+        """Say how to demap, if a backend that can demap should do so."""
         return None
 
     def _setup(self) -> Setup:
@@ -91,7 +91,7 @@ class GridBlock(Movable, Tunable, Block):
         return self._layout
 
     def checked(self, given: Observation) -> Observation:
-        """The inputs as tensors on this block's device and of its precision."""
+        """Return the inputs as tensors on this block's device and of its precision."""
         y = complex_input("y", given.y).to(*self._place)
         h_hat = complex_input("h_hat", given.h_hat).to(*self._place)
         err_var = variance_input("err_var", given.err_var, y)
@@ -132,7 +132,7 @@ class GridBlock(Movable, Tunable, Block):
         keep: bool = False,
         may_read: bool = True,
     ) -> Detected:
-        """Given any moments [3, batch, streams * data symbols] of the data symbols."""
+        """Equalize, given any moments [3, batch, streams * data symbols] of the data symbols."""
         if type(given.err_var) is not Tensor or type(given.no) is not Tensor:
             given = Observation(
                 given.y, given.h_hat, self._as_tensor(given.err_var), self._as_tensor(given.no)
@@ -163,7 +163,7 @@ class GridBlock(Movable, Tunable, Block):
         return route
 
     def _as_tensor(self, x: Variance) -> Variance:
-        """A valid number as a tensor that is kept, so that its call can be remembered."""
+        """Return a valid number as a tensor that is kept, so that its call can be remembered."""
         if not isinstance(x, int | float) or torch.compiler.is_compiling():
             return x
         return x if x < 0 or is_transformed() else constant(x, self._real, self._place[0])
@@ -172,7 +172,7 @@ class GridBlock(Movable, Tunable, Block):
         return Call(given.y, given.h_hat, given.no, self._factors(), given.err_var, known, keep)
 
     def _known(self, moments: Tensor | None) -> Tensor | None:
-        """`Call.known`, from these and from the pilots that lie on other streams' data."""
+        """Return `Call.known`, from these and from the pilots that lie on other streams' data."""
         pilots = self._layout.pilots()
         if moments is None and pilots is None:
             return None
@@ -182,6 +182,6 @@ class GridBlock(Movable, Tunable, Block):
         return known_symbols(TorchOps(False), self._layout, index, moments, pilots)
 
     def _arranged(self, found: Detected) -> Detected:
-        """In Sionna's shape."""
+        """Give the outputs Sionna's shape."""
         order = self._index("order", found.status.device) if "order" in self._index else None
         return found.mapped(lambda x: self._layout.arranged(x, order))

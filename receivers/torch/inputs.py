@@ -41,13 +41,13 @@ def complex_input(name: str, x: Tensor | ArrayLike) -> Tensor:
 
 @lru_cache(maxsize=64)
 def constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A number as a tensor that is kept, and so must not be changed."""
+    """Return a number as a tensor that is kept, and so must not be changed."""
     with torch.inference_mode(False):
         return torch.full((), value, dtype=dtype, device=device)
 
 
 def variance_input(name: str, x: Variance, like: Tensor) -> Tensor:
-    """A real tensor of the precision and device of the complex `like`.
+    """Return a real tensor of the precision and device of the complex `like`.
 
     Of a complex variance the real part counts, as in the Cholesky factor of Sionna's covariance.
     """
@@ -67,12 +67,12 @@ def real_input(name: str, x: Tensor | ArrayLike, like: Tensor) -> Tensor:
 
 
 def resolved(x: Tensor) -> Tensor:
-    """x, with its values in memory as they read."""
+    """Return x, with its values in memory as they read."""
     return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
 
 
 def compact(x: Tensor, axes: Iterable[int] | None = None) -> Tensor:
-    """A view with size 1 in each of `axes`, by default all, that was only expanded."""
+    """Return a view with size 1 in each of `axes`, by default all, that was only expanded."""
     for axis in range(x.dim()) if axes is None else axes:
         if x.stride(axis) == 0 and x.shape[axis] > 1 and not x.requires_grad:
             x = x.narrow(axis, 0, 1)
@@ -89,7 +89,7 @@ def check_variances(**variances: Tensor) -> None:
 def received_inputs(
     y: Tensor, no: Variance, block: "Block", num_rx: int | None, symbols: int, fft_size: int
 ) -> tuple[Tensor, Tensor]:
-    """A received grid and its noise variance, on a block's device and of its precision.
+    """Return a received grid and its noise variance, on a block's device and of its precision.
 
     Their shapes are checked.
     """
@@ -111,7 +111,10 @@ class White(NamedTuple):
 
 
 def whiten(y: Tensor, h: Tensor, s: Tensor, may_wait: bool) -> White:
-    """A diagonal s [..., M, M] costs little, if it `may_wait` to see that on the host."""
+    """Trade a covariance for noise that is uncorrelated between the antennas.
+
+    A diagonal s [..., M, M] costs little, if it `may_wait` to see that on the host.
+    """
     if may_wait:
         diagonal = s.diagonal(0, -2, -1).real
         check_variances(**{"the diagonal of s": diagonal})

@@ -1,4 +1,4 @@
-"""When a CPU kernel may read Torch's tensors, and how it sees them."""
+"""Says when a CPU kernel may read Torch's tensors, and how it sees them."""
 
 import ctypes
 from functools import cache
@@ -10,7 +10,7 @@ from ..simd.threads import Machine
 
 
 def is_transformed() -> bool:
-    """Whether `torch.func`, tracing or forward differentiation must see every operation.
+    """Return whether `torch.func`, tracing or forward differentiation must see every operation.
 
     Torch tells that by private names only. If one is gone, the tensor path is always safe.
     """
@@ -29,7 +29,7 @@ def in_memory(*tensors: Tensor) -> bool:
 
 
 def readable(*tensors: Tensor) -> bool:
-    """Whether a kernel gets their memory: now, or as an operator of a compiled graph."""
+    """Return whether a kernel gets their memory: now, or as an operator of a compiled graph."""
     return torch.compiler.is_compiling() or in_memory(*tensors)
 
 
@@ -38,7 +38,7 @@ def needs_gradient(*tensors: Tensor) -> bool:
 
 
 def signature(*tensors: Tensor) -> object | None:
-    """All that decides how a call is checked and run; None if that must not be remembered."""
+    """Return all that decides how a call is checked and run, or None if it must not be kept."""
     if torch.compiler.is_compiling() or is_transformed():
         return None
     try:
@@ -62,7 +62,7 @@ def signature(*tensors: Tensor) -> object | None:
 
 @cache
 def team() -> int:
-    """Entry to Torch's own OpenMP threads, which would otherwise spin against ours; or 0."""
+    """Find the entry to Torch's OpenMP threads, which would else spin against ours; or give 0."""
     try:
         return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
     except (OSError, AttributeError):

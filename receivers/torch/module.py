@@ -1,4 +1,4 @@
-"""PJADMM for batches of MIMO systems. It needs Torch only."""
+"""Implements PJADMM for batches of MIMO systems. It needs Torch only."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -73,7 +73,7 @@ class PJADMM(Tunable):
 
     @classmethod
     def from_options(cls, options: Options) -> Self:
-        """For the options that only a scenario's receivers have."""
+        """Build it from options, among them those that only a scenario's receivers have."""
         block = cls.__new__(cls)
         Tunable.__init__(block)
         block._set_up(options)

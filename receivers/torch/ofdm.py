@@ -1,4 +1,4 @@
-"""PJADMM on Sionna 2's resource grids, with no M x M matrix per resource element."""
+"""Implements PJADMM on Sionna 2's resource grids, with no M x M matrix per resource element."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -84,7 +84,7 @@ class PJADMMEqualizer(GridBlock):
     def from_options(
         cls, resource_grid: ResourceGrid, stream_management: StreamManagement, options: Options
     ) -> Self:
-        """For the options that only a scenario's receivers have."""
+        """Build it from options, among them those that only a scenario's receivers have."""
         block = cls.__new__(cls)
         Block.__init__(block)
         block._build(resource_grid, stream_management, options)

@@ -1,4 +1,4 @@
-"""The operations of the tensor form, in Torch."""
+"""Implements the operations of the tensor form, in Torch."""
 
 from collections.abc import Callable, Sequence
 from typing import cast

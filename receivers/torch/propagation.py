@@ -45,7 +45,7 @@ def _propagate(
     llr_max: float,
     return_state: bool,
 ) -> tuple[Tensor, Tensor]:
-    """`launch.propagate`, with the arguments that an operator can take."""
+    """Call `launch.propagate`, with the arguments that an operator can take."""
     settings = launch.EdgeSettings(
         num_iter, layer, min_sum, offset, hard_out, llr_max, return_state
     )
@@ -68,7 +68,7 @@ _operator.register_fake(_shapes)
 
 
 def _layer(decoder: ldpc.LDPCBPDecoder) -> int:
-    """The checks of one step, if they go in order and those of a layer share no variable; or 0."""
+    """Count the checks of a step, or give 0 unless they go in order and share no variable."""
     schedule = host(decoder._cn_schedule)
     if not np.array_equal(schedule.ravel(), np.arange(decoder.num_cns)):
         return 0
@@ -78,7 +78,7 @@ def _layer(decoder: ldpc.LDPCBPDecoder) -> int:
 
 
 class Propagation:
-    """For one decoder, which each call names again."""
+    """Serves one decoder, which each call names again."""
 
     def __init__(self, decoder: ldpc.LDPCBPDecoder) -> None:
         self.rule = (
@@ -119,7 +119,7 @@ class Propagation:
     def __call__(
         self, decoder: ldpc.LDPCBPDecoder, llr: Tensor, num_iter: int, state: Tensor | None = None
     ) -> Tensor | tuple[Tensor, Tensor]:
-        """As `LDPCBPDecoder.call`, for a call that this kernel was chosen for."""
+        """Do what `LDPCBPDecoder.call` does, for a call that this kernel was chosen for."""
         assert self.rule is not None
         if llr.shape[-1] != decoder.num_vns:
             raise ValueError(

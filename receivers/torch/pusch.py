@@ -1,4 +1,4 @@
-"""Sionna's PUSCH receiver, built from our parts."""
+"""Builds Sionna's PUSCH receiver from our parts."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ from ..feedback.wiring import bits_per_symbol_of, encoder_of
 
 @strict_keywords
 class PUSCHReceiver(nr.PUSCHReceiver):
-    """A replacement for `sionna.phy.nr.PUSCHReceiver`, with its arguments, defaults and results.
+    """Replaces `sionna.phy.nr.PUSCHReceiver`, with its arguments, defaults and results.
 
     Each part that is left out is ours: LS estimation with linear interpolation, LMMSE with max-log
     demapping, and the transport block decoder. For fewer errors, pass a

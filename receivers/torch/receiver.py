@@ -1,4 +1,4 @@
-"""From a received grid to bits, in rounds of detection, decoding and cancellation."""
+"""Goes from a received grid to bits, in rounds of detection, decoding and cancellation."""
 
 from dataclasses import dataclass
 
@@ -45,7 +45,10 @@ _TWO_CALLS = "call it with (y, no), or with your own estimate as (y, h_hat, err_
 
 @dataclass(frozen=True)
 class _Given:
-    """The arguments besides the detector's. In here, the encoder is no part of the `state_dict`."""
+    """Holds the arguments besides the detector's.
+
+    In here, the encoder is no part of the `state_dict`.
+    """
 
     encoder: Encoder | Code  # a block of format 1 has kept only the code
     bits_per_symbol: int
@@ -206,7 +209,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
 
     @property
     def slow_reason(self) -> str | None:
-        """Why a stage of the last call took no kernel, if one did not."""
+        """Say why a stage of the last call took no kernel, if one did not."""
         return self.detector.slow_reason or self._gpu.slow_reason
 
     @torch.compiler.disable  # what it does depends on the data

@@ -20,7 +20,7 @@ _local = threading.local()
 
 
 class SelfTest(NamedTuple):
-    """A comparison of fast code with the code that it replaces."""
+    """Describes a comparison of fast code with the code that it replaces."""
 
     key: Hashable  # all that decides which kernels it runs
     device: torch.device

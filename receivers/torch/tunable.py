@@ -1,4 +1,4 @@
-"""What the detector blocks share: options, learned parameters, backends and statistics."""
+"""Holds what the detector blocks share: options, learned parameters, backends and statistics."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .inputs import check_variances
 
 
 class Route(NamedTuple):
-    """A call's `memory.signature`, and the backend that it took."""
+    """Holds a call's `memory.signature`, and the backend that it took."""
 
     signature: object
     choice: Choice
@@ -23,7 +23,7 @@ class Route(NamedTuple):
 
 
 class _Record:
-    """What the last call did."""
+    """Records what the last call did."""
 
     def __init__(self) -> None:
         self.reporter = Reporter()
@@ -79,12 +79,12 @@ class Tunable(Rebuilt, torch.nn.Module):
 
     @property
     def stats(self) -> Stats | None:
-        """What the last call did on each resource element, if there was a call."""
+        """Return what the last call did on each resource element, if there was a call."""
         return None if self._last.status is None else Stats(self._last.status, self._last.backend)
 
     @property
     def slow_reason(self) -> str | None:
-        """Why the last eager call took the tensor path, and not a kernel; None if it did not."""
+        """Say why the last eager call took the tensor path, or give None if it did not."""
         return self._last.slow_reason
 
     def extra_repr(self) -> str:

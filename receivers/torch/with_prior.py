@@ -1,4 +1,4 @@
-"""PJADMM with a decoder's soft priors, for iterative detection and decoding."""
+"""Implements PJADMM with a decoder's soft priors, for iterative detection and decoding."""
 
 import torch
 from torch import Tensor

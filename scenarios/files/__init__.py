@@ -1,1 +1,1 @@
-"""The scenario format, and reading it. It imports no framework."""
+"""Defines the scenario format, and reads it. It imports no framework."""

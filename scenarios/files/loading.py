@@ -1,4 +1,4 @@
-"""From a file, a packaged name or a dict, with overrides, to a checked `Scenario`."""
+"""Goes from a file, a packaged name or a dict, with overrides, to a checked `Scenario`."""
 
 import os
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ _AXES = ("ebno_db", "snr_db")
 
 
 def _copied(value: Value) -> Value:
-    """Its tables and lists anew. A plug-in's callable stays the same object."""
+    """Copy its tables and lists. A plug-in's callable stays the same object."""
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
     return [_copied(item) for item in value] if isinstance(value, list) else value

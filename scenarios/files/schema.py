@@ -1,4 +1,4 @@
-"""The scenario format. It imports no framework."""
+"""Defines the scenario format. It imports no framework."""
 
 import math
 import re
@@ -33,7 +33,7 @@ def _expand(start: float, step: float, stop: float) -> list[float]:
 
 
 def _points(value: Value) -> Value:
-    """A list, a number, "start:step:stop", or a table with start, stop and step."""
+    """Read a list, a number, "start:step:stop", or a table with start, stop and step."""
     if isinstance(value, Mapping):
         if not {"start", "stop"} <= set(value) <= {"start", "stop", "step"}:
             raise ValueError(f"a range has start, stop and step; got {', '.join(value)}")
@@ -65,7 +65,7 @@ def _points(value: Value) -> Value:
 
 
 class Stop(Section):
-    """When a point is finished."""
+    """Says when a point is finished."""
 
     block_errors: Count = 100
     max_blocks: Count = 2000
@@ -74,14 +74,14 @@ class Stop(Section):
 
 
 class Latency(Section):
-    """How long to time the receivers; 0 repeats turns it off."""
+    """Says how long to time the receivers; 0 repeats turns it off."""
 
     repeats: Whole = 100
     max_seconds: Seconds = 30.0
 
 
 class Scenario(Section):
-    """A scenario file; docs/reference/scenario-files.md explains each key."""
+    """Holds a scenario file; docs/reference/scenario-files.md explains each key."""
 
     format: Count = FORMAT
     description: str = ""
@@ -157,7 +157,7 @@ class Scenario(Section):
         return self.snr_db or self.ebno_db
 
     def as_ebno_db(self, snr_offset_db: float) -> list[float]:
-        """The points, given the SNR at an Eb/N0 of 0 dB."""
+        """Return the points, given the SNR at an Eb/N0 of 0 dB."""
         return [point - snr_offset_db for point in self.snr_db] or list(self.ebno_db)
 
     @property
@@ -175,7 +175,7 @@ class Scenario(Section):
 
     @property
     def slot_limits(self) -> list[int]:
-        """The most slots that each receiver counts at a point."""
+        """Return the most slots that each receiver counts at a point."""
         most = self.stop.max_blocks
         blocks = self.link.blocks_per_slot
         return [math.ceil(min(r.max_blocks or most, most) / blocks) for r in self.receivers]
@@ -187,7 +187,10 @@ class Scenario(Section):
 
     @property
     def slots_per_unit(self) -> int:
-        """What fits a quarter of the budget. The draws depend on it, so this rule is fixed."""
+        """Return what fits a quarter of the budget.
+
+        The draws depend on it, so this rule is fixed.
+        """
         if self.batch_size:
             return min(self.batch_size, self.max_slots)
         fitting = int(self.memory_gib * _GIB / 4 // self.slot_bytes)

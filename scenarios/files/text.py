@@ -34,7 +34,7 @@ _QUOTED = re.compile(
 
 
 def _decode(raw: bytes, name: str) -> tuple[str, bool]:
-    """The text, and whether its code page had to be guessed."""
+    """Return the text, and whether its code page had to be guessed."""
     encoding = next((code for mark, code in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw:  # UTF-16 without a mark: ASCII has a zero high byte
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
@@ -94,7 +94,7 @@ def parse(raw: bytes, name: str) -> Row:
 
 
 def parse_value(text: str) -> object:
-    """A TOML value, or else the text itself."""
+    """Return a TOML value, or else the text itself."""
     try:
         return _loads(f"value = {text}", "a value of --set")["value"]
     except tomllib.TOMLDecodeError:

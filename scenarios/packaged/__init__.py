@@ -1,4 +1,4 @@
-"""The scenarios that come with the package."""
+"""Holds the scenarios that come with the package."""
 
 import difflib
 from pathlib import Path

@@ -1,1 +1,1 @@
-"""From counts to intervals, results, tables and plots."""
+"""Goes from counts to intervals, results, tables and plots."""

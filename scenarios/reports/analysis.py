@@ -1,4 +1,4 @@
-"""From a ledger's counts to the rows of the results."""
+"""Goes from a ledger's counts to the rows of the results."""
 
 from functools import cache
 from typing import NamedTuple
@@ -24,7 +24,7 @@ _NO_ESTIMATE = Estimate(None, None, None)
 
 
 def reference(scenario: Scenario, receiver: int = 0) -> int | None:
-    """Index of the receiver that this one's gain is measured against.
+    """Return the index of the receiver that this one's gain is measured against.
 
     It is the LMMSE with the same decoder that has the fewest rounds and most blocks.
     """
@@ -39,7 +39,7 @@ def reference(scenario: Scenario, receiver: int = 0) -> int | None:
 
 
 def _excess(ledger: Ledger, point: Point, receiver: int) -> Row:
-    """BLER less that of the reference, on the slots that both saw, and its paired interval."""
+    """Return the BLER less the reference's on the slots that both saw, with its paired interval."""
     base = reference(ledger.scenario, receiver)
     found = _NO_ESTIMATE
     if base is not None and base != receiver:
@@ -83,7 +83,7 @@ def point_rows(ledger: Ledger) -> list[Row]:
 
 
 def _side_by_side(ledger: Ledger, receiver: int, base: int) -> Row:
-    """The block errors of two receivers of unequal depth, on all the slots that both saw."""
+    """Return the block errors of two receivers of unequal depth, on all the slots that both saw."""
     blocks = 0
     errors = np.zeros(2, int)
     for point in ledger.points:
@@ -101,7 +101,7 @@ class _Crossings(NamedTuple):
 
 
 def summary_rows(ledger: Ledger) -> list[Row]:
-    """Each receiver's Eb/N0 at the target BLER, and its gain over its reference."""
+    """Return each receiver's Eb/N0 at the target BLER, and its gain over its reference."""
     scenario = ledger.scenario
     points = ledger.points
     limits = ledger.scenario.slot_limits
@@ -114,7 +114,7 @@ def summary_rows(ledger: Ledger) -> list[Row]:
 
     @cache
     def crossing(receiver: int, limit: int) -> _Crossings:
-        """On at most `limit` slots."""
+        """Find the crossing on at most `limit` slots."""
         tallies = [point.tallies[receiver] for point in points]
         errors = [Binned(tally.binned, min(tally.slots, limit)) for tally in tallies]
         found = bootstrap.crossings(ebno_db, errors, blocks, target)

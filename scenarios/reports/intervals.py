@@ -1,4 +1,4 @@
-"""95 % intervals that take the slot, not the block, as the independent sample."""
+"""Computes 95 % intervals that take the slot, not the block, as the independent sample."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ _PER_OCTAVE = 64  # bins for each doubling after them
 
 
 class Estimate(NamedTuple):
-    """None where the data do not determine a value or an end."""
+    """Holds a value and its interval, with None where the data do not determine one."""
 
     value: float | None
     low: float | None
@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
 
 
 class Binned(NamedTuple):
-    """The block errors of the first `slots` slots, by the bins of `bin_edges`."""
+    """Holds the block errors of the first `slots` slots, by the bins of `bin_edges`."""
 
     errors: np.ndarray
     slots: int
@@ -36,7 +36,7 @@ def bin_edges(slots: int, cuts: Iterable[int] = ()) -> np.ndarray:
 
 
 def rate_interval(errors: Sequence[int], trials_per_slot: int) -> tuple[float, float]:
-    """`interval_of_sums`, for the errors of each slot."""
+    """Return `interval_of_sums`, for the errors of each slot."""
     counts = [int(count) for count in errors]
     return interval_of_sums(len(counts), sum(counts), sum(c * c for c in counts), trials_per_slot)
 
@@ -44,7 +44,9 @@ def rate_interval(errors: Sequence[int], trials_per_slot: int) -> tuple[float, f
 def interval_of_sums(
     slots: int, errors: int, squares: int, trials_per_slot: int
 ) -> tuple[float, float]:
-    """Clopper-Pearson at the sample size that the scatter between slots leaves (Korn-Graubard).
+    """Return the Clopper-Pearson interval at the effective sample size (Korn and Graubard).
+
+    That size follows from the scatter between slots.
 
     `squares` sums each slot's squared errors. Without scatter to measure, as with no errors, a slot
     counts as a single trial.
@@ -64,7 +66,7 @@ def interval_of_sums(
 
 
 def paired_difference(errors: np.ndarray, sizes: np.ndarray, trials_per_slot: int) -> Estimate:
-    """A difference of two rates, from that of their errors in bins of `sizes` slots.
+    """Return a difference of two rates, from that of their errors in bins of `sizes` slots.
 
     Student's interval, with one more discordant block so that it never has no width.
     """
@@ -81,7 +83,7 @@ def paired_difference(errors: np.ndarray, sizes: np.ndarray, trials_per_slot: in
 
 
 def _crossing(ebno_db: np.ndarray, rates: np.ndarray, target: float) -> np.ndarray:
-    """Where each row of rates [R, points] first falls to the target, linearly in log BLER."""
+    """Return where each row of rates [R, points] first falls to the target, linear in log BLER."""
     below = rates <= target
     after = below.argmax(1)
     before = np.maximum(after - 1, 0)
@@ -111,7 +113,9 @@ class Bootstrap:
         blocks: int,
         target: float,
     ) -> np.ndarray:
-        """Eb/N0 at the target BLER: the estimate, then its replicates. Infinite if off the grid.
+        """Return the Eb/N0 at the target BLER: the estimate, then its replicates.
+
+        Infinite if off the grid.
 
         `errors` holds, for each point, the block errors of its slots of `blocks` blocks each.
         """
@@ -129,7 +133,7 @@ class Bootstrap:
 
 
 def summarise(samples: np.ndarray, slots: int) -> Estimate:
-    """A percentile interval from `Bootstrap.crossings` or a difference, widened for few slots."""
+    """Take a percentile interval of `Bootstrap.crossings` or a difference, wider for few slots."""
     value = samples[0]
     replicates = samples[1:]
     if not np.isfinite(value):

@@ -1,4 +1,4 @@
-"""Plots of one run, or of several overlaid."""
+"""Draws plots of one run, or of several overlaid."""
 
 import io
 import os
@@ -39,7 +39,7 @@ def style(index: int, line: int = 0) -> Row:
 
 @contextmanager
 def picture(stem: Path, rows: int = 1, columns: int = 1, height: float = 4.2) -> Iterator[Any]:
-    """Axes to draw on, which are then saved as PNG and PDF."""
+    """Yield axes to draw on, which are then saved as PNG and PDF."""
     figure = Figure((6.4 if columns == 1 else 5.0 * columns, height * rows), layout="constrained")
     yield figure.subplots(rows, columns)
     for axes in figure.axes:
@@ -57,7 +57,7 @@ def picture(stem: Path, rows: int = 1, columns: int = 1, height: float = 4.2) ->
 def draw_rates(
     axes: Axes, x: Sequence[float], rows: list[Row], name: str, label: str, look: Row
 ) -> None:
-    """A curve with its interval. A point without errors is a hollow triangle at its bound."""
+    """Draw a curve with its interval. A point without errors is a hollow triangle at its bound."""
     value, low, high = (
         np.array([row[name + end] for row in rows]) for end in ("", "_low", "_high")
     )
@@ -69,7 +69,7 @@ def draw_rates(
 
 
 def _series(runs: Mapping[str, Results]) -> Iterator[tuple[Results, str, str, Row]]:
-    """Each receiver of each run: its label there, its name in the plot, and its look."""
+    """Return each receiver of each run: its label there, its name in the plot, and its look."""
     order = list(dict.fromkeys(label for run in runs.values() for label in run.labels))
     for line, (name, run) in enumerate(runs.items()):
         for label in run.labels:

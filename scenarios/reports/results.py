@@ -1,4 +1,4 @@
-"""The results of a run, and their files."""
+"""Holds the results of a run, and their files."""
 
 import csv
 import io
@@ -29,7 +29,7 @@ def as_csv(rows: list[Row]) -> str:
 
 @dataclass
 class Results:
-    """What results.json holds; docs/reference/results.md explains each field."""
+    """Holds what results.json holds; docs/reference/results.md explains each field."""
 
     complete: bool
     framework: str
@@ -42,7 +42,7 @@ class Results:
     format: int = FORMAT
 
     def curve(self, receiver: str) -> list[Row]:
-        """One receiver's rows, by rising Eb/N0."""
+        """Return one receiver's rows, by rising Eb/N0."""
         return [row for row in self.points if row["receiver"] == receiver]
 
     @property

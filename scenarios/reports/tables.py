@@ -1,4 +1,4 @@
-"""Results as tables for a terminal."""
+"""Formats results as tables for a terminal."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def rate(row: Row, name: str, interval: bool = True) -> str:
-    """No errors is a bound, never 0."""
+    """Format a rate. No errors give a bound, and never 0."""
     low = row[f"{name}_low"]
     high = row[f"{name}_high"]
     if row["bound_only"]:
@@ -56,7 +56,7 @@ def rate(row: Row, name: str, interval: bool = True) -> str:
 
 
 def axis_of(scenario: Row) -> str:
-    """The key of a result's points that its scenario was written in."""
+    """Return the key of a result's points that its scenario was written in."""
     return "snr_db" if scenario.get("snr_db") else "ebno_db"
 
 
@@ -68,12 +68,12 @@ def staleness(changes: Sequence[str]) -> str:
 
 
 def is_worse(row: Row) -> bool:
-    """Whether a point's BLER is above its reference's, beyond the paired interval."""
+    """Return whether a point's BLER is above its reference's, beyond the paired interval."""
     return bool((row.get("excess_low") or 0) > 0)
 
 
 def decibels(row: Row, name: str) -> str:
-    """An `ebno`, an `snr` or a `gain` of the summary, with its interval."""
+    """Format an `ebno`, an `snr` or a `gain` of the summary, with its interval."""
     value, low, high = (row[f"{name}_{part}"] for part in ("db", "low", "high"))
     if value is None:
         return f"{row['off_grid']} the grid" if name != "gain" else "-"
@@ -82,7 +82,7 @@ def decibels(row: Row, name: str) -> str:
 
 
 def figure(value: float | None) -> str:
-    """Three significant digits, without an exponent."""
+    """Format three significant digits, without an exponent."""
     return "-" if value is None else f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"
 
 

@@ -1,1 +1,1 @@
-"""Units of work, the processes that run them, and the folder that keeps their counts."""
+"""Holds units of work, the processes that run them, and the folder that keeps their counts."""

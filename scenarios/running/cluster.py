@@ -24,7 +24,7 @@ except ImportError:
 
 
 def worker_environments(workers: int, gpus: int, first: int = 0) -> list[dict[str, str]]:
-    """With GPUs, each worker sees one of its own, from the `first` on."""
+    """Give each worker its variables. With GPUs, it sees one of its own, from the `first` on."""
     if not gpus:
         return [{} for _ in range(workers)]
     if workers > gpus - first:

@@ -19,7 +19,7 @@ _NOT_WORK = ("idle", "iowait", "guest", "guest_nice")  # a guest's time is also 
 
 
 def _clocks() -> tuple[float, float]:
-    """Wall time, and the time that other processes or virtual machines have had on our cores."""
+    """Return the wall time, and the time that others have had on our cores."""
     times = psutil.cpu_times(percpu=True)
     cores = [times[core]._asdict() for core in usable_cores() if core < len(times)]
     used = sum(value for core in cores for kind, value in core.items() if kind not in _NOT_WORK)
@@ -42,7 +42,7 @@ class LoadMeter:
         self._load = max(self._load, others / seconds)
 
     def fields(self, threads: int | None = None) -> Row:
-        """`other_load`, in cores, and whether it is more than the spare cores absorb."""
+        """Return `other_load`, in cores, and whether it is more than the spare cores absorb."""
         spare = max(len(usable_cores()) - (threads or framework().threads()), 0)
         return {"other_load": round(self._load, 2), "disturbed": self._load > spare / 2 + 0.2}
 

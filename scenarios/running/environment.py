@@ -1,4 +1,4 @@
-"""The software and hardware behind a result."""
+"""Records the software and hardware behind a result."""
 
 import inspect
 import os
@@ -15,7 +15,7 @@ from ..rows import Row
 
 
 def _tr38901() -> str:
-    """The version of the channel models' tables. Before Sionna 2.1 there was no choice."""
+    """Return the version of the channel models' tables. Before Sionna 2.1 there was no choice."""
     model = import_module("sionna.phy.channel.tr38901").UMi
     choice = inspect.signature(model.__init__).parameters.get("spec_version")
     return "16.1" if choice is None else str(choice.default)
@@ -40,13 +40,13 @@ def _processor() -> str:
 
 
 def usable_cores() -> list[int]:
-    """Those that this process may run on."""
+    """List the cores that this process may run on."""
     limited = hasattr(os, "sched_getaffinity")
     return sorted(os.sched_getaffinity(0)) if limited else list(range(os.cpu_count() or 1))
 
 
 def free_memory() -> int:
-    """Bytes, within the limits of a container or a batch job on Linux."""
+    """Return the free bytes, within the limits of a container or a batch job on Linux."""
     free = int(psutil.virtual_memory().available)
     root = Path("/sys/fs/cgroup")
     with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Whether a scenario can carry on from the counts of another."""
+"""Decides whether a scenario can carry on from the counts of another."""
 
 from ..files.schema import Scenario
 from ..rows import Row
@@ -24,13 +24,13 @@ def _facts(scenario: Scenario, ignored: tuple[str, ...]) -> Row:
 
 
 def counts_alike(old: Scenario, new: Scenario, strictly: bool = True) -> bool:
-    """Whether both count the same units; or if not `strictly`, the same but for when they stop."""
+    """Say whether both count the same units. If not `strictly`, they may stop differently."""
     ignored = _FREE if strictly else (*_FREE, "stop.")
     return _facts(old, ignored) == _facts(new, ignored)
 
 
 def conflict(old: Scenario, new: Scenario) -> str | None:
-    """Why `new` cannot keep all counts of `old`, if it cannot."""
+    """Say why `new` cannot keep all counts of `old`, if it cannot."""
     theirs = _facts(old, _FREE + _GROWING)
     for key, value in _facts(new, _FREE + _GROWING).items():
         if theirs[key] != value:

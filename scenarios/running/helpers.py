@@ -28,7 +28,7 @@ _PROCESS_BYTES = 2**29  # of Python, Torch and Sionna
 
 
 def count_helpers(scenario: Scenario, device: str) -> int:
-    """One for each of Torch's threads but the first, as far as half the free memory goes."""
+    """Count one for each of Torch's threads but the first, as far as half the free memory goes."""
     if framework().name != "torch" or device != "cpu" or unnamed(scenario.plugins):
         return 0
     fitting = environment.free_memory() // 2 // (scenario.unit_bytes + _PROCESS_BYTES)
@@ -42,7 +42,7 @@ def _send(pipe: IO[str], message: object) -> None:
 
 
 class _Crew:
-    """The helpers, each fed by a thread. What one fails to finish is left to the caller."""
+    """Runs the helpers, each fed by a thread. What one fails to finish is left to the caller."""
 
     def __init__(self, next_task: Callable[[], Task | None]) -> None:
         self.done = queue.SimpleQueue[Unit | Task]()  # a task comes back if its helper died

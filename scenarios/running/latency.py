@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def measure(worker: Worker, ebno_db: float) -> list[Row]:
-    """A row per receiver. They take turns on the same slots, after a warm-up call each."""
+    """Return a row per receiver. They take turns on the same slots, after a warm-up call each."""
     scenario = worker.scenario
     uplink = worker.uplink
     link = scenario.link

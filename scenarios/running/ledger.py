@@ -18,7 +18,7 @@ _SCALARS = ("counted", "bits_per_block", "snr_offset_db", "stages", "cuts")
 
 @dataclass
 class Tally:
-    """One receiver at one point."""
+    """Counts for one receiver at one point."""
 
     binned: np.ndarray  # block errors
     slots: int = 0
@@ -62,7 +62,7 @@ class Point:
 
 
 class Ledger:
-    """The counts of a scenario.
+    """Holds the counts of a scenario.
 
     Attributes:
         stages: the first unit, its first slot, and the size of the units from there on. Extending
@@ -90,12 +90,12 @@ class Ledger:
         return self.scenario.as_ebno_db(self.snr_offset_db)
 
     def first_slot(self, index: int) -> int:
-        """Of a unit; at most the end of the run."""
+        """Return the first slot of a unit, which is at most the end of the run."""
         first, slot, size = max(stage for stage in self.stages if stage[0] <= index)
         return min(slot + (index - first) * size, self.scenario.max_slots)
 
     def task(self, index: int) -> Task:
-        """The slots of a unit that the open points lack."""
+        """Return the slots of a unit that the open points lack."""
         start = self.first_slot(index)
         end = self.first_slot(index + 1)
         spans = {}
@@ -154,7 +154,10 @@ class Ledger:
         self.counted = next((i for i in range(units) if self.task(i).spans), units)
 
     def _slots_needed(self, point: Point) -> float:
-        """In all, at the error rates so far. A point that has this many is finished."""
+        """Count the slots that are needed in all, at the error rates so far.
+
+        A point that has this many is finished.
+        """
         stop = self.scenario.stop
         needed = 0.0
         for tally, limit in zip(point.tallies, self._limits, strict=True):
@@ -167,7 +170,7 @@ class Ledger:
         return [i for i, point in enumerate(self.points) if not point.finished]
 
     def progress(self) -> tuple[int, int]:
-        """Slots counted, and slots likely still needed, summed over points and receivers."""
+        """Count the slots done and those likely still needed, over all points and receivers."""
         done = left = 0
         for point in self.points:
             needed = 0 if point.finished else max(self._slots_needed(point), point.slots + 1)
@@ -177,7 +180,7 @@ class Ledger:
         return done, left
 
     def state(self) -> Row:
-        """All that the counted units gave, ready for JSON."""
+        """Return all that the counted units gave, ready for JSON."""
         points = [asdict(point) for point in self.points]
         for tally in (tally for point in points for tally in point["tallies"]):
             tally["binned"] = np.trim_zeros(tally["binned"], "b").tolist()

@@ -1,4 +1,4 @@
-"""Which code made a count, and how that differs from the code that runs now."""
+"""Records which code made a count, and how that differs from the code that runs now."""
 
 import hashlib
 import inspect
@@ -23,7 +23,10 @@ def _digest(content: bytes) -> str:
 
 @cache
 def source() -> dict[str, str]:
-    """The files that decide a count. Tables, plots and intervals are made anew from the counts."""
+    """Return the files that decide a count.
+
+    Tables, plots and intervals are made anew from the counts.
+    """
     files = {"scenarios/running/units.py": Path(__file__).with_name("units.py")}
     for package in (receivers, links):
         root = Path(package.__path__[0])
@@ -38,7 +41,7 @@ def fingerprint() -> str:
 
 
 def current(scenario: Scenario) -> Code:
-    """Also has the file of each plug-in, which it imports."""
+    """Describe the code that runs now, with the file of each plug-in, which it imports."""
     theirs = {}
     for name in scenario.plugins:
         try:
@@ -51,7 +54,7 @@ def current(scenario: Scenario) -> Code:
 
 
 def changes(earlier: list[Code | None], now: Code) -> list[str]:
-    """What differs between each of these and the current code. None recorded nothing."""
+    """Say what differs between each of these and the current code. A None has recorded nothing."""
     found = []
     for code in earlier:
         if code is None:

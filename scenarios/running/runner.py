@@ -108,7 +108,7 @@ def _results(ledger: Ledger, device: str, changes: list[str]) -> Results:
 
 
 def _operating_point(points: list[float], results: Results) -> float:
-    """The point nearest to where the first receiver reaches the target."""
+    """Return the point nearest to where the first receiver reaches the target."""
     row = results.summary[0]
     if row["ebno_db"] is None:
         return points[-1 if row["off_grid"] == "above" else 0]

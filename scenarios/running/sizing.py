@@ -13,13 +13,13 @@ _FEWEST_UNITS = 4  # of a point, so that it can still stop on its errors
 
 
 def slots_on(device: str, each: int) -> int | None:
-    """As many of `each` bytes as fit half of a GPU's memory; None if that is not known."""
+    """Count the slots of `each` bytes that fit half of a GPU's memory, if that is known."""
     memory = None if device == "cpu" else framework().memory(device)
     return memory and max(memory // 2 // each, 1)
 
 
 def sized_for(scenario: Scenario, device: str, owner: Path) -> Scenario:
-    """With a `batch_size`, unless it sets that or a budget.
+    """Give the scenario a `batch_size`, unless it sets that or a budget.
 
     The draws depend on it, so a run that carries on keeps the one in its `owner` file.
     """

@@ -1,4 +1,4 @@
-"""An output folder: its lock, whose it is, and the journal of finished units."""
+"""Manages an output folder: its lock, whose it is, and the journal of finished units."""
 
 import hashlib
 import itertools
@@ -29,7 +29,7 @@ def _line(record: object) -> bytes:
 
 
 class WriteError(OSError):
-    """A file of the results that could not be written."""
+    """Reports a file of the results that could not be written."""
 
 
 @contextmanager
@@ -149,7 +149,7 @@ class Store:
             ) from None
 
     def _read_journal(self) -> Ledger:
-        """Its whole lines. A torn one is passed over, and its unit is run again."""
+        """Return its whole lines. A torn one is passed over, and its unit is run again."""
         ledger = Ledger(self._stored)
         for line in self._journal.read_bytes().splitlines() if self._journal.exists() else ():
             try:
@@ -164,7 +164,7 @@ class Store:
         return ledger
 
     def replay(self) -> Ledger:
-        """The counts so far, which may be those of a smaller scenario."""
+        """Return the counts so far, which may be those of a smaller scenario."""
         old = self._read_journal()
         ledger = Ledger(self._scenario)
         if difference := conflict(old.scenario, self._scenario):

@@ -1,4 +1,4 @@
-"""A unit of work: one seeded draw of slots, received by every receiver at the points asked for."""
+"""Computes a unit of work: one seeded draw of slots, for every receiver at the points asked for."""
 
 from __future__ import annotations
 
@@ -48,7 +48,10 @@ class Task(NamedTuple):
 
 
 class Cell(TypedDict):
-    """One receiver at one point. It has only the slots that the task asked for."""
+    """Holds the counts of one receiver at one point.
+
+    It has only the slots that the task asked for.
+    """
 
     blocks: list[int]  # block errors of each slot
     bits: list[int]  # bit errors of each slot
@@ -72,12 +75,12 @@ def quietly(hidden: type[Warning] = PJADMMWarning) -> Iterator[None]:
 
 
 def backend_of(block: object) -> str | None:
-    """The one that last ran in a block, if that is ours."""
+    """Name the backend that last ran in a block, if that is ours."""
     return getattr(getattr(block, "stats", None), "backend", None)
 
 
 class Worker:
-    """A scenario's link and receivers on one device."""
+    """Holds a scenario's link and receivers on one device."""
 
     def __init__(self, scenario: Scenario, device: str) -> None:
         from ...links import Uplink
@@ -133,7 +136,7 @@ class Worker:
         )
 
     def _cells(self, draw: Draw, spans: Spans) -> Iterator[list[Cell]]:
-        """Each point's cells. Its receivers share one estimate of each kind."""
+        """Return each point's cells. Its receivers share one estimate of each kind."""
         fw = framework()
         link = self.scenario.link
         size = len(draw.bits)
@@ -181,7 +184,7 @@ def _worker(scenario: str, device: str) -> Worker:
 
 
 def identity() -> str:
-    """What must agree between a run and its workers."""
+    """Return what must agree between a run and its workers."""
     return f"pjadmm {provenance.fingerprint()} with Sionna {sionna_version()} on {framework().name}"
 
 

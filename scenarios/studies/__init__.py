@@ -1,1 +1,1 @@
-"""Fixed studies behind the figures in the docs: the paper, the gain table, the benchmark."""
+"""Holds the studies behind the docs' figures: the paper, the gain table and the benchmark."""

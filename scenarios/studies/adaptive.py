@@ -28,7 +28,7 @@ def _each(block: Callable[..., object], calls: Sequence[Sequence[Tensor]]) -> No
 
 
 def timed(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
-    """The mean time of a slot. Wide bands are not decoded."""
+    """Measure the mean time of a slot. Wide bands are not decoded."""
     rows = []
     for subcarriers, batch, count in _QUICK if quick else _SIZES:
         link = _LINK | {"num_subcarriers": subcarriers} | (_SMALL if quick else {})

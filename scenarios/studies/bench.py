@@ -80,7 +80,7 @@ def _plot(folder: Path, report: Row) -> None:
 
 
 def _of_torch(quick: bool, device: str, rounds: int, seconds: float) -> Row:
-    """The tables that only Sionna 2 has, but for the one that goes by size."""
+    """Return the tables that only Sionna 2 has, but for the one that goes by size."""
     from . import adaptive, chain, decoders, simulations
     from .profiling import launches, limits, probes
 

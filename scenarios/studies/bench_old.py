@@ -1,4 +1,4 @@
-"""`pjadmm bench` on Sionna 0.19, which has the layers but no links: UMi 64x16 alone."""
+"""Runs `pjadmm bench` on Sionna 0.19, which has the layers but no links: UMi 64x16 alone."""
 
 import json
 from functools import partial
@@ -18,7 +18,7 @@ from .workloads import CASES
 
 
 def _inputs(slots: int, width: int) -> tuple[Block, Block, list[Tensor]]:
-    """The link of `Workload`, from this generation's blocks."""
+    """Return the link of `Workload`, from this generation's blocks."""
     sionna = import_module("sionna")
     tf = import_module("tensorflow")
     case = CASES["64x16"]

@@ -1,4 +1,4 @@
-"""The tables of a benchmark's report, as `pjadmm bench` prints them and the manual shows them."""
+"""Builds the tables of a benchmark's report, for `pjadmm bench` and for the manual."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,7 +26,7 @@ def _cell(row: Row, template: str) -> str:
 
 
 def _listed(rows: Sequence[Row], columns: dict[str, str]) -> Table:
-    """A line for each row, with a template under each heading."""
+    """Make a line for each row, with a template under each heading."""
     lines: list[list[object]] = [[_cell(row, cell) for cell in columns.values()] for row in rows]
     if not any(map(note, rows)):
         return Table(list(columns), lines)
@@ -35,7 +35,7 @@ def _listed(rows: Sequence[Row], columns: dict[str, str]) -> Table:
 
 
 def _crossed(rows: Sequence[Row], heading: str, down: str, across: str, template: str) -> Table:
-    """A line for each value of the key `down`, and a column for each of the key `across`."""
+    """Make a line for each value of the key `down`, and a column for each of the key `across`."""
     cells = {
         (row[down], row[across]): f"{_cell(row, template)} {note(row)}".strip() for row in rows
     }
@@ -199,7 +199,7 @@ _KERAS = {
 
 
 def summaries(report: Row) -> dict[str, Table]:
-    """By title, those for which the report has rows."""
+    """Return the tables for which the report has rows, by their titles."""
     made = {
         title: _listed(report.get(key, ()), columns) for title, (key, columns) in _LISTS.items()
     }

@@ -46,7 +46,9 @@ def _uplink(link: Row, quick: bool, device: str) -> Uplink:
 
 
 def receiver(uplink: Uplink, name: str) -> Callable[..., Tensor]:
-    """`(y, h, no, lap)` to bits. Its stages are estimation, trimming, detection and decoding.
+    """Build a function from `(y, h, no, lap)` to bits.
+
+    Its stages are estimation, trimming, detection and decoding.
 
     Sionna's detector would also solve the symbols that hold only pilots, which ours skips. So that
     both do the same work it gets a grid without them, and the trimming is not counted.
@@ -84,7 +86,7 @@ def receiver(uplink: Uplink, name: str) -> Callable[..., Tensor]:
 
 
 def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
-    """A row for each chain. They take turns, and each turn goes through the same slots."""
+    """Return a row for each chain. They take turns, and each turn goes through the same slots."""
     link, ebno_db = LINKS[title]
     uplink = _uplink(link, quick, device)
     meter = LoadMeter()
@@ -116,7 +118,7 @@ def whole(title: str, quick: bool, device: str, rounds: int, seconds: float) -> 
 
 
 def iterative(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
-    """The mean time of a slot where four rounds reach 10 % BLER, since slots differ in rounds."""
+    """Measure a slot's mean time where four rounds reach 10 % BLER, since slots differ."""
     rows = list[Row]()
     for title, (link, ebno_db) in _ITERATED.items():
         uplink = _uplink(link, quick, device)
@@ -165,7 +167,7 @@ def _each(block: Callable[..., object], slots: list[tuple[Tensor, ...]]) -> None
 
 
 def estimation(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
-    """Our LS estimators and Sionna's, on one slot."""
+    """Time our LS estimators and Sionna's, on one slot."""
     rows = []
     for title, link in (("64x16", {"csi": "ls"}), ("PUSCH 64x8", _PUSCH)):
         for kind in ("nn", "lin"):
@@ -180,7 +182,7 @@ def estimation(quick: bool, device: str, rounds: int, seconds: float) -> list[Ro
 
 
 def scenario_cost(quick: bool, device: str, rounds: int) -> Row:
-    """Units of PJADMM and `lmmse-fast` at 8 points, and their draws alone, on one core."""
+    """Time units of PJADMM and `lmmse-fast` at 8 points, and their draws alone, on one core."""
     changes = {"ebno_db": "-10:1:-3", "receivers": ["pjadmm", "lmmse-fast"], "batch_size": 3}
     scenario = load("umi-deep", changes | {f"link.{k}": v for k, v in _SMALL.items() if quick})
     worker = Worker(scenario, device)

@@ -1,4 +1,4 @@
-"""`pjadmm check`: holds each backend of this machine to NumPy, SciPy and Sionna's own blocks."""
+"""Holds each backend of this machine to NumPy, SciPy and Sionna's blocks, for `pjadmm check`."""
 
 import platform
 import sys
@@ -89,7 +89,7 @@ def _placed(x: np.ndarray, device: str) -> Tensor:
 
 
 def _error(backend: str, oracle: str, device: str) -> float:
-    """The largest one of a real number."""
+    """Return the largest error of a real number."""
     solve, options, raw, _ = ORACLES[oracle]
     y, h = _systems(_CHECKED)
     block = _blocks().PJADMM.from_options(

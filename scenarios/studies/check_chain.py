@@ -1,4 +1,4 @@
-"""`pjadmm check` for the demappers, decoders, estimators and rounds. It needs Torch."""
+"""Implements `pjadmm check` for the demappers, decoders, estimators and rounds. It needs Torch."""
 
 import math
 from collections.abc import Callable
@@ -48,7 +48,7 @@ class Check(NamedTuple):
 
 
 class _Slots(NamedTuple):
-    """What was sent and received."""
+    """Holds what was sent and received."""
 
     bits: Tensor
     x: Tensor
@@ -58,7 +58,7 @@ class _Slots(NamedTuple):
 
 
 def _llrs(encoder: ldpc.LDPC5GEncoder | nr.TBEncoder, count: int) -> Tensor:
-    """[count, 1, n], from far below the waterfall to far above it."""
+    """Draw LLRs [count, 1, n], from far below the waterfall to far above it."""
     sent = 2 * encoder(1.0 * (normal((count, 1, encoder.k), torch.float32) > 0)) - 1
     no = torch.logspace(0.3, -0.7, count, device="cpu")[:, None, None]
     return 2 / no * (sent + no.sqrt() * normal(sent.shape, torch.float32, 1))
@@ -78,7 +78,7 @@ def _was_fast(block: torch.nn.Module) -> None:
 
 
 class ChainChecks:
-    """The kernels of one device."""
+    """Checks the kernels of one device."""
 
     def __init__(self, device: str) -> None:
         self.device = device
@@ -95,7 +95,7 @@ class ChainChecks:
 
     @cached_property
     def _given(self) -> Observation:
-        """The slots, with Sionna's LS estimate."""
+        """Return the slots, with Sionna's LS estimate."""
         y, no = self._slots.y, self._slots.no
         return Observation(y, *self._link.waveform.estimator(stock=True)(y, no), no)
 
@@ -152,7 +152,7 @@ class ChainChecks:
 
     @cached_property
     def _adaptive(self) -> tuple[AdaptiveChannelEstimator, Observation]:
-        """The estimator, and the slots with its estimate."""
+        """Return the estimator, and the slots with its estimate."""
         y, no = self._slots.y, self._slots.no
         block = AdaptiveChannelEstimator(self._link.resource_grid)
         h_hat, err_var = block(y, no)

@@ -1,4 +1,4 @@
-"""What a study keeps of a run."""
+"""Picks what a study keeps of a run."""
 
 from ..files.schema import Scenario
 from ..reports.results import Results
@@ -8,7 +8,7 @@ _KEPT = ("ebno_db", "slots", "blocks", "block_errors", "variance_ratio", "backed
 
 
 def curves_of(results: Results, *more: str) -> Row:
-    """A run's scenario and counts: enough for the tables, and to simulate any point again."""
+    """Return a run's scenario and counts, from which to make tables and rerun any point."""
 
     def column(label: str, key: str) -> list[object]:
         values = [row.get(key) for row in results.curve(label)]

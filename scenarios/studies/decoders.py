@@ -34,7 +34,7 @@ _OPTIONS: dict[str, Row] = {
 
 
 def timed(quick: bool, rounds: int, seconds: float) -> list[Row]:
-    """A row for each code, on one thread of the CPU."""
+    """Return a row for each code, on one thread of the CPU."""
     rows = []
     generator = torch.Generator().manual_seed(1)
     for code in _QUICK if quick else CODES:

@@ -1,4 +1,4 @@
-"""The cases of `pjadmm gains` with estimated channels: each estimator, with one round and four."""
+"""Holds the cases of `pjadmm gains` with estimated channels, in one round and in four."""
 
 import math
 from pathlib import Path
@@ -92,7 +92,7 @@ def link_of(case: Case) -> Row:
 
 
 def _errors(case: Case, slots: int, device: str) -> Row:
-    """The first estimate's mean squared error in dB, and that over its err_var."""
+    """Return the first estimate's mean squared error in dB, and that over its err_var."""
     from ...links import Uplink
 
     uplink = Uplink(link_of(case), device=device)
@@ -153,7 +153,7 @@ def _floor(row: Row) -> str:
 
 
 def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[object]]]]:
-    """As `gains.summaries`."""
+    """Do what `gains.summaries` does."""
     if not rows:
         return {}
     header = ["receiver", *(row["link"] for row in rows)]

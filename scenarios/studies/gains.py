@@ -1,4 +1,4 @@
-"""The gain over Sionna's LMMSE at 10 % BLER on a spread of links, and a search for losses."""
+"""Measures the gain over Sionna's LMMSE at 10 % BLER on many links, and searches for losses."""
 
 import json
 import math
@@ -60,7 +60,7 @@ class Case(NamedTuple):
         return dict(zip(("start", "step", "stop"), self.span, strict=True))
 
     def link(self) -> Row:
-        """Three data symbols of 48 subcarriers, and one of pilots for LS."""
+        """Return a link with three data symbols of 48 subcarriers, and one of pilots for LS."""
         grid: Row = {"num_ofdm_symbols": 3, "pilot_symbols": []}
         if self.csi == "ls":
             grid = {"num_ofdm_symbols": 4, "subcarrier_spacing": 15e3, "interpolation": "lin"}
@@ -152,7 +152,10 @@ def _measure(number: int, folder: Path, depth: float, where: Row) -> Row:
 
 
 def _errors(curve: Row) -> str:
-    """At each point of `PAST_DB`; a star marks more than LMMSE beyond the paired interval."""
+    """List the errors at each point of `PAST_DB`.
+
+    A star marks more than LMMSE's beyond the paired interval.
+    """
     pairs = zip(curve["block_errors"], curve["excess_low"], strict=True)
     return "/".join(f"{count}{'*' * tables.is_worse({'excess_low': low})}" for count, low in pairs)
 
@@ -163,7 +166,7 @@ def _span(rows: list[Row], label: str) -> str:
 
 
 def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[object]]]]:
-    """Each table's header and rows, by its title."""
+    """Return each table's header and rows, by its title."""
     labels = list(rows[0]["deep"]["curves"])
     perfect = [row for row in rows if " perfect" in row["link"]]
     past = "/".join(map(str, PAST_DB))
@@ -191,7 +194,7 @@ def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[object]]]
 
 
 def as_json(parts: dict[str, list[Row]]) -> str:
-    """With a line for each case."""
+    """Write JSON with a line for each case."""
     text = '{"format":1'
     for key, rows in parts.items():
         lines = ",\n".join(json.dumps(row, separators=(",", ":")) for row in rows)

@@ -1,4 +1,4 @@
-"""The experiments of the paper: uncoded QPSK on flat Rayleigh fading, with 128 antennas."""
+"""Reruns the experiments of the paper: uncoded QPSK on flat Rayleigh fading, with 128 antennas."""
 
 import json
 import math
@@ -40,7 +40,7 @@ SIZES = (
 
 
 def time_units(users: int, iterations: int) -> int:
-    """The paper's parallel time, with one processor for each real symbol."""
+    """Return the paper's parallel time, with one processor for each real symbol."""
     return 4 * ANTENNAS + iterations * (14 * ANTENNAS + 2 * users)
 
 

@@ -1,4 +1,4 @@
-"""The cases of `pjadmm gains` with four rounds: what each part gains, and Sionna's own loop."""
+"""Holds the cases of `pjadmm gains` with four rounds: each part's gain, and Sionna's own loop."""
 
 import math
 from pathlib import Path
@@ -103,7 +103,7 @@ def _gain(summary: Row | None) -> str:
 
 
 def summaries(rows: list[Row]) -> dict[str, tuple[list[str], list[list[object]]]]:
-    """As `gains.summaries`."""
+    """Do what `gains.summaries` does."""
     if not rows:
         return {}
     labels = dict.fromkeys(label for row in rows for label in row["curve"]["curves"])

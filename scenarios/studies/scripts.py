@@ -1,4 +1,4 @@
-"""Simulations as Sionna's users write them, for `pjadmm bench`. They know nothing of pjadmm.
+"""Holds simulations as Sionna's users write them, for `pjadmm bench`. They know nothing of pjadmm.
 
 Each builds its blocks, and returns what `sim_ber` would call with a batch size and an Eb/N0: a
 function that gives the sent and the decoded bits. `small` shrinks it for tests.
@@ -116,7 +116,7 @@ def cdl_link(small: bool) -> Simulation:
 
 
 def iterative(small: bool) -> Simulation:
-    """Three passes of MMSE-PIC and of a min-sum decoder, which keeps its state."""
+    """Run three passes of MMSE-PIC and of a min-sum decoder, which keeps its state."""
     users = 2 if small else 4
     sender = _Sender(users, 1, 12 if small else 48, 30e3)
     model = _umi(1, 2) if small else _umi(2, 4)
@@ -160,7 +160,10 @@ def awgn(small: bool) -> Simulation:
 
 
 def sionnas_draw(name: str, small: bool) -> Callable[[int], Tensor]:
-    """As `Uplink.draw` for 16 walking users on "umi" or "cdl-c", with one model for all users."""
+    """Draw as `Uplink.draw` does for 16 walking users, with one model for all.
+
+    The channel is "umi" or "cdl-c".
+    """
     users = 2 if small else 16
     rows, columns = (1, 2) if small else (4, 8)
     sender = _Sender(users, 1, 48, 30e3)

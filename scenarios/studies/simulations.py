@@ -38,7 +38,7 @@ class Batches(NamedTuple):
 
 
 def batches(case: Case, small: bool, count: int, device: str) -> Batches:
-    """Of a newly built simulation, from seed 1."""
+    """Run the batches of a newly built simulation, from seed 1."""
     config.seed = 1
     simulate = case.build(small)
     seconds = []
@@ -53,7 +53,10 @@ def batches(case: Case, small: bool, count: int, device: str) -> Batches:
 
 
 def whole(quick: bool, device: str) -> list[Row]:
-    """A row for each simulation. The first batch is timed apart, since it checks and compiles."""
+    """Return a row for each simulation.
+
+    The first batch is timed apart, since it checks and compiles.
+    """
     rows = []
     count = 2 if quick else 5
     for name, case in CASES.items():
@@ -79,7 +82,7 @@ def whole(quick: bool, device: str) -> list[Row]:
 
 
 def draws(quick: bool, device: str, rounds: int, seconds: float) -> list[Row]:
-    """Of bits, channel and noise at 64x16: by `Uplink`, and by Sionna's blocks."""
+    """Time the draws of bits, channel and noise at 64x16: by `Uplink`, and by Sionna's blocks."""
     rows = []
     small = {"num_bs_antennas": 4, "num_users": 2} if quick else {}
     for name in ("umi", "cdl-c"):

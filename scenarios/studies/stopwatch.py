@@ -1,4 +1,4 @@
-"""Time and memory of calls, taken in turns so that a drifting machine affects all alike."""
+"""Measures the time and memory of calls in turns, so that a drifting machine affects all alike."""
 
 import ctypes
 import gc
@@ -26,7 +26,10 @@ def in_turns(
     seconds: float,
     meter: LoadMeter | None = None,
 ) -> dict[Key, np.ndarray]:
-    """Seconds of each call, after a warm-up. In a round, each is repeated for about `seconds`."""
+    """Return the seconds of each call, after a warm-up.
+
+    In a round, each is repeated for about `seconds`.
+    """
     wait: Callable[..., None] = (
         framework().wait if device else lambda _: None
     )  # without links, on a CPU
@@ -59,7 +62,7 @@ def medians(
 
 
 def _resident_peak(call: Call) -> int:
-    """Growth of the process: by Linux's high-water mark where there is one, else by sampling."""
+    """Measure the process's growth, by Linux's high-water mark or else by sampling."""
     process = psutil.Process()
     done = threading.Event()
     gc.collect()
@@ -90,7 +93,7 @@ def _resident_peak(call: Call) -> int:
 
 
 def peak_bytes(call: Call, device: str) -> int:
-    """Memory that a call takes beyond its inputs, its outputs included."""
+    """Return the memory that a call takes beyond its inputs, its outputs included."""
     fw = framework()
     if device == "cpu":
         return _resident_peak(call)

@@ -1,4 +1,4 @@
-"""The benchmark's inputs, and the equalizers that it times on them."""
+"""Holds the benchmark's inputs, and the equalizers that it times on them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -31,7 +31,7 @@ CASES = {
 
 
 class Workload:
-    """UMi slots. Users walk, so that no two REs share a channel unless `speed` is 0.
+    """Draws UMi slots. Users walk, so that no two REs share a channel unless `speed` is 0.
 
     There are no pilots, which Sionna would equalize and we would skip. With `fill`, a GPU's
     memory sizes the batch.
@@ -55,7 +55,7 @@ class Workload:
         self.channel_bytes = 8 * math.prod(draw.h.shape)
 
     def block(self, **options: object) -> Block:
-        """A `PJADMMEqualizer`, as a user would build it."""
+        """Build a `PJADMMEqualizer`, as a user would build it."""
         link = self.uplink
         fw = framework()
         bits = link.waveform.num_bits_per_symbol
@@ -65,7 +65,7 @@ class Workload:
             )
 
     def detector(self, **options: object) -> Block:
-        """A `PJADMMDetector` that gives LLRs."""
+        """Build a `PJADMMDetector` that gives LLRs."""
         link = self.uplink
         grid = link.resource_grid, link.stream_management, "qam", link.waveform.num_bits_per_symbol
         with framework().on(link.device, "single"):
@@ -76,7 +76,7 @@ class Workload:
 
 
 def lean_cholesky(symbols: list[int]) -> Equalizer:
-    """LMMSE for one cell and white noise, by a K x K factor in plain Torch."""
+    """Build LMMSE for one cell and white noise, by a K x K factor in plain Torch."""
     torch = framework().lib
 
     def equalize(y: Tensor, h: Tensor, _: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +93,7 @@ def lean_cholesky(symbols: list[int]) -> Equalizer:
 
 
 def contenders(work: Workload, compile_lmmse: bool) -> dict[str, Equalizer]:
-    """By name; the first is PJADMM with its defaults."""
+    """Return them by name. The first is PJADMM with its defaults."""
     fw = framework()
     lmmse = work.named("lmmse")
     if fw.name != "torch":

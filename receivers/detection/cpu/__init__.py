@@ -1,1 +1,1 @@
-"""The fused CPU kernel. Each SIMD lane holds one resource element."""
+"""Implements the fused CPU kernel. Each SIMD lane holds one resource element."""

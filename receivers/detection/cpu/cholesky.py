@@ -1,4 +1,4 @@
-"""The Cholesky factor of a tile and its inverse, two rows at a time, for an even size.
+"""Finds the Cholesky factor of a tile and its inverse, two rows at a time, for an even size.
 
 The factor's diagonal is stored as its reciprocal.
 """
@@ -11,7 +11,7 @@ from .linalg import add_products, dot, squared_norm
 
 @inline
 def _substitute_two(lower: Pointer, pitch: int, v: Pointer, start: int, stop: int) -> None:
-    """As `linalg.substitute`, for two rows of v that are `pitch` apart."""
+    """Do what `linalg.substitute` does, for two rows of v that are `pitch` apart."""
     zero = full(v, 0.0)
     for j in range(start, stop, 2):
         # Rows j and j + 1 of the factor, times what is solved
@@ -34,7 +34,7 @@ def _substitute_two(lower: Pointer, pitch: int, v: Pointer, start: int, stop: in
 
 @jit
 def factorise(a: Pointer, pitch: int, size: int) -> None:
-    """The lower triangle of a [size, size] becomes its factor."""
+    """Replace the lower triangle of a [size, size] by its factor."""
     for i in range(0, size, 2):
         top = at(a, i * pitch)
         bottom = at(top, pitch)
@@ -51,7 +51,7 @@ def factorise(a: Pointer, pitch: int, size: int) -> None:
 
 @jit
 def invert(lower: Pointer, inverse: Pointer, pitch: int, size: int) -> None:
-    """Row k of `inverse` becomes the conjugate of column k of the factor's inverse, from k on."""
+    """Make row k of `inverse` the conjugate of column k of the factor's inverse, from k on."""
     for k in range(0, size, 2):
         rows = at(inverse, k * pitch)
         for i in range(2 * k, 2 * size):

@@ -1,4 +1,7 @@
-"""LLRs of Sionna's square QAM, as two Gray-labelled PAMs. The equalizer's kernel calls `demap`."""
+"""Computes the LLRs of Sionna's square QAM, as two Gray-labelled PAMs.
+
+The equalizer's kernel calls `demap`.
+"""
 
 import math
 from functools import cache
@@ -33,7 +36,7 @@ _RUN = 1024  # symbols that a thread takes at a time
 
 @structure
 class Job(job.Job):
-    """Of the demapper alone. The detector's job has the last three fields too."""
+    """Describes a job of the demapper alone. The detector's job has the last three fields too."""
 
     x_hat: Address  # [count]
     no_eff: Address  # [count]
@@ -46,21 +49,21 @@ class Job(job.Job):
 
 @cache
 def _levels(bits: int) -> np.ndarray:
-    """[bits / 2, 2, side / 2]: for each bit of a real dimension, its levels for 0 and for 1."""
+    """Return each bit's levels for 0 and for 1 in a real dimension, as [bits / 2, 2, side / 2]."""
     levels, labels = pam_of_qam(bits)
     return np.array([[levels[bit == one, 0] for one in (0, 1)] for bit in labels.T])
 
 
 @cache
 def fields(demapping: Demapping) -> dict[str, Field]:
-    """What `demap` needs in a job."""
+    """Return what `demap` needs in a job."""
     levels = _levels(demapping.bits).ctypes.data
     return {"bits": demapping.bits, "maxlog": demapping.maxlog, "levels": levels}
 
 
 @inline
 def _lead(a: Vec, b: Vec, precision: Vec) -> Vec:
-    """The log-likelihood of a level at the distance b, over that of one at a."""
+    """Return the log-likelihood of a level at the distance b, over that of one at a."""
     return (a - b) * (a + b) * precision
 
 
@@ -80,7 +83,7 @@ def _add(
 def _sums(
     x: Vec, y: Vec, precision: Vec, own: Pointer, count: int, maxlog: bool
 ) -> tuple[Vec, ...]:
-    """Of `count` levels, the distance to the nearest and the total; for x, then for y."""
+    """Return the distance to the nearest of `count` levels and their total, for x, then y."""
     near_x = abs(x - own[0])
     near_y = abs(y - own[0])
     total_x = total_y = full(x, 1.0)
@@ -114,7 +117,7 @@ def demap(job: Job, target: Pointer, places: Pointer, x: Vec, y: Vec, no: Vec) -
 
 @cache
 def compiled(itemsize: int) -> Kernel:
-    """The demapper alone, for estimates that are already in memory."""
+    """Compile the demapper alone, for estimates that are already in memory."""
     real = REAL[itemsize]
 
     def work(argument: Pointer) -> None:

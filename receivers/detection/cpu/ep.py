@@ -1,4 +1,4 @@
-"""Expectation propagation on a tile; see `tensor.ep`.
+"""Implements expectation propagation on a tile; see `tensor.ep`.
 
 A coordinate's prior has its mean in the slot SHIFT and its precision in WEIGHT. An iteration's
 estimate is in EP_ESTIMATE, its variance in EP_VARIANCE, and its posterior mean in X. Real and
@@ -34,7 +34,7 @@ Block = tuple[Vec, Vec, Vec, Vec]  # by rows
 
 @inline
 def _dot(a: Pointer, b: Pointer, start: int, stop: int) -> Block:
-    """The sum of a[m] times the transpose of b[m], over their first and second columns apart."""
+    """Sum a[m] times the transpose of b[m], over their first and second columns apart."""
     p = q = r = s = p_rest = q_rest = r_rest = s_rest = full(a, 0.0)
     for m in range(4 * start, 4 * stop, 4):
         p = p + a[m] * b[m]
@@ -63,7 +63,7 @@ def _row(job: Job, w: Pointer, region: int, i: int) -> Pointer:
 
 @jit
 def _factor(job: Job, w: Pointer) -> None:
-    """The Cholesky factor of A plus the ridges in SOURCE. Its diagonal blocks are inverted."""
+    """Form the Cholesky factor of A plus the ridges in SOURCE. Its diagonal blocks are inverted."""
     a = own_gram(job, w)
     for j in range(job.streams):
         # The pivot's inverse is [[first, 0], [cross, second]].
@@ -117,7 +117,7 @@ def _invert(job: Job, w: Pointer) -> None:
 
 @jit
 def _solve(job: Job, w: Pointer) -> None:
-    """X = the matrix's inverse times RES, factor by factor."""
+    """Set X to the matrix's inverse times RES, factor by factor."""
     # u [2 K] is the factor's inverse times RES.
     u = at(w, job.at_z)
     for i in range(job.streams):
@@ -185,7 +185,7 @@ def _match_moments(job: Job, w: Pointer) -> None:
 
 @inline
 def _set_ridges(job: Job, w: Pointer) -> Vec:
-    """In SOURCE: the weights, or more if rounding calls for it. Return the load."""
+    """Put the ridges in SOURCE: the weights, or more if rounding calls for it. Return the load."""
     energy = full(w, 0.0)
     for k in range(job.streams):
         energy += stream(w, k)[D]

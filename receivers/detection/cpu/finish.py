@@ -1,4 +1,4 @@
-"""From a tile's estimates to x_hat and no_eff or LLRs, and its status; see `tensor.finish`."""
+"""Goes from a tile's estimates to x_hat and no_eff or LLRs, and its status; see `tensor.finish`."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from .workspace import (
 
 @inline
 def lost_lanes(job: Job, w: Pointer) -> Mask:
-    """Those in which every stream is erased."""
+    """Return the lanes in which every stream is erased."""
     silent = w[INTACT] > 0
     for k in range(job.streams):
         silent = silent & (stream(w, k)[SILENCED] > 0)

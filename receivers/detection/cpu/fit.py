@@ -1,4 +1,4 @@
-"""The test of fit on a tile; see `tensor.fit`."""
+"""Implements the test of fit on a tile; see `tensor.fit`."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The noise of a tile, its known symbols, and its whitened Gram system; see `tensor.frontend`.
+"""Forms a tile's noise, known symbols and whitened Gram system; see `tensor.frontend`.
 
 `panels` forms the products of h and y in between.
 """
@@ -105,7 +105,7 @@ def read_known(job: Job, w: Pointer, table: Pointer) -> None:
 
 @inline
 def _scale_gram(job: Job, w: Pointer) -> None:
-    """To a noise of unit variance per real dimension, or to zero if it is not finite."""
+    """Scale it to a noise of unit variance per real dimension, or to zero if it is not finite."""
     a = at(w, job.at_gram)
     pitch = job.pitch
     size = job.interferers + job.padded
@@ -146,7 +146,7 @@ def _remove_interferers(job: Job, w: Pointer) -> None:
 
 @jit
 def normalise(job: Job, w: Pointer) -> None:
-    """From the Gram matrix to A [K, K], without the interferers, and its diagonal."""
+    """Turn the Gram matrix into A [K, K], without the interferers, and set its diagonal."""
     _scale_gram(job, w)
     if job.interferers:
         _remove_interferers(job, w)
@@ -164,7 +164,7 @@ def normalise(job: Job, w: Pointer) -> None:
 
 @jit
 def take_z(job: Job, w: Pointer) -> None:
-    """From the unscaled conj(z) of all columns at `at_z`, set Z and INTACT.
+    """Set Z and INTACT from the unscaled conj(z) of all columns at `at_z`.
 
     Z is zero for an RE with NaN or Inf.
     """

@@ -1,4 +1,4 @@
-"""The Hermitian products of a tile, blocked for registers and caches.
+"""Forms the Hermitian products of a tile, blocked for registers and caches.
 
 A name such as `ar` or `ai` is the real or the imaginary part of a.
 """
@@ -19,7 +19,7 @@ _MANY_ROWS = 16  # from here on, there are as many blocks below the diagonal as 
 
 
 class _Product(NamedTuple):
-    """out[i, j] += sum of conj(v[m, i]) v[m, j] for j <= i, over some of the rows m."""
+    """Describes out[i, j] += sum of conj(v[m, i]) v[m, j] for j <= i, over some of the rows m."""
 
     out: Pointer
     v: Pointer  # at the first m
@@ -65,7 +65,7 @@ def _store(p: _Product, i: int, j: int, s: Block) -> None:
 
 @inline
 def _one(p: _Product, i: int, j: int, ahead: Rows) -> None:
-    """The block at row i and column j."""
+    """Form the block at row i and column j."""
     block = _load(p, i, j)
     for m in range(p.length):
         look_ahead(ahead, m)
@@ -76,7 +76,7 @@ def _one(p: _Product, i: int, j: int, ahead: Rows) -> None:
 
 @inline
 def _two(p: _Product, i: int, j: int, ahead: Rows) -> None:
-    """That block, and the one below it."""
+    """Form that block, and the one below it."""
     first = _load(p, i, j)
     second = _load(p, i + 2, j)
     for m in range(p.length):
@@ -90,7 +90,7 @@ def _two(p: _Product, i: int, j: int, ahead: Rows) -> None:
 
 @inline
 def _diagonal(p: _Product, i: int, ahead: Rows) -> None:
-    """A block on the diagonal. Each sum has two halves, which do not wait for each other."""
+    """Form a block on the diagonal. Each sum has two halves, which do not wait for each other."""
     aa, _, _, _, rr, ri, bb, _ = _load(p, i, i)
     zero = aa_imag = bb_imag = ii = ir = full(p.v, 0.0)
     for m in range(p.length):
@@ -112,7 +112,7 @@ def _diagonal(p: _Product, i: int, ahead: Rows) -> None:
 
 @inline
 def _multiply(job: Job, p: _Product, rows: int) -> None:
-    """For an even number of rows. Each block fetches one column of the panel ahead."""
+    """Multiply an even number of rows. Each block fetches one column of the panel ahead."""
     column = 0
     for i in range(0, rows, _ROWS):
         tall = _ROWS == 4 and i + 2 < rows
@@ -142,7 +142,7 @@ def add_to_gram(
 
 @jit
 def square(job: Job, out: Pointer, before: Pointer, settled: Mask) -> None:
-    """All of minus the square of the Hermitian `before` [K, K]. Settled lanes get `before`."""
+    """Form all of minus the square of the Hermitian `before` [K, K]. Settled lanes get `before`."""
     pitch = job.pitch
     size = job.padded
     start = 0

@@ -1,4 +1,4 @@
-"""The kernel for the tensors of a resource grid, with no copy of any."""
+"""Runs the kernel for the tensors of a resource grid, with no copy of any."""
 
 import ctypes
 import math
@@ -26,7 +26,7 @@ _SHARING_STREAMS = 4
 
 
 class GridSetup(NamedTuple):
-    """What is to be done on a grid, whatever the inputs."""
+    """Says what is to be done on a grid, whatever the inputs."""
 
     layout: Layout
     plan: Plan
@@ -34,7 +34,7 @@ class GridSetup(NamedTuple):
 
 
 class _GridForms(NamedTuple):
-    """All that the launches depend on."""
+    """Holds all that the launches depend on."""
 
     y: Form
     h: Form
@@ -50,7 +50,7 @@ class _GridForms(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """A tensor's strides along the axes of h_hat; 0 where it does not vary."""
+    """Holds a tensor's strides along the axes of h_hat; 0 where it does not vary."""
 
     slot: int
     rx: int
@@ -62,7 +62,7 @@ class _Steps(NamedTuple):
 
     @classmethod
     def without_streams(cls, steps: Sequence[int]) -> "_Steps":
-        """From the five of a tensor that is shaped as y."""
+        """Build them from the five strides of a tensor that is shaped as y."""
         slot, rx, antenna, symbol, carrier = steps
         return cls(slot, rx, antenna, 0, 0, symbol, carrier)
 
@@ -76,7 +76,10 @@ def _span(layout: Layout, plan: Plan) -> int:
 
 
 def _turns(order: _GridForms) -> np.ndarray:
-    """[sequences, repeats], the symbols that a lane takes in turn. Spare turns redo the last."""
+    """Return the symbols that a lane takes in turn, as [sequences, repeats].
+
+    Spare turns redo the last.
+    """
     symbols = len(order.layout.symbols)
     unit = order.span or 1
     turns = np.minimum(np.arange(symbols + -symbols % unit), symbols - 1)
@@ -84,7 +87,7 @@ def _turns(order: _GridForms) -> np.ndarray:
 
 
 def _prepare(order: _GridForms) -> list[Launch]:
-    """One for each receiver."""
+    """Prepare one launch for each receiver."""
     layout = order.layout
     slots = np.arange(order.y.shape[0])
     rows = np.arange(len(layout.symbols))  # the symbols with data, numbered among themselves
@@ -104,7 +107,7 @@ def _prepare(order: _GridForms) -> list[Launch]:
     )
 
     def table(rx: int, steps: _Steps, times: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        """[channels, repeats]"""
+        """Return the offsets as [channels, repeats]."""
         starts = offsets_of([slots, bins], [steps.slot, steps.carrier])
         each = starts.reshape(len(slots), 1, -1, 1) + times[turns][:, None] * steps.symbol
         return rx * steps.rx + each.reshape(-1, turns.shape[1])
@@ -166,7 +169,7 @@ class _Probe(NamedTuple):
 
 
 class _Shapes(NamedTuple):
-    """Of the outputs: Sionna's if `layout.order` is None, and else the shape that it indexes."""
+    """Holds the outputs' shapes: Sionna's, or else the shape that `layout.order` indexes."""
 
     status: tuple[int, ...]
     symbols: tuple[int, ...]
@@ -192,7 +195,7 @@ class _Shapes(NamedTuple):
 
 
 def _tensors(given: Observation, known: Array | None, found: Detected) -> dict[str, Field]:
-    """By their names in the `Job`."""
+    """Return the tensors by their names in the `Job`."""
     return {
         "y": given.y,
         "h": given.h_hat,
@@ -207,7 +210,7 @@ def _tensors(given: Observation, known: Array | None, found: Detected) -> dict[s
 
 
 class GridKernel:
-    """The launches for inputs of one form, which are NumPy's arrays or Torch's tensors.
+    """Holds the launches for inputs of one form, which are NumPy's arrays or Torch's tensors.
 
     Args:
         known: [batch or 1, num_rx, symbols, subcarriers, 3, columns]; see `known_symbols`.
@@ -247,15 +250,18 @@ class GridKernel:
         )
 
     def suits(self, h_hat: Array) -> bool:
-        """Whether its order of work is also the best for this channel, of the same form."""
+        """Return whether its order of work is also the best for this channel, of the same form."""
         return not self._probe or self._static == self._probe.looks_static(self._address(h_hat))
 
     def settings(self, schedule: Array) -> dict[str, Field]:
-        """The `Job`'s fields besides the tensors, given the contiguous float64 schedule."""
+        """Return the `Job`'s fields besides the tensors, given the contiguous float64 schedule."""
         return {"schedule": schedule, "max_iter": len(schedule), **self._demapping}
 
     def _new_systems(self, given: Observation) -> Array | None:
-        """Keeping a single receiver's systems pays if they take at most half the memory of h."""
+        """Make room for the Gram systems, or return None.
+
+        Keeping a single receiver's systems pays if they take at most half the memory of h.
+        """
         layout = self._task.layout
         size = reduced.size_of(self.num_res, layout.num_streams, given.no.itemsize)
         pays = layout.num_rx == 1 and 0 < size <= math.prod(given.h_hat.shape)
@@ -269,7 +275,7 @@ class GridKernel:
         keep: bool = False,
         stages: int = 0,
     ) -> tuple[Detected, bool]:
-        """The outputs in the solved order, and whether there is anything to report.
+        """Return the outputs in the solved order, and whether there is anything to report.
 
         Args:
             keep: whether later rounds may follow, which can use `Detected.systems`.

@@ -1,4 +1,4 @@
-"""The PJADMM iteration on a tile; see `tensor.iteration`."""
+"""Implements the PJADMM iteration on a tile; see `tensor.iteration`."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ _ROW = 4  # numbers of the schedule for one iteration; see `Options.schedule`
 
 @jit
 def _step(job: Job, w: Pointer, row: Pointer, last_rho: float, retune: bool) -> float:
-    """One iteration. It first finishes the last one's update of lambda, and returns its rho."""
+    """Run one iteration. It first finishes the last one's update of lambda, and returns its rho."""
     n = 2 * job.streams
     rho = row[0] + row[1] / n
     tau = row[2] + row[3] * rho * (w[BOUND] - 1)
@@ -103,7 +103,7 @@ def _start(job: Job, w: Pointer) -> None:
 
 @inline
 def _stop(job: Job, w: Pointer, t: int, done: Mask) -> Mask:
-    """The stopping test after iteration t. Return who is done now, and keep their RESULT."""
+    """Run the stopping test after iteration t. Return who is done now, and keep their RESULT."""
     w[COUNT] = where(done, w[COUNT], t)
     earliest = REFRESH_AT[-1] if job.discrete else 0
     stops = done

@@ -1,4 +1,4 @@
-"""What the detector's kernel is told."""
+"""Defines what the detector's kernel is told."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from ...simd.vector import Pointer, lanes
 
 
 class Offsets(NamedTuple):
-    """Where each RE lies in each tensor. The arrays broadcast to [channels, repeats]."""
+    """Says where each RE lies in each tensor. The arrays broadcast to [channels, repeats]."""
 
     h: np.ndarray
     y: np.ndarray
@@ -38,7 +38,7 @@ OPERANDS = len(Offsets._fields)
 
 @inline
 def locate(w: Pointer, table: Pointer, operand: int, step: int) -> tuple[Pointer, bool]:
-    """An operand's offsets, and whether each is `step` past the one before."""
+    """Return an operand's offsets, and whether each is `step` past the one before."""
     offsets = at(table, operand * lanes(w))
     gaps = 0
     for i in range(lanes(w)):

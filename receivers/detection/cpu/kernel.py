@@ -1,4 +1,4 @@
-"""The fused kernel: each thread takes runs of tiles from y and h to x_hat and no_eff, or LLRs."""
+"""Implements the fused kernel, in which each thread takes runs of tiles from y to the outputs."""
 
 from functools import cache
 from pathlib import Path
@@ -37,7 +37,7 @@ from .workspace import COUNT, DRIFT, prepare
 
 @inline
 def _repeats(w: Pointer, table: Pointer) -> bool:
-    """Whether this tile reads h and the noise from the same places as the one before."""
+    """Return whether this tile reads h and the noise from the same places as the one before."""
     moved = 0
     for operand in (AT_H, AT_NO, AT_ERR):
         for i in range(operand * lanes(w), (operand + 1) * lanes(w)):
@@ -107,7 +107,7 @@ def _run(job: Job, w: Pointer, start: int, stop: int) -> int:
 
 @cache
 def compiled(itemsize: int) -> Kernel:
-    """The function that every thread of a team runs."""
+    """Compile the function that every thread of a team runs."""
     real = REAL[itemsize]
 
     def work(argument: Pointer) -> None:

@@ -24,7 +24,7 @@ _FROM_THE_PLAN = (
 
 
 class Batch(NamedTuple):
-    """Where the systems of one launch lie."""
+    """Says where the systems of one launch lie."""
 
     offsets: Offsets
     columns: np.ndarray  # offsets of the columns in h, the interferers first
@@ -40,7 +40,7 @@ class _Tiles(NamedTuple):
 
 
 def _tiles(batch: Batch, threads: int) -> _Tiles:
-    """A tile holds several channels, and the next one their next repeat.
+    """Lay out the tiles. A tile holds several channels, and the next one their next repeat.
 
     Spare lanes redo the last RE, so they never point outside a tensor.
     """
@@ -72,14 +72,14 @@ def _tiles(batch: Batch, threads: int) -> _Tiles:
 
 
 def _only(table: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The tiles with a `wanted` lane [tiles, lanes]. Their other lanes redo a wanted one."""
+    """Return the tiles with a `wanted` lane [tiles, lanes]. Their other lanes redo a wanted one."""
     kept = wanted.any(1)
     lanes = np.where(wanted, np.arange(wanted.shape[1]), wanted.argmax(1)[:, None])
     return np.ascontiguousarray(np.take_along_axis(table[kept], lanes[kept, None], 2))
 
 
 class Launch:
-    """A prepared call, valid for any tensors of the shapes and strides it was made for.
+    """Holds a prepared call, valid for any tensors of the shapes and strides it was made for.
 
     Args:
         sizes: the `Job`'s antennas, interferers and steps.
@@ -136,18 +136,18 @@ class Launch:
         return job
 
     def _planned(self, plan: Plan, streams: int) -> Job:
-        """The job for so many of the streams, still without its tensors."""
+        """Return the job for so many of the streams, still without its tensors."""
         if (plan, streams) not in self._jobs:
             job = self._common.copy().pack(streams=streams, cancelled=self._streams - streams)
             self._jobs[plan, streams] = self._follow(job, plan)
         return self._jobs[plan, streams].copy()
 
     def new_job(self) -> Job:
-        """For all streams. Give it its tensors, and `run` it."""
+        """Make a job for all streams. Give it its tensors, and `run` it."""
         return self._planned(self._plan, self._streams)
 
     def __call__(self, wanted: Sequence[bool] | None = None, **fields: Field) -> int:
-        """`run`, given the `Job`'s tensors.
+        """Call `run`, given the `Job`'s tensors.
 
         If only some streams are `wanted`, the others' symbols are known.
         """
@@ -172,7 +172,7 @@ class Launch:
         return report
 
     def _run_again(self, job: Job, plan: Plan, wrong: np.ndarray) -> int:
-        """The pools that contradict the prior, with a safer plan; see `tensor.fit`."""
+        """Solve again the pools that contradict the prior, with a safer plan; see `tensor.fit`."""
         pools = np.flatnonzero(wrong)
         table = _only(self._table, wrong[self._table[:, AT_STATUS] // job.pool])
         again = self._follow(job.copy(), plan).pack(

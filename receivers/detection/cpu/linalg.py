@@ -1,4 +1,4 @@
-"""Matrix operations on a tile. Hermitian matrices are read from their lower triangle.
+"""Implements matrix operations on a tile. Hermitian matrices are read from their lower triangle.
 
 A name such as `ar` or `ai` is the real or the imaginary part of a. Sums are kept in several
 parts, which do not wait for each other.
@@ -34,7 +34,7 @@ def add_products(s: Block, left: Pointer, right: Pointer, apart: int) -> Block:
 
 @inline
 def dot(a: Pointer, b: Pointer, start: int, stop: int) -> tuple[Vec, Vec]:
-    """Sum of conj(a[m]) b[m]."""
+    """Return the sum of conj(a[m]) b[m]."""
     rr = ii = ri = ir = full(a, 0.0)
     for m in range(2 * start, 2 * stop, 2):
         rr = rr + a[m] * b[m]
@@ -52,7 +52,10 @@ def squared_norm(a: Pointer, start: int, stop: int) -> Vec:
 
 @jit
 def subtract_product(job: Job, w: Pointer, matrix: Pointer) -> None:
-    """RES -= `matrix` [K, K] times the slot A. Each loaded entry serves both triangles."""
+    """Subtract `matrix` [K, K] times the slot A from RES.
+
+    Each loaded entry serves both triangles.
+    """
     pitch = job.pitch
     for i in range(0, job.padded, 2):
         # Two rows at a time: stream s has the operand a, and stream t the operand b.
@@ -108,7 +111,7 @@ def set_residual(job: Job, w: Pointer, slot: int) -> None:
 
 @jit
 def spread(job: Job, w: Pointer) -> None:
-    """SPREAD = `planes.spread` of d times SOURCE over the coupling, formed from A on the way."""
+    """Set SPREAD to `planes.spread` of d times SOURCE. The coupling is formed from A."""
     matrix = own_gram(job, w)
     pitch = job.pitch
     for i in range(job.streams):

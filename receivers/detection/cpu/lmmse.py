@@ -1,4 +1,4 @@
-"""Exact LMMSE on a tile, and the iterations of EP that start from it; see `tensor.lmmse`."""
+"""Solves exact LMMSE on a tile, and starts EP from it; see `tensor.lmmse`."""
 
 from ...simd.elementary import clip
 from ...simd.inner import inline, jit
@@ -93,7 +93,7 @@ def _add_leaks(job: Job, w: Pointer) -> None:
 
 @jit
 def _filter(job: Job, w: Pointer) -> None:
-    """All of LMMSE that does not depend on y: the factor, and each bias and variance."""
+    """Compute all of LMMSE that does not depend on y: the factor, and each bias and variance."""
     _invert(job, w, _factor(job, w))
     _add_leaks(job, w)
     for k in range(job.streams):

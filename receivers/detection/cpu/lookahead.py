@@ -15,7 +15,7 @@ from .job import Job
 
 
 class Rows(NamedTuple):
-    """That are still to be fetched, one for each antenna."""
+    """Describes the rows that are still to be fetched, one for each antenna."""
 
     address: int  # of the first; 0 for none
     step: int  # bytes
@@ -31,7 +31,7 @@ def in_bytes(w: Pointer, reals: int) -> int:
 
 @inline
 def rows_of(job: Job, w: Pointer, panel: int, column: int) -> Rows:
-    """Those of a column, if there is such a one, in the panel at the address `panel`."""
+    """Return the rows of a column, if there is such a one, in the panel at the address `panel`."""
     if not panel or column >= job.interferers + job.streams:
         return NO_ROWS
     first = pointer(job.columns, np.int64)[column]

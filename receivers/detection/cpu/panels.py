@@ -30,7 +30,7 @@ def _no_sums(w: Pointer) -> Sums:
 
 @inline
 def _add_product(s: Sums, y: Pointer, real: Vec, imag: Vec) -> Sums:
-    """Of conj(y) and an entry of h."""
+    """Add the product of conj(y) and an entry of h."""
     return s[0] + y[0] * real, s[1] + y[1] * imag, s[2] + y[0] * imag, s[3] + y[1] * real
 
 
@@ -42,19 +42,19 @@ def _add_sums(z: Pointer, s: Sums) -> None:
 
 @inline
 def _panel(job: Job, w: Pointer, first: int) -> Pointer:
-    """The one that starts at this antenna."""
+    """Return the panel that starts at this antenna."""
     return at(w, job.at_h + first // job.panel * job.panel_step)
 
 
 @inline
 def _column(job: Job, w: Pointer, column: int, first: int) -> Pointer:
-    """In the tensor h, from this antenna on."""
+    """Return a column of the tensor h, from this antenna on."""
     return at(numbers(job.h, w), pointer(job.columns, np.int64)[column] + first * job.h_step)
 
 
 @inline
 def _weights(job: Job, w: Pointer, first: int) -> tuple[Pointer, int]:
-    """The whitening weights from this antenna on, and their step."""
+    """Return the whitening weights from this antenna on, and their step."""
     each = 0 if job.white else 1
     return at(w, job.at_weights + first * each), each
 
@@ -63,7 +63,10 @@ def _weights(job: Job, w: Pointer, first: int) -> tuple[Pointer, int]:
 def _differs(
     job: Job, w: Pointer, offsets: Pointer, adjacent: bool, first: int, count: int, ahead: int
 ) -> bool:
-    """Whether the whitened h is another than that in the panel. It fetches the panel `ahead`."""
+    """Return whether the whitened h is another than that in the panel.
+
+    It fetches the panel `ahead`.
+    """
     weights, each = _weights(job, w, first)
     panel = _panel(job, w, first)
     same = full(w, 1.0) > 0
@@ -149,7 +152,7 @@ def _cancel(job: Job, w: Pointer, offsets: Pointer, adjacent: bool, first: int, 
 
 @inline
 def _add_to_z(job: Job, w: Pointer, panel: Pointer, count: int) -> None:
-    """The panel's share of conj(H^H y) [columns]."""
+    """Add the panel's share of conj(H^H y) [columns]."""
     y = at(w, job.at_y)
     z = at(w, job.at_z)
     for column in range(job.interferers + job.streams):

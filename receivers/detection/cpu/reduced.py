@@ -30,19 +30,19 @@ _LEVELS = 3  # LOWEST, LEVEL and SCALE
 
 
 def size_of(res: int, streams: int, itemsize: int) -> int:
-    """The real numbers that hold so many REs."""
+    """Return the real numbers that hold so many REs."""
     return (res + -res % (BYTES // itemsize)) * int(_row.py_func(streams))
 
 
 @inline
 def _row(k: int) -> int:
-    """The entry of a stream's z, which its row of A follows."""
+    """Return the entry of a stream's z, which its row of A follows."""
     return _LEVELS + k * (k + 3)
 
 
 @inline
 def _places(job: Job, w: Pointer, table: Pointer) -> tuple[Pointer, bool]:
-    """As `locate`, for the first entry."""
+    """Do what `locate` does, for the first entry."""
     places = integers(at(w, PLACES))
     width = lanes(w)
     size = _row(job.streams + job.cancelled)
@@ -70,7 +70,10 @@ def save(job: Job, w: Pointer, table: Pointer) -> None:
 
 @jit
 def restore(job: Job, w: Pointer, table: Pointer) -> None:
-    """All that the front end gives, for the streams that are left. Their `picks` must rise."""
+    """Restore all that the front end gives, for the streams that are left.
+
+    Their `picks` must rise.
+    """
     places, adjacent = _places(job, w, table)
     source = numbers(job.reduced, w)
     width = lanes(w)

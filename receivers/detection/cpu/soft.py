@@ -1,4 +1,4 @@
-"""Soft output and the constellation's factors; see `tensor.soft`.
+"""Implements soft output and the constellation's factors; see `tensor.soft`.
 
 All work on the point in slot A, whose residual is in RES.
 """
@@ -71,7 +71,7 @@ def distance(job: Job, w: Pointer) -> Vec:
 
 @inline
 def posterior(job: Job, i: int, r: Vec, precision: Vec) -> tuple[Vec, Vec]:
-    """Mean and variance of coordinate i's PAM symbol, seen as r with the given precision."""
+    """Return the mean and variance of coordinate i's PAM symbol, seen as r with this precision."""
     part = alphabet(job, i)
     side = part[SIDE]
     spacing = full(r, part[SPACING])
@@ -198,7 +198,7 @@ def soft_output(job: Job, w: Pointer) -> Vec:
 
 @jit
 def refresh(job: Job, w: Pointer) -> None:
-    """One damped expectation-propagation update of WEIGHT, SHIFT and PRECISION."""
+    """Make one damped expectation-propagation update of WEIGHT, SHIFT and PRECISION."""
     _estimate(job, w)
     for i in range(2 * job.streams):
         # The posterior over the alphabet

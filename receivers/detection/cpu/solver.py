@@ -1,4 +1,4 @@
-"""From a tile's Gram system to estimates and their variances; see `tensor.solver`."""
+"""Goes from a tile's Gram system to estimates and their variances; see `tensor.solver`."""
 
 from ...constants import BACKED_OFF, CONVERGED, FELL_BACK, ITERATION, MAX_EXCESS
 from ...simd.inner import inline, jit

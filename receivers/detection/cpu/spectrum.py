@@ -1,4 +1,4 @@
-"""The powers of B on a tile, and each stream's precision from them; see `tensor.spectrum`."""
+"""Forms the powers of B on a tile, and each stream's precision from them; see `tensor.spectrum`."""
 
 from ...constants import DECAYED, HIDDEN, MIN_TOL, SETTLED, SHADOWED, TAIL
 from ...simd.elementary import clip, exp, expm1, log
@@ -76,7 +76,7 @@ def _extend(job: Job, w: Pointer, level: int, settled: Mask) -> Mask:
 
 @inline
 def _first_square(job: Job, w: Pointer) -> None:
-    """L, all of -B^2, and its diagonal, from one product."""
+    """Form L, all of -B^2, and its diagonal, from one product."""
     c = power(job, w, 0)
     squared = power(job, w, 1)
     pitch = job.pitch
@@ -180,7 +180,7 @@ def renew(job: Job, w: Pointer, chosen: Mask) -> None:
 
 @jit
 def analyse(job: Job, w: Pointer, may_borrow: bool) -> None:
-    """All of the series start that does not depend on y; see `sharing` for borrowing."""
+    """Compute all of the series start that does not depend on y; see `sharing` for borrowing."""
     set_roots(job, w)
     alone = too_far(job, w) if may_borrow else full(w, 1.0) > 0
     if any_lane(alone):

@@ -1,4 +1,4 @@
-"""The LMMSE estimate of a tile, from the powers of `spectrum`."""
+"""Finds the LMMSE estimate of a tile, from the powers of `spectrum`."""
 
 from ...constants import CORRECTIONS
 from ...simd.inner import inline, jit

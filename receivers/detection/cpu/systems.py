@@ -1,4 +1,4 @@
-"""The kernel for a batch of MIMO systems, whatever their strides."""
+"""Runs the kernel for a batch of MIMO systems, whatever their strides."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from .launch import TABLE_BYTES, Batch, Launch
 
 
 class _SystemForms(NamedTuple):
-    """All that a launch depends on."""
+    """Holds all that a launch depends on."""
 
     y: Form
     h: Form
@@ -89,7 +89,7 @@ def solve_systems(
     interferers: int = 0,
     pool: int = 0,
 ) -> tuple[Detected, bool]:
-    """Dense x_hat and no_eff [..., K] and status [...], and whether there is anything to report.
+    """Return dense x_hat, no_eff [..., K] and status [...], and whether anything is amiss.
 
     Args:
         schedule: contiguous float64 [max_iter, 4].

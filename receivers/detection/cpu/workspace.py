@@ -1,4 +1,4 @@
-"""Where a thread keeps its tile.
+"""Defines where a thread keeps its tile.
 
 A tile is one vector of REs. A thread's workspace `w` is an array of vectors: first the tile's own
 slots, then a block of slots for each stream, then the matrices. A complex number takes two
@@ -132,13 +132,13 @@ def stream(w: Pointer, k: int) -> Pointer:
 
 @inline
 def coordinate(w: Pointer, i: int) -> Pointer:
-    """Of stream i // 2: the real part for an even i, and else the imaginary part."""
+    """Point at the real part of stream i // 2 for an even i, and else at its imaginary part."""
     return at(stream(w, i >> 1), i & 1)
 
 
 @inline
 def alphabet(job: Job, i: int) -> Pointer:
-    """Of coordinate i."""
+    """Point at the alphabet of coordinate i."""
     return at(pointer(job.alphabet, np.float64), _PART * i)
 
 
@@ -149,13 +149,13 @@ def known_symbol(job: Job, w: Pointer, column: int) -> Pointer:
 
 @inline
 def own_gram(job: Job, w: Pointer) -> Pointer:
-    """The lower triangle of A, past the interferers: A[i, j] is at `i * pitch + 2 * j`."""
+    """Point at the lower triangle of A, past the interferers: A[i, j] is at `i * pitch + 2 * j`."""
     return at(w, job.at_gram + job.interferers * (job.pitch + 2))
 
 
 @inline
 def power(job: Job, w: Pointer, level: int) -> Pointer:
-    """-B^n for n = 2^level, but C for level 0. A zero start keeps only the last two."""
+    """Point at -B^n for n = 2^level, but C for level 0. A zero start keeps only the last two."""
     return at(w, job.at_powers + (level if job.series else level & 1) * job.padded * job.pitch)
 
 

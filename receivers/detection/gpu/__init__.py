@@ -1,1 +1,1 @@
-"""The fused Triton kernel. Importing its modules needs Triton."""
+"""Implements the fused Triton kernel. Importing its modules needs Triton."""

@@ -1,4 +1,4 @@
-"""LLRs of Sionna's square QAM on chip, as two Gray-labelled PAMs; see `cpu.demap`."""
+"""Computes the LLRs of Sionna's square QAM on chip, as two Gray-labelled PAMs; see `cpu.demap`."""
 
 import triton
 import triton.language as tl
@@ -17,7 +17,7 @@ def _llr(
     SIDE: tl.constexpr,
     MAXLOG: tl.constexpr,
 ) -> tl.tensor:
-    """Of one bit of a PAM."""
+    """Return the LLR of one bit of a PAM."""
     # The distances to the nearest level with a 0, and to the nearest with a 1
     zero = tl.zeros_like(x) + float("inf")
     one = tl.zeros_like(x) + float("inf")

@@ -38,7 +38,7 @@ def plainly(
 
 @triton.jit
 def _prior(signs: tl.tensor, live: tl.tensor) -> tl.tensor:
-    """From the mean of 1 - 2 b to the LLR."""
+    """Turn the mean of 1 - 2 b into the LLR."""
     surest = tl.full([], SUREST, signs.dtype.element_ty)
     sign = minimum(maximum(tl.load(signs, live, 0.0), -surest), surest)
     return tl.log((1 - sign) / (1 + sign))
@@ -91,7 +91,7 @@ def demap_all(x_hat: Tensor, no_eff: Tensor, llr: Tensor, form: Demapping) -> No
 
 
 def demap_with_prior(x_hat: Tensor, no_eff: Tensor, signs: Tensor) -> Tensor:
-    """As `feedback.demap.demap_with_prior`."""
+    """Compute what `feedback.demap.demap_with_prior` does."""
     symbols = x_hat.numel()
     bits = signs.shape[1] // x_hat.shape[1]
     llr = signs.new_empty(signs.shape)

@@ -1,4 +1,4 @@
-"""From the iteration's results to x_hat and no_eff or LLRs; see `tensor.finish`."""
+"""Goes from the iteration's results to x_hat and no_eff or LLRs; see `tensor.finish`."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ ITERATION = tl.constexpr(constants.ITERATION)
 
 
 class FitResult(NamedTuple):
-    """Of the test of fit, for each RE."""
+    """Holds the result of the test of fit, for each RE."""
 
     misfits: tl.tensor  # whether the RE itself contradicts the plan that solved it
     first: tl.tensor  # whether its pool contradicts the first plan
@@ -39,7 +39,7 @@ def _linear(
     live: tl.tensor,
     INFORMED: tl.constexpr,
 ) -> Pair:
-    """The unbiased form of the LMMSE estimate."""
+    """Return the unbiased form of the LMMSE estimate."""
     if INFORMED:
         prior_mean = load_pair(rows + at.PRIOR_MEAN * streams, streams, live)
         prior_precision = tl.load(rows + at.PRIOR_PRECISION * streams, live, 2.0)

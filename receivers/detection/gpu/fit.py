@@ -1,4 +1,4 @@
-"""The test of fit on chip; see `tensor.fit`."""
+"""Implements the test of fit on chip; see `tensor.fit`."""
 
 import triton
 import triton.language as tl
@@ -18,7 +18,7 @@ UNFINISHED_OVERSHOOT = tl.constexpr(constants.UNFINISHED_OVERSHOOT)
 def measure(
     system: System, spectrum: Spectrum, x: Pair, live: tl.tensor, numbers: tl.tensor
 ) -> tl.tuple:
-    """The misfit and the shortfall [R, 1]; 0 for an RE whose streams are all silent."""
+    """Return the misfit and the shortfall [R, 1]; 0 for an RE whose streams are all silent."""
     # What the move from the LMMSE estimate costs in fit, over what it should cost
     start = spectrum.start
     move = Pair(x.real - start.real, x.imag - start.imag)
@@ -71,7 +71,7 @@ def _strayed(
 def allow_for_straying(
     system: System, spectrum: Spectrum, soft: Soft, converged: tl.tensor
 ) -> Pair:
-    """The variance; see `tensor.solver._tested`."""
+    """Return the variance; see `tensor.solver._tested`."""
     estimate = soft.estimate
     variance = soft.variance
     start = spectrum.start
@@ -93,7 +93,7 @@ def allow_for_straying(
 def contradicted(
     means: tl.tensor, numbers: tl.tensor, pool: tl.tensor, inside: tl.tensor
 ) -> tl.tensor:
-    """Whether each RE's pool contradicts the prior, given the pools' means of `per_re`."""
+    """Return whether each RE's pool contradicts the prior, given the pools' means of `per_re`."""
     misfit = tl.load(means + pool * at.PER_RE + at.MISFIT, inside, 0.0)
     shortfall = tl.load(means + pool * at.PER_RE + at.SHORTFALL, inside, 0.0)
     too_far = misfit > tl.load(numbers + at.POOL_MISFIT)

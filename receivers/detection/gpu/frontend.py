@@ -1,4 +1,4 @@
-"""From y, h and the noise to the whitened Gram system in one pass; see `tensor.frontend`.
+"""Goes from y, h and the noise to the whitened Gram system in one pass; see `tensor.frontend`.
 
 Tensors are read where they lie. Blocks are loaded with the REs last, since neighbouring
 subcarriers are neighbours in memory, and are then turned to have them first.
@@ -26,7 +26,7 @@ LAYER = tl.constexpr(6)
 
 
 class Place(NamedTuple):
-    """Of each RE [R] in its grid."""
+    """Says where each RE [R] lies in its grid."""
 
     slot: tl.tensor
     cell: tl.tensor
@@ -37,7 +37,7 @@ class Place(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """Each [R]."""
+    """Describes the noise of the REs. Each field is [R]."""
 
     lowest: tl.tensor  # of the antennas' variances
     floor: tl.tensor  # for an antenna that has none
@@ -46,7 +46,7 @@ class Noise(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Of each symbol [K, R]."""
+    """Holds the prior of each symbol [K, R]."""
 
     mean: Pair
     variance: tl.tensor
@@ -69,7 +69,7 @@ def _place(geometry: tl.tensor, re: tl.tensor, inside: tl.tensor) -> Place:
 
 @triton.jit
 def _first(steps: tl.tensor, place: Place, time: tl.tensor, carrier: tl.tensor) -> tl.tensor:
-    """Offsets [R] of the REs in the tensor with these strides."""
+    """Return the offsets [R] of the REs in the tensor with these strides."""
     offset = place.slot * tl.load(steps) + place.cell * tl.load(steps + 1)
     return offset + time * tl.load(steps + 2) + carrier * tl.load(steps + 3)
 
@@ -81,7 +81,7 @@ def _column(steps: tl.tensor, column: tl.tensor, layers: tl.tensor) -> tl.tensor
 
 @triton.jit
 def _columns(geometry: tl.tensor, place: Place, c: tl.tensor, used: tl.tensor) -> tl.tensor:
-    """Offsets [K, R] in h of each cell's interferers, and then of its own streams."""
+    """Return the offsets [K, R] in h of each cell's interferers, and then of its own streams."""
     listed = tl.load(geometry + at.LISTED) > 0
     lists = geometry + at.LISTS + tl.load(geometry + at.HEIGHT) + tl.load(geometry + at.WIDTH)
     own = lists + place.cell[None, :] * tl.load(geometry + at.COLUMNS)
@@ -91,7 +91,7 @@ def _columns(geometry: tl.tensor, place: Place, c: tl.tensor, used: tl.tensor) -
 
 @triton.jit
 def _turned(x: tl.tensor) -> tl.tensor:
-    """The transpose. Triton 3.5 cannot compile `tl.trans` of a sum over a third axis."""
+    """Return the transpose. Triton 3.5 cannot compile `tl.trans` of a sum over a third axis."""
     return tl.sum(tl.trans(x[None, :, :], 2, 1, 0), 2)
 
 
@@ -99,7 +99,7 @@ def _turned(x: tl.tensor) -> tl.tensor:
 def _variances(
     no: tl.tensor, err_var: tl.tensor, geometry: tl.tensor, m: tl.tensor, live: tl.tensor
 ) -> tl.tuple:
-    """The total [ANTENNAS, R] of no and of all columns' err_var, and the least of those."""
+    """Return the total [ANTENNAS, R] of no and of all columns' err_var, and the least of those."""
     own = tl.load(no[None, :] + m[:, None] * tl.load(geometry + at.NO + ANTENNA), live, 1.0)
     first = err_var[None, :] + m[:, None] * tl.load(geometry + at.ERR + ANTENNA)
     count = tl.load(geometry + at.ERR_COLUMNS)
@@ -147,7 +147,10 @@ def _noise(
 
 @triton.jit
 def _weights(total: tl.tensor, noise: Noise, tiny: tl.tensor, live: tl.tensor) -> tl.tensor:
-    """[ANTENNAS, R], which whiten. An invalid variance gives NaN, and so erases its RE."""
+    """Return the weights [ANTENNAS, R] that whiten.
+
+    An invalid variance gives NaN, and so erases its RE.
+    """
     weight = tl.sqrt(noise.lowest / tl.where(total > tiny, total, noise.floor))
     weight = weight / tl.sqrt(noise.level)
     weight = tl.where((total >= 0) & (total < float("inf")), weight, float("nan"))
@@ -181,7 +184,7 @@ def _products(
     K: tl.constexpr,
     KNOWN: tl.constexpr,
 ) -> tl.tuple:
-    """The transpose of H^H H [R, K, K], and H^H y [R, K], for the whitened H and y."""
+    """Return the transpose of H^H H [R, K, K], and H^H y [R, K], for the whitened H and y."""
     antennas = tl.load(geometry + at.ANTENNAS)
     real = tl.zeros([R, K, K], tiny.dtype)
     cross = tl.zeros([R, K, K], tiny.dtype)
@@ -216,7 +219,10 @@ def _products(
 
 @triton.jit
 def _scale(energy: tl.tensor, noise: Noise, limits: tl.tensor) -> tl.tensor:
-    """[R, 1], to a unit noise. It caps the weakest SNR, and counts rounding as noise."""
+    """Return the factor [R, 1] that gives a unit noise.
+
+    It caps the weakest SNR, and counts rounding as noise.
+    """
     none = tl.load(limits + at.NO_ENERGY)
     largest = maximum(tl.max(energy, 1), none)
     weakest = tl.min(tl.where(energy > none, energy, largest[:, None]), 1)

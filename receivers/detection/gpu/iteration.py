@@ -1,4 +1,4 @@
-"""The PJADMM iteration on chip; see `tensor.iteration`."""
+"""Implements the PJADMM iteration on chip; see `tensor.iteration`."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ REFRESH_BITS = tl.constexpr(sum(1 << t // constants.CHECK_EVERY for t in constan
 
 
 class Iterate(NamedTuple):
-    """Of the real or of the imaginary parts."""
+    """Holds the state of the real or of the imaginary parts."""
 
     x: tl.tensor
     a: tl.tensor
@@ -49,7 +49,7 @@ def _step(
     weights: Weights,
     limit: tl.tensor,
 ) -> Iterate:
-    """One iteration. It first finishes the last one's update of lambda."""
+    """Run one iteration. It first finishes the last one's update of lambda."""
     tau = weights.tau
     sigma = weights.rho + tau
     c = 2 + sigma

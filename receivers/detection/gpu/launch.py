@@ -34,7 +34,7 @@ _PROGRAMS = {  # by the padded number of streams
 
 
 class Inputs(NamedTuple):
-    """With the axes of a grid's."""
+    """Holds the inputs, with the axes of a grid's."""
 
     y: Tensor
     h: Tensor
@@ -44,7 +44,7 @@ class Inputs(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """What the kernels hand on; see `tables`."""
+    """Holds what the kernels hand on; see `tables`."""
 
     gram: Tensor  # [REs, 2 streams, streams]
     rows: Tensor
@@ -60,7 +60,7 @@ class _PoolFit(NamedTuple):
 
 
 def settings(kernel: triton.JITFunction, size: int, itemsize: int) -> dict[str, int]:
-    """R, K and the compiler's options, for so many streams or columns."""
+    """Return R, K and the compiler's options, for so many streams or columns."""
     padded = max(triton.next_power_of_2(size), 2)
     program = _Program(*_PROGRAMS[kernel][padded])
     return {
@@ -73,7 +73,7 @@ def settings(kernel: triton.JITFunction, size: int, itemsize: int) -> dict[str, 
 
 
 def solving(plan: Plan, fused: bool, again: bool = False) -> dict[str, int]:
-    """The other compile-time arguments of `solve`."""
+    """Return the other compile-time arguments of `solve`."""
     return {
         "SIDE": int(max((real.side for real, _ in map(parts, plan.codes)), default=0)),
         "BOXED": plan.boxed,
@@ -87,7 +87,7 @@ def solving(plan: Plan, fused: bool, again: bool = False) -> dict[str, int]:
 
 
 def finishing(plan: Plan, plans: int, demapping: Demapping | None) -> dict[str, int]:
-    """Likewise for `finish`."""
+    """Return the other compile-time arguments of `finish`."""
     return {
         "PLANS": plans,
         "TESTED": plan.tested,
@@ -102,7 +102,10 @@ def finishing(plan: Plan, plans: int, demapping: Demapping | None) -> dict[str, 
 def _launch(
     kernel: triton.JITFunction, size: int, res: int, *operands: Tensor | int, **fixed: int
 ) -> None:
-    """For so many REs, with `size` streams or columns. The first operand is a real tensor."""
+    """Launch a kernel for so many REs, with `size` streams or columns.
+
+    The first operand is a real tensor.
+    """
     like = next(x for x in operands if isinstance(x, Tensor))
     chosen = settings(kernel, size, like.element_size())
     if INTERPRETED:  # its cost is per program
@@ -129,7 +132,7 @@ def _launch_solve(
 def iterate(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: Plan, soft: Tensor, per_re: Tensor
 ) -> None:
-    """The iteration alone. It fills soft [..., SOFT, K] and per_re [..., 1, PER_RE].
+    """Run the iteration alone. It fills soft [..., SOFT, K] and per_re [..., 1, PER_RE].
 
     gram is [..., 2 K, K], and `rows` has only the first 2 or 5 of its rows.
     """
@@ -143,13 +146,16 @@ def iterate(
 
 
 def _strides(x: Tensor | None, axes: Sequence[int]) -> list[int]:
-    """In real numbers; 0 where it broadcasts."""
+    """Return the strides in real numbers, with 0 where it broadcasts."""
     found = [] if x is None else [x.stride(i) * (x.shape[i] > 1) << x.is_complex() for i in axes]
     return found + [0] * (tables.AXES - len(found))
 
 
 def _facts(inputs: Inputs, res: Sequence[int], interferers: int, lists: Sequence[int]) -> Tensor:
-    """In the order of `tables`, for REs of the shape [slots, cells, symbols, subcarriers]."""
+    """List the sizes and strides in the order of `tables`.
+
+    The REs have the shape [slots, cells, symbols, subcarriers].
+    """
     _, cells, height, width = res
     _, _, antennas, users, layers, _, _ = inputs.h.shape
     err_users, err_layers = (0, 1) if inputs.err_var is None else inputs.err_var.shape[3:5]
@@ -168,7 +174,7 @@ def _facts(inputs: Inputs, res: Sequence[int], interferers: int, lists: Sequence
 
 
 def _form(inputs: Inputs, geometry: Tensor, scratch: _Scratch, counts: Tensor) -> None:
-    """The Gram systems."""
+    """Form the Gram systems."""
     y, h, no, err_var, known = inputs
     _, _, antennas, users, layers, _, _ = h.shape
     _launch(
@@ -253,7 +259,7 @@ def fused(
     found: Detected,
     counts: Tensor,
 ) -> None:
-    """From the inputs to `found`, in at most 7 launches and no host read.
+    """Go from the inputs to `found`, in at most 7 launches and no host read.
 
     Args:
         lists: as in `tables`, for a grid. Its slots are also judged as wholes.

@@ -1,4 +1,4 @@
-"""Small operations on the `records`."""
+"""Implements small operations on the `records`."""
 
 import triton
 import triton.language as tl
@@ -21,7 +21,7 @@ def clip(x: tl.tensor, limit: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def product(off: Pair, diagonal: tl.tensor, x: Pair) -> Pair:
-    """A x, given the off-diagonal of A^T."""
+    """Return A x, given the off-diagonal of A^T."""
     real = x.real[:, :, None]
     imag = x.imag[:, :, None]
     return Pair(
@@ -32,14 +32,14 @@ def product(off: Pair, diagonal: tl.tensor, x: Pair) -> Pair:
 
 @triton.jit
 def residual_of(off: Pair, diagonal: tl.tensor, z: Pair, x: Pair) -> Pair:
-    """z - A x."""
+    """Return z - A x."""
     image = product(off, diagonal, x)
     return Pair(z.real - image.real, z.imag - image.imag)
 
 
 @triton.jit
 def spread(off: Pair, d: tl.tensor, variance: Pair) -> Pair:
-    """`tensor.planes.spread` of d times the variance over the coupling."""
+    """Return `tensor.planes.spread` of d times the variance over the coupling."""
     real = variance.real[:, :, None]
     imag = variance.imag[:, :, None]
     same = off.real * off.real
@@ -57,7 +57,7 @@ def total(x: tl.tensor, live: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def how_many(flags: tl.tensor) -> tl.tensor:
-    """Of flags [R, 1]."""
+    """Count the flags [R, 1] that are set."""
     return tl.sum(tl.sum(flags.to(tl.int32), 1), 0)
 
 

@@ -1,4 +1,4 @@
-"""What the kernels hold on chip.
+"""Defines what the kernels hold on chip.
 
 A program has R REs, with the streams padded to K. So a number of each RE is [R, 1], one of each
 stream [R, K], and a matrix [R, K, K].

@@ -1,4 +1,4 @@
-"""Soft output and the constellation's factors on chip; see `tensor.soft`."""
+"""Implements soft output and the constellation's factors on chip; see `tensor.soft`."""
 
 import math
 
@@ -34,7 +34,7 @@ def _distance(belief: Belief, x: tl.tensor, residual: tl.tensor, part: Part) -> 
 
 @triton.jit
 def distance(beliefs: Pair, x: Pair, residual: Pair, alphabet: Pair) -> Pair:
-    """Squared length of each coordinate's projected Newton step, in noise variances."""
+    """Return the squared length of each coordinate's projected Newton step, in noise variances."""
     return Pair(
         _distance(beliefs.real, x.real, residual.real, alphabet.real),
         _distance(beliefs.imag, x.imag, residual.imag, alphabet.imag),
@@ -43,7 +43,7 @@ def distance(beliefs: Pair, x: Pair, residual: Pair, alphabet: Pair) -> Pair:
 
 @triton.jit
 def _posterior(r: tl.tensor, precision: tl.tensor, part: Part, SIDE: tl.constexpr) -> tl.tuple:
-    """Mean and variance of a PAM symbol, summed about the nearest level."""
+    """Return the mean and variance of a PAM symbol, summed about the nearest level."""
     middle = (part.side - 1) / 2
     nearest = tl.floor(r / part.spacing + (middle + 0.5))
     nearest = minimum(maximum(nearest, 0.0), part.side - 1)
@@ -80,7 +80,7 @@ def _unfinished_part(
 def _unfinished(
     system: System, spectrum: Spectrum, beliefs: Pair, left: Pair, count: tl.tensor
 ) -> Pair:
-    """The variance that unfinished work adds."""
+    """Return the variance that unfinished work adds."""
     d = system.d
     steps = (count + expm1(count * LOG_BETA) * BETA / (1 - BETA)) / (1 - BETA)
     slow = spectrum.mass * UNRESOLVED * tl.exp(2 * spectrum.rate * (steps + 1))
@@ -102,7 +102,7 @@ def _match_moments(
     SIDE: tl.constexpr,
     SERIES: tl.constexpr,
 ) -> tl.tuple:
-    """The belief with a new weight and shift, and the variance that its neighbours see."""
+    """Return the belief with a new weight and shift, and the variance that its neighbours see."""
     # The posterior over the alphabet; see `tensor.frontend.with_prior`.
     cavity = 1 / (1 / belief.precision + extra)
     joined = cavity + (prior_precision - 2)
@@ -144,7 +144,7 @@ def refresh(
     SIDE: tl.constexpr,
     SERIES: tl.constexpr,
 ) -> Pair:
-    """One damped expectation-propagation update of the beliefs."""
+    """Make one damped expectation-propagation update of the beliefs."""
     extra = _unfinished(system, spectrum, beliefs, distance(beliefs, x, residual, alphabet), count)
     r = _unbiased(beliefs, x, residual)
     prior_mean = system.prior_mean
@@ -185,7 +185,7 @@ def _unbiased(beliefs: Pair, x: Pair, residual: Pair) -> Pair:
 
 @triton.jit
 def _in_the_box(system: System, gain: tl.tensor, beliefs: Pair, x: Pair, alphabet: Pair) -> Pair:
-    """The beliefs with a higher precision, since a clipped neighbour adds no noise."""
+    """Return the beliefs with a higher precision, since a clipped neighbour adds no noise."""
     real = beliefs.real
     imag = beliefs.imag
     variance = Pair(
@@ -203,7 +203,7 @@ def _in_the_box(system: System, gain: tl.tensor, beliefs: Pair, x: Pair, alphabe
 def _errors(
     x: tl.tensor, r: tl.tensor, variance: tl.tensor, part: Part, SIDE: tl.constexpr
 ) -> tl.tuple:
-    """Posterior square errors of the estimate r, and of x where it is clipped."""
+    """Return the posterior square errors of the estimate r, and of x where it is clipped."""
     average, symbol_variance = _posterior(r, 1 / variance, part, SIDE)
     clipped = tl.where(tl.abs(x) < part.limit, 0.0, symbol_variance + (average - x) * (average - x))
     return symbol_variance + (average - r) * (average - r), clipped

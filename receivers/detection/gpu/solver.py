@@ -1,4 +1,4 @@
-"""The iteration and its soft output in one Triton kernel, which reads each Gram matrix once."""
+"""Runs the iteration and its soft output in one kernel, which reads each Gram matrix once."""
 
 import triton
 import triton.language as tl
@@ -28,7 +28,7 @@ def _load_system(
     live: tl.tensor,
     INFORMED: tl.constexpr,
 ) -> System:
-    """Given each RE's first entry of gram, and each stream's of rows."""
+    """Load the systems, given each RE's first entry of gram, and each stream's of rows."""
     entries = gram[:, :, None] + k[:, :, None] * streams + k[:, None, :]
     off = load_pair(entries, streams * streams, live[:, :, None] & live[:, None, :] & ~eye)
     energy = tl.load(gram + k * (streams + 1), live, 1.0)

@@ -1,4 +1,4 @@
-"""Each stream's precision from matrix powers held on chip; see `tensor.spectrum`."""
+"""Finds each stream's precision from matrix powers held on chip; see `tensor.spectrum`."""
 
 import triton
 import triton.language as tl
@@ -18,7 +18,7 @@ SETTLED = tl.constexpr(constants.SETTLED)
 
 @triton.jit
 def _square(m: Pair) -> Pair:
-    """The square of a Hermitian matrix, never in TF32."""
+    """Return the square of a Hermitian matrix, never in TF32."""
     if m.real.shape[2] < 16:  # the Triton that Torch brings has no shorter `tl.dot`
         left = Pair(m.real[:, :, :, None], m.imag[:, :, :, None])
         right = Pair(m.real[:, None, :, :], m.imag[:, None, :, :])
@@ -51,7 +51,7 @@ def _product_plus(a: Pair, b: Pair, c: Pair) -> Pair:
 
 @triton.jit
 def _first_power(off: Pair, root: tl.tensor, eye: tl.tensor, live: tl.tensor) -> tl.tuple:
-    """L = 1 + trace(C^4)^(1/4), and B. `root` scales Q to a unit diagonal."""
+    """Return L = 1 + trace(C^4)^(1/4), and B. `root` scales Q to a unit diagonal."""
     scale = root[:, :, None] * root[:, None, :]
     c = Pair(off.real * scale, off.imag * scale)
     c2 = _square(c)
@@ -128,7 +128,9 @@ def analyse(
     SERIES: tl.constexpr,
     EXACT: tl.constexpr,
 ) -> Spectrum:
-    """Given the residual of the prior's mean. `live` is false for padding streams.
+    """Find the spectra, given the residual of the prior's mean.
+
+    `live` is false for padding streams.
 
     With EXACT, weak streams get their precision from `_exact_precision`.
     """

@@ -1,4 +1,4 @@
-"""What the Triton kernels are told, as small tensors on the device.
+"""Defines what the Triton kernels are told, as small tensors on the device.
 
 Triton would round a Python float to single precision, and compile anew for an integer of 1 or a
 multiple of 16. With tables, one compiled kernel serves every shape.

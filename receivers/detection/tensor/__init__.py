@@ -1,1 +1,1 @@
-"""The maths in real arithmetic over `Ops`, written once for Torch and Keras."""
+"""Holds the maths in real arithmetic over `Ops`, written once for Torch and Keras."""

@@ -1,7 +1,16 @@
-"""Detectors that PJADMM is compared with, from their published equations.
+"""Implements the detectors that PJADMM is compared with, from their published equations.
 
 All work on the whitened system, where the LMMSE ridge is 2. Each returns its iterate [..., 2, K]
-and takes PJADMM's soft output, but for LAMA, which has its own.
+and takes PJADMM's soft output, but for LAMA, which has its own. The sources are:
+
+- `altmin`: Elgabli et al., "A Low-Complexity Detection Algorithm for Uplink Massive MIMO Systems
+  Based on Alternating Minimization".
+- `neumann`: Wu et al., "Large-Scale MIMO Detection for 3GPP LTE: Algorithms and FPGA
+  Implementations".
+- `ocd`: Wu et al., "High-Throughput Data Detection for Massive MU-MIMO-OFDM Using Coordinate
+  Descent".
+- `admin`: Shahabuddin et al., "ADMM-Based Infinity Norm Detection for Large MU-MIMO".
+- `lama`: Jeon et al., "Optimality of Large MIMO Detection via Approximate Message Passing".
 """
 
 from collections.abc import Callable, Sequence
@@ -32,18 +41,18 @@ def _jacobi(problem: Problem, count: int, length: Tensor) -> Tensor:
 
 
 def altmin(problem: Problem, count: int) -> Tensor:
-    """Alternating minimisation: projected Jacobi with step 1/2, less where that would diverge."""
+    """Run alternating minimisation: projected Jacobi with a step of 1/2, or less if needed."""
     length = 0.5 if problem.plan.raw else problem.ops.minimum(2 / problem.spectrum.bound, 0.5)
     return _jacobi(problem, count, length)
 
 
 def neumann(problem: Problem, count: int) -> Tensor:
-    """`count` terms of the Neumann series about the diagonal, scaled down if it would diverge."""
+    """Sum `count` terms of the Neumann series about the diagonal, scaled if it would diverge."""
     return _jacobi(problem, count, problem.ops.minimum(1.8 / problem.spectrum.bound, 1.0))
 
 
 def conjugate_gradient(problem: Problem, count: int) -> Tensor:
-    """Conjugate gradient on the LMMSE equations, with a diagonal preconditioner."""
+    """Run conjugate gradient on the LMMSE equations, with a diagonal preconditioner."""
     ops, plan, system, _, _ = problem
     diagonal = system.d + plan.ridge
 
@@ -63,7 +72,7 @@ def conjugate_gradient(problem: Problem, count: int) -> Tensor:
 
 
 def coordinate_descent(problem: Problem, count: int) -> Tensor:
-    """Sweeps over the streams in turn: Gauss-Seidel, or OCD when the plan has a box."""
+    """Sweep over the streams in turn: Gauss-Seidel, or OCD when the plan has a box."""
     ops, plan, system, _, _ = problem
     k = system.streams
     eye = ops.eye(k, system.z)
@@ -83,7 +92,7 @@ def coordinate_descent(problem: Problem, count: int) -> Tensor:
 
 
 def admin(problem: Problem, count: int) -> Tensor:
-    """ADMM on the box. It factors one regularised Gram matrix, so it is not inversion-free."""
+    """Run ADMM on the box. It factors one regularised Gram matrix, so it is not inversion-free."""
     ops, plan, system, spectrum, _ = problem
 
     # The geometric mean of the curvature's extremes, as is best for a quadratic
@@ -100,7 +109,7 @@ def admin(problem: Problem, count: int) -> Tensor:
 
 
 def lama(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
-    """Approximate message passing with the constellation's denoiser: estimate and variance.
+    """Run approximate message passing, and return an estimate and its variance.
 
     Written in the Gram domain, with a variance per stream and damping by 1/2. Its variance
     model is exact only for large i.i.d. channels.
@@ -110,7 +119,7 @@ def lama(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
     d = system.d
 
     def noise(variance: Tensor) -> Tensor:
-        """[..., 1, K] after the matched filter, if the symbols have these variances."""
+        """Return the noise [..., 1, K] after the matched filter, for these variances."""
         both = ops.sum(variance * d, [-2]) / 2
         return (1 + ops.matmul(ops.concat([both, both], -1), spectrum.coupling)) / d
 

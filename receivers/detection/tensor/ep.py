@@ -1,4 +1,9 @@
-"""Expectation propagation (EP) on a Cholesky factor: the fallback, and `ep-fast`."""
+"""Implements expectation propagation (EP) on a Cholesky factor: the fallback, and `ep-fast`.
+
+Each coordinate has a Gaussian factor in place of its alphabet. Its cavity is what y and the other
+factors say of it: the estimate r, with the precision `cavity`. See Cespedes et al.,
+"Expectation Propagation Detection for High-Order High-Dimensional MIMO Systems".
+"""
 
 from ...constants import EP_DAMPING, EP_FLOOR, EP_LEAK, MIN_WEIGHT
 from .frontend import System, with_prior
@@ -8,7 +13,7 @@ from .ops import Index, Ops
 
 
 def propagate(ops: Ops, levels: Levels, system: System, first: EpState, iterations: int) -> EpState:
-    """More iterations, each with priors moved towards the moments of the alphabet's posterior."""
+    """Run more iterations, each with priors moved towards the alphabet's posterior."""
 
     def again(_: Index, last: EpState) -> EpState:
         # The posterior over the alphabet [..., 2, K]
@@ -23,7 +28,7 @@ def propagate(ops: Ops, levels: Levels, system: System, first: EpState, iteratio
         variance = variance + EP_DAMPING * (symbol_variance - variance)
         posterior_mean = posterior_mean + EP_DAMPING * (average - posterior_mean)
 
-        # The prior that gives it
+        # The factor that gives it is that posterior over the cavity: 1 / variance - cavity.
         weight = ops.maximum(1 / variance - cavity, ops.maximum(EP_FLOOR * cavity, MIN_WEIGHT))
         mean = posterior_mean + (posterior_mean - r) * cavity / weight
         return lmmse_step(ops, system, mean, weight, EP_LEAK)

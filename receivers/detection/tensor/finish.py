@@ -1,4 +1,4 @@
-"""From a solution to x_hat, no_eff and a status word per RE."""
+"""Goes from a solution to x_hat, no_eff and a status word per RE."""
 
 import math
 
@@ -34,7 +34,7 @@ def _amplified_rounding(ops: Ops, d: Tensor, no_eff: Tensor) -> Tensor:
 
 
 def _no_eff(ops: Ops, plan: Plan, system: System, variance: Tensor) -> Tensor:
-    """[..., 1, K], from the variances of the real and the imaginary part."""
+    """Return no_eff [..., 1, K], from the variances of the real and the imaginary part."""
     if any([code < 0 for code in plan.codes]):  # only its real part matters to PAM's demapper
         shares = [[1.0 + sign * (code < 0) for code in plan.codes] for sign in (1, -1)]
         variance = variance * ops.constant(shares, variance)

@@ -1,4 +1,4 @@
-"""The test of fit: whether the data contradict the prior, in one RE or over a slot."""
+"""Implements the test of fit: whether the data contradict the prior, in one RE or over a slot."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from .planes import BOTH, times, zero_per_re
 
 
 class Candidate(NamedTuple):
-    """One solver's answer."""
+    """Holds one solver's answer."""
 
     x: Tensor  # [..., 2, K], the point that it found
     estimate: Tensor  # [..., 2, K], unbiased
@@ -19,7 +19,7 @@ class Candidate(NamedTuple):
 
 
 class Checked(NamedTuple):
-    """A soft output that has passed the test, or else is the LMMSE result."""
+    """Holds a soft output that has passed the test, or else is the LMMSE result."""
 
     estimate: Tensor  # [..., 2, K]
     variance: Tensor  # [..., 2, K]
@@ -43,7 +43,7 @@ def unchecked(ops: Ops, estimate: Tensor, variance: Tensor) -> Checked:
 
 def check(ops: Ops, plan: Plan, system: System, ours: Candidate, linear: Candidate) -> Checked:
     """Test our answer against that of LMMSE."""
-    # What the move from the LMMSE estimate costs in fit [..., 1, 1], over what it should cost
+    # The misfit (x - x_0)' (A + W / 2) (x - x_0) [..., 1, 1], over its mean for a right prior
     freedom = plan.freedom(system.streams)
     move = ours.x - linear.x
     cost = move * (times(ops, move, system.gram) + system.prior_precision / 2 * move)
@@ -72,7 +72,7 @@ def check(ops: Ops, plan: Plan, system: System, ours: Candidate, linear: Candida
 
 
 def pooled(ops: Ops, plan: Plan, streams: int, solve: Callable[[Plan], Outputs]) -> Outputs:
-    """`solve(plan)`, but with a safer plan for each slot whose REs together contradict the prior.
+    """Return `solve(plan)`, with a safer plan in each slot whose REs contradict the prior.
 
     The status is [slots, ..., symbols, subcarriers]; the other results have one more axis.
     """

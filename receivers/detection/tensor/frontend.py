@@ -1,4 +1,4 @@
-"""From y, h and the noise to the whitened Gram system that every detector here solves."""
+"""Goes from y, h and the noise to the whitened Gram system that every detector here solves."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from .planes import BOTH, diagonal, halves, identity, lift
 
 
 class System(NamedTuple):
-    """A = H^H H and z = H^H y, with noise of unit variance per real dimension."""
+    """Holds A = H^H H and z = H^H y, with noise of unit variance per real dimension."""
 
     gram: Tensor  # [..., 2 K, K], planes of A^T, so that `times(x, gram)` is A x
     z: Tensor  # [..., 2, K]
@@ -31,7 +31,7 @@ class _Noise(NamedTuple):
 
 
 class _Weighted(NamedTuple):
-    """A complex matrix [..., M, n] after the first step, or zero for an RE with NaN or Inf."""
+    """Holds a complex matrix [..., M, n] after the first step, or 0 for an RE with NaN or Inf."""
 
     real: Tensor
     imag: Tensor
@@ -81,7 +81,7 @@ def _weighted(ops: Ops, x: Tensor, weight: Tensor) -> _Weighted:
 
 
 def _correlate(ops: Ops, a: _Weighted, h: _Weighted) -> Tensor:
-    """Planes [..., 2 n, K] of the transpose of h^H a."""
+    """Return the planes [..., 2 n, K] of the transpose of h^H a."""
     a_real = ops.transpose(a.real)
     a_imag = ops.transpose(a.imag)
     real = ops.matmul(a_real, h.real) + ops.matmul(a_imag, h.imag)
@@ -90,7 +90,10 @@ def _correlate(ops: Ops, a: _Weighted, h: _Weighted) -> Tensor:
 
 
 def _scale(ops: Ops, gram: Tensor, noise: _Noise, antennas: Tensor) -> Tensor:
-    """[..., 1, 1], the second step. It caps the weakest SNR, and counts rounding as noise."""
+    """Return the factor [..., 1, 1] of the second step.
+
+    It caps the weakest SNR, and counts rounding as noise.
+    """
     limits = LIMITS[ops.itemsize(gram)]
     energy = ops.detach(diagonal(ops, gram))
     largest = ops.maximum(ops.max(energy, [-1]), 1e-20)
@@ -100,7 +103,10 @@ def _scale(ops: Ops, gram: Tensor, noise: _Noise, antennas: Tensor) -> Tensor:
 
 
 def least_ridge(ops: Ops, d: Tensor) -> Tensor:
-    """What keeps Cholesky pivots positive. One strong column alone makes no matrix singular."""
+    """Return what keeps Cholesky pivots positive.
+
+    One strong column alone makes no matrix singular.
+    """
     return LIMITS[ops.itemsize(d)].loading * ops.minimum(d, ops.sum(d, [-1]) - d)
 
 
@@ -113,7 +119,8 @@ def _remove_interferers(ops: Ops, gram: Tensor, z: Tensor, n: int) -> tuple[Tens
     def block(rows: slice, columns: slice) -> Tensor:
         return ops.concat([real[..., rows, columns], imag[..., rows, columns]], -2)
 
-    # The Cholesky factor [..., 2 n, 2 n] of their own LMMSE matrix
+    # A <- A_uu - A_ut (A_tt + 2 I)^-1 A_tu for us and them, and z likewise.
+    # First, the Cholesky factor [..., 2 n, 2 n] of their own LMMSE matrix
     ridge = ops.maximum(least_ridge(ops, ops.diagonal(real[..., them, them])), 2.0)
     ridge = ops.concat([ridge, ridge], -1)
     lower = ops.cholesky(lift(ops, block(them, them)) + ridge[..., None] * ops.eye(2 * n, z))
@@ -170,7 +177,7 @@ def inform(ops: Ops, system: System, known: Tensor) -> System:
 
 
 def with_prior(system: System, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """An estimate and its precision, joined by what the prior knows beyond the alphabet."""
+    """Return an estimate and its precision, joined by what the prior knows beyond the alphabet."""
     extra = system.prior_precision - 2
     return r + (system.prior_precision * system.prior_mean - extra * r) / (
         precision + extra

@@ -1,4 +1,4 @@
-"""The paper's iterates in the Gram domain: one product with A per iteration."""
+"""Implements the paper's iterates in the Gram domain: one product with A per iteration."""
 
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
 
 
 def _step(problem: Problem, s: Iterate, row: Tensor) -> Iterate:
-    """One iteration, for a row of `Options.schedule`."""
+    """Run one iteration, for a row of `Options.schedule`."""
     system = problem.system
     n = 2 * system.streams
 
@@ -40,7 +40,8 @@ def _step(problem: Problem, s: Iterate, row: Tensor) -> Iterate:
     c = 2 + sigma
     inertia = sigma / c * system.d
 
-    # What all of the paper's y_i have in common
+    # The steps are those of "The iteration" in docs/algorithm.md.
+    # First, what all of the paper's y_i have in common
     u = (s.lam + rho * (s.residual - n * s.u) + sigma * s.u) / c
 
     # Every coordinate's own minimum, in parallel, within the box
@@ -97,7 +98,7 @@ def iterate(problem: Problem, schedule: Tensor) -> Iterate:
         return s._replace(**refresh(problem, s.belief, s.a, s.residual, s.iterations)._asdict())
 
     def block(index: Index, s: Iterate) -> Iterate:
-        """The iterations from one stopping test to the next."""
+        """Run the iterations from one stopping test to the next."""
         s = advance(s, index * CHECK_EVERY, CHECK_EVERY)
         if plan.tol > 0:
             # Written so that a diverged RE, whose distance is NaN, stops too.

@@ -1,4 +1,4 @@
-"""The alphabet of every coordinate, and a symbol's posterior over it."""
+"""Describes the alphabet of every coordinate, and a symbol's posterior over it."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from .ops import Ops, Tensor
 
 
 class Levels(NamedTuple):
-    """The fields of `alphabet.Part`: numbers if all coordinates agree, else [2, K or 1]."""
+    """Holds the fields of `alphabet.Part`: numbers if all coordinates agree, else [2, K or 1]."""
 
     side: Tensor
     spacing: Tensor
@@ -30,12 +30,13 @@ def levels_of(ops: Ops, plan: Plan, like: Tensor) -> Levels:
 
 
 def posterior(ops: Ops, levels: Levels, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and variance of a PAM symbol seen as r with the given precision, all [..., 2, K]."""
+    """Return the mean and variance [..., 2, K] of a PAM symbol, seen as r with this precision."""
     uniform = isinstance(levels.side, float)
     side = levels.side if uniform else levels.side[..., None]
     spacing = levels.spacing if uniform else levels.spacing[..., None]
 
-    # Each level's probability [..., 2, K, most]. A smaller alphabet lacks the last ones.
+    # Each level a has a probability [..., 2, K, most] in proportion to exp(-P (r - a)^2 / 2).
+    # A smaller alphabet lacks the last levels.
     rank = ops.arange(levels.most, r)
     values = (rank - (side - 1) / 2) * spacing
     logits = -precision[..., None] / 2 * (r[..., None] - values) ** 2
@@ -47,5 +48,8 @@ def posterior(ops: Ops, levels: Levels, r: Tensor, precision: Tensor) -> tuple[T
 
 
 def sureness(spacing: Tensor, precision: Tensor) -> Tensor:
-    """From 0 to 1. Damping shrinks a sure mean's error, and so its variance twice over."""
+    """Return how sure a decision is, from 0 to 1.
+
+    Damping shrinks a sure mean's error, and so its variance twice over.
+    """
     return 1 - SURE / (precision * spacing**2 + SURE)

@@ -1,4 +1,4 @@
-"""LMMSE by a Cholesky factor: `lmmse-fast`, and each iteration of `ep`."""
+"""Implements LMMSE by a Cholesky factor: `lmmse-fast`, and each iteration of `ep`."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from .planes import clip, lift, times
 
 
 class EpState(NamedTuple):
-    """Each coordinate's Gaussian prior, and the LMMSE result for it."""
+    """Holds each coordinate's Gaussian prior, and the LMMSE result for it."""
 
     mean: Tensor  # [..., 2, K]
     weight: Tensor  # [..., 2, K], precision
@@ -18,14 +18,14 @@ class EpState(NamedTuple):
 
 
 def _inverse_factor(ops: Ops, system: System, ridge: Tensor) -> Tensor:
-    """[..., 2 K, 2 K], for the real form of the Gram matrix plus ridge [..., 1, 2 K]."""
+    """Return the inverse Cholesky factor [..., 2 K, 2 K] of A + diag(ridge), in real form."""
     eye = ops.eye(2 * system.streams, system.z)
     lower = ops.cholesky(lift(ops, system.gram) + eye * ridge)
     return ops.solve_lower(lower, eye)
 
 
 def regularised_inverse(ops: Ops, system: System, ridge: Tensor) -> Tensor:
-    """Planes [..., 2 K, K] of the inverse of A^T + diag(ridge), for ridge [..., 1, K]."""
+    """Return the planes [..., 2 K, K] of (A^T + diag(ridge))^-1, for ridge [..., 1, K]."""
     root = _inverse_factor(ops, system, ops.concat([ridge, ridge], -1))
     return ops.matmul(ops.transpose(root), root[..., : system.streams])
 
@@ -42,14 +42,15 @@ def lmmse_step(
     def planes(x: Tensor, sign: float = 1.0) -> Tensor:
         return ops.concat([x[..., :k], sign * x[..., k:]], -2)
 
-    # The posterior covariance [..., 2 K, 2 K]
+    # The posterior covariance (A + W)^-1 [..., 2 K, 2 K]
     d = row(system.d)
     ridge = row(ops.maximum(least_ridge(ops, system.d), weight))
     root = _inverse_factor(ops, system, ridge)
     inverse = ops.matmul(ops.transpose(root), root)
     own = ops.diagonal(inverse)[..., None, :]
 
-    # The bias lies between the matched filter's and that of a coordinate that is alone.
+    # The bias is 1 - W_i [(A + W)^-1]_ii.
+    # It lies between the matched filter's and that of a coordinate that is alone.
     matched = d / (d + ridge * (1 + ops.sum(d / ridge, [-1])))
     gain = clip(ops, 1 - ridge * own, matched, d / (d + ridge))
 
@@ -70,7 +71,7 @@ def lmmse_step(
 
 
 def lmmse(ops: Ops, system: System) -> EpState:
-    """For the system's own prior."""
+    """Solve LMMSE for the system's own prior."""
     mean = ops.zeros_like(system.z) + system.prior_mean
     weight = ops.zeros_like(system.d) + system.prior_precision
     return lmmse_step(ops, system, mean, weight)

@@ -1,4 +1,4 @@
-"""The operations that the tensor form asks of a framework, besides arithmetic and slicing."""
+"""Defines what the tensor form asks of a framework, besides arithmetic and slicing."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
@@ -45,16 +45,16 @@ class Ops(Protocol):
     def solve_lower(self, lower: Tensor, rhs: Tensor) -> Tensor: ...
 
     def size(self, x: Tensor, axis: int) -> Index:
-        """In the dtype of x, if it is only known at run time."""
+        """Return an axis's size, in the dtype of x if it is only known at run time."""
 
     def take(self, x: Tensor, index: Tensor) -> Tensor:
-        """`x[..., index]`."""
+        """Return `x[..., index]`."""
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        """Broadcasting product at the full precision of the dtype, TF32 or not."""
+        """Return the broadcasting product at the full precision of the dtype, TF32 or not."""
 
     def row(self, table: Tensor, index: Index) -> Tensor:
-        """`table[index]` for a loop index."""
+        """Return `table[index]` for a loop index."""
 
     def loop(
         self,
@@ -66,9 +66,9 @@ class Ops(Protocol):
         """Apply `body(index, state)` `count` times; may end once `done(state)` is all true."""
 
     def when(self, flags: Tensor, change: Callable[[State], State], state: State) -> State:
-        """`change(state)`; may be skipped if no flag is set."""
+        """Return `change(state)`, which may be skipped if no flag is set."""
 
     def at(
         self, steps: Sequence[int], index: Index, change: Callable[[State], State], state: State
     ) -> State:
-        """`change(state)` if the loop index is one of `steps`, else `state`."""
+        """Return `change(state)` if the loop index is one of `steps`, else `state`."""

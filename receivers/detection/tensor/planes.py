@@ -1,4 +1,4 @@
-"""Complex matrices as real planes.
+"""Represents complex matrices as real planes.
 
 A complex [n, K] matrix is the real [2 n, K] one with its real part above its imaginary part. So a
 vector of K streams is [2, K], and a real number per stream is [1, K].
@@ -15,29 +15,32 @@ def halves(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def diagonal(ops: Ops, w: Tensor) -> Tensor:
-    """[1, K] of Hermitian planes [2 K, K]."""
+    """Return the diagonal [1, K] of Hermitian planes [2 K, K]."""
     real, _ = halves(w)
     return ops.diagonal(real)[..., None, :]
 
 
 def zero_per_re(ops: Ops, x: Tensor) -> Tensor:
-    """[1, 1], with the batch shape of x."""
+    """Return zeros [1, 1], with the batch shape of x."""
     return ops.zeros_like(x)[..., :1, :1]
 
 
 def lift(ops: Ops, x: Tensor) -> Tensor:
-    """The real form [2 n, 2 K] of planes [2 n, K]."""
+    """Return the real form [2 n, 2 K] of planes [2 n, K]."""
     real, imag = halves(x)
     return ops.concat([x, ops.concat([-imag, real], -2)], -1)
 
 
 def times(ops: Ops, x: Tensor, w: Tensor) -> Tensor:
-    """The complex product of planes x [2 n, K] and w [2 K, K]."""
+    """Return the complex product of planes x [2 n, K] and w [2 K, K]."""
     return ops.matmul(lift(ops, x), w)
 
 
 def spread(ops: Ops, v: Tensor, weights: Tensor) -> Tensor:
-    """Like `times`, for variances v [2, K] and squared planes [2 K, K]: no term is negative."""
+    """Multiply as `times` does, but with no negative term.
+
+    It is for variances v [2, K] and squared planes [2 K, K].
+    """
     real, imag = halves(v)
     return ops.matmul(ops.concat([v, ops.concat([imag, real], -2)], -1), weights)
 
@@ -47,12 +50,12 @@ def identity(ops: Ops, k: int, like: Tensor) -> Tensor:
 
 
 def rescale(ops: Ops, w: Tensor, scale: Tensor) -> Tensor:
-    """Planes [2 K, K] of diag(scale) W diag(scale), for scale [1, K]."""
+    """Return the planes [2 K, K] of diag(scale) W diag(scale), for scale [1, K]."""
     return w * scale * ops.transpose(ops.concat([scale, scale], -1))
 
 
 def mean(ops: Ops, v: Tensor) -> Tensor:
-    """Mean [1, 1] of [2, K]."""
+    """Return the mean [1, 1] of [2, K]."""
     return ops.sum(v, BOTH) / (2 * v.shape[-1])
 
 

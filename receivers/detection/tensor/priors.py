@@ -1,4 +1,4 @@
-"""From a decoder's LLRs to the moments of symbols, and from estimates back to extrinsic LLRs.
+"""Goes from a decoder's LLRs to the moments of symbols, and from estimates back to extrinsic LLRs.
 
 Inside, the symbols lie on the last axis, so that every sum is over whole rows.
 """
@@ -13,7 +13,7 @@ _CERTAIN = 1e30  # an LLR that stands for infinity
 
 
 class Labelling(NamedTuple):
-    """A constellation; of square QAM just one PAM, which takes every second bit."""
+    """Holds a constellation; of square QAM just one PAM, which takes every second bit."""
 
     square: bool
     bits: int
@@ -21,7 +21,7 @@ class Labelling(NamedTuple):
 
     @classmethod
     def of(cls, ops: Ops, points: Tensor, square: bool) -> "Labelling":
-        """For Sionna's complex `points`."""
+        """Build it from Sionna's complex `points`."""
         bits = (points.shape[0].bit_length() - 1) // (1 + square)
         real = ops.real(points)[:, None]
         imag = ops.imag(points)[:, None]
@@ -33,20 +33,20 @@ class Labelling(NamedTuple):
 
 
 def _labels(bits: int) -> list[list[int]]:
-    """[2^bits, 2 bits]: where each label has its zeros, then where it has its ones."""
+    """Return [2^bits, 2 bits]: where each label has its zeros, then where it has its ones."""
     ones = [[i >> b & 1 for b in reversed(range(bits))] for i in range(2**bits)]
     return [[1 - bit for bit in row] + row for row in ones]
 
 
 def _penalties(ops: Ops, labelling: Labelling, llr: Tensor) -> Tensor:
-    """[2 bits, n]: the log probabilities of 0 and of 1, less the larger."""
+    """Return [2 bits, n]: the log probabilities of 0 and of 1, less the larger."""
     rows = ops.reshape(ops.transpose(llr), [labelling.bits, -1])  # QAM's real parts come first
     one = ops.minimum(rows, 0.0)
     return ops.concat([one - rows, one], 0)
 
 
 def _moments(ops: Ops, labelling: Labelling, penalties: Tensor) -> Tensor:
-    """[3, symbols]: real and imaginary mean, and variance."""
+    """Return [3, symbols]: the real and the imaginary mean, and the variance."""
     # Each label's probability [2^bits, 1, n]
     labels = ops.constant(_labels(labelling.bits), penalties)
     weights = ops.exp(ops.matmul(labels, penalties))[:, None]
@@ -60,7 +60,9 @@ def _moments(ops: Ops, labelling: Labelling, penalties: Tensor) -> Tensor:
 
 
 def _terms_of_each_bit(bits: int) -> list[list[float]]:
-    """[2 bits * 2^(bits - 1), 2^bits + 2 bits], which sums likelihoods and penalties.
+    """Return the matrix that sums likelihoods and penalties.
+
+    Its shape is [2 bits * 2^(bits - 1), 2^bits + 2 bits].
 
     For each bit and each of its values, a row picks a label that has it, and its other bits.
     """
@@ -77,7 +79,10 @@ def _terms_of_each_bit(bits: int) -> list[list[float]]:
 def _extrinsic(
     ops: Ops, labelling: Labelling, x_hat: Tensor, no_eff: Tensor, penalties: Tensor, maxlog: bool
 ) -> Tensor:
-    """[symbols, bits per symbol]. A bit's own prior is never added, so it may be infinite."""
+    """Return the extrinsic LLRs [symbols, bits per symbol].
+
+    A bit's own prior is never added, so it may be infinite.
+    """
     square, bits, values = labelling
     x_hat = ops.reshape(x_hat, [1, -1])
     no_eff = ops.reshape(no_eff, [1, -1])
@@ -108,7 +113,10 @@ def detect(
     passes: int,
     maxlog: bool,
 ) -> Tensor:
-    """Extrinsic LLRs [symbols, bits per symbol]; `equalize` takes moments to x_hat and no_eff."""
+    """Return extrinsic LLRs [symbols, bits per symbol].
+
+    `equalize` takes the symbols' moments to x_hat and no_eff.
+    """
     llr = ops.reshape(llr, [-1, labelling.bits * (1 + labelling.square)])
     # NaN is no prior.
     llr = ops.where(llr == llr, ops.minimum(ops.maximum(llr, -_CERTAIN), _CERTAIN), 0.0)

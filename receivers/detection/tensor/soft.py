@@ -1,4 +1,4 @@
-"""An unbiased estimate and its variance from any iterate, finished or not.
+"""Finds an unbiased estimate and its variance from any iterate, finished or not.
 
 A value for each coordinate, such as x or its residual z - A x, is [..., 2, K].
 """
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The prior's factor exp(shift x - weight x^2 / 2) for each coordinate."""
+    """Holds the prior's factor exp(shift x - weight x^2 / 2) for each coordinate."""
 
     weight: Tensor
     shift: Tensor
@@ -56,13 +56,13 @@ def first_belief(problem: Problem) -> Belief:
 
 
 def project(problem: Problem, x: Tensor) -> Tensor:
-    """Onto the box, if there is one."""
+    """Project x onto the box, if there is one."""
     limit = problem.levels.limit
     return clip(problem.ops, x, -limit, limit) if problem.plan.boxed else x
 
 
 def distance(problem: Problem, belief: Belief, x: Tensor, residual: Tensor) -> Tensor:
-    """Squared length of each coordinate's projected Newton step, in noise variances."""
+    """Return the squared length of each coordinate's projected Newton step, in noise variances."""
     step = (residual + belief.shift - belief.weight * x) / (belief.precision + belief.weight)
     if problem.plan.boxed:
         step = project(problem, x + step) - x
@@ -70,13 +70,13 @@ def distance(problem: Problem, belief: Belief, x: Tensor, residual: Tensor) -> T
 
 
 def _interference(problem: Problem, variance: Tensor) -> Tensor:
-    """Noise rise on each coordinate when its neighbours have the given variances."""
+    """Return the noise rise on each coordinate when its neighbours have the given variances."""
     spectrum = problem.spectrum
     return spectrum.gain * spread(problem.ops, problem.system.d * variance, spectrum.coupling)
 
 
 def _unfinished(problem: Problem, belief: Belief, left: Tensor, iterations: Tensor) -> Tensor:
-    """The variance that unfinished work adds."""
+    """Return the variance that unfinished work adds."""
     ops = problem.ops
     spectrum = problem.spectrum
 
@@ -95,16 +95,16 @@ def _unfinished(problem: Problem, belief: Belief, left: Tensor, iterations: Tens
 
 
 def soft_output(problem: Problem, belief: Belief, x: Tensor, iterations: Tensor) -> Soft:
-    """Soft output for the iterate x after `iterations` [..., 1, 1]."""
+    """Return the soft output for the iterate x after `iterations` [..., 1, 1]."""
     ops, plan, system, _, levels = problem
 
-    # A clipped neighbour adds no noise.
+    # A clipped neighbour adds no noise, so P = d / (1 + the rise from the free ones).
     if plan.boxed:
         free = ops.cast(ops.abs(x) < levels.limit, x)
         rise = _interference(problem, free / (belief.precision + belief.weight))
         belief = belief._replace(precision=system.d / (1 + rise))
 
-    # One Newton step without the prior takes the bias out.
+    # One Newton step without the prior takes the bias out: r = x + (z - A x) / P.
     residual = system.z - times(ops, x, system.gram)
     estimate = x + residual / belief.precision
     left = distance(problem, belief, x, residual)
@@ -131,10 +131,10 @@ def soft_output(problem: Problem, belief: Belief, x: Tensor, iterations: Tensor)
 def refresh(
     problem: Problem, belief: Belief, x: Tensor, residual: Tensor, iterations: Tensor
 ) -> Belief:
-    """One damped expectation-propagation update of the factors, from the constellation."""
+    """Make one damped expectation-propagation update of the factors, from the constellation."""
     ops, plan, system, spectrum, levels = problem
 
-    # The posterior over the alphabet
+    # The cavity, which is the estimate r without its own factor, and the alphabet's posterior
     r = x + residual / belief.precision
     left = distance(problem, belief, x, residual)
     cavity = 1 / (1 / belief.precision + _unfinished(problem, belief, left, iterations))
@@ -148,7 +148,7 @@ def refresh(
     variance = old_variance + DAMPING * (ops.maximum(variance, MIN_VARIANCE) - old_variance)
     average = old_average + DAMPING * (average - old_average)
 
-    # The factor that gives it
+    # The factor that gives it is that posterior over the cavity: 1 / variance - cavity.
     weight = ops.maximum(1 / variance - cavity, MIN_WEIGHT)
     shift = average * weight + (average - r) * cavity
 

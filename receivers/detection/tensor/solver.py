@@ -1,4 +1,4 @@
-"""From the Gram system to an estimate and its variance, by the method that the plan names."""
+"""Goes from the Gram system to an estimate and its variance, by the method that the plan names."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from .spectrum import analyse
 
 
 class Iterated(NamedTuple):
-    """What the spectrum and the iteration give, here or in the Triton kernel."""
+    """Holds what the spectrum and the iteration give, here or in the Triton kernel."""
 
     x: Tensor  # [..., 2, K], as are the next three
     estimate: Tensor
@@ -42,7 +42,7 @@ def _problem(ops: Ops, plan: Plan, system: System) -> Problem:
 
 
 def by_cholesky(ops: Ops, plan: Plan, system: System) -> Checked:
-    """LMMSE, and any further iterations of EP."""
+    """Run LMMSE, and any further iterations of EP."""
     first = lmmse(ops, system)
     if plan.ep_iterations == 1:
         return unchecked(ops, first.estimate, first.variance)

@@ -1,4 +1,4 @@
-"""How well the channel separates each stream, and the LMMSE estimate, from matrix products alone.
+"""Finds each stream's precision and the LMMSE estimate, from matrix products alone.
 
 Let Q = I + C be A + 2 I scaled to a unit diagonal, L bound its eigenvalues, and B = I - Q / L.
 A stream's LMMSE variance is the sum over n of the diagonal of B^n, over L. Squaring B gives that
@@ -47,7 +47,8 @@ def _extend(ops: Ops, plan: Plan, s: _Series, horizon: float, scale: Tensor) -> 
     norms = ops.sum(s.power * s.power, [-2])
     log_next = ops.log(norms + 1e-30)
 
-    # An exponential through the last two diagonals fills the gap, and the tail.
+    # An exponential through the last two diagonals fills the gap, and the tail. Its sum over m
+    # terms is b_n (exp(rate m) - 1) / (exp(rate) - 1).
     rate = ops.minimum((log_next - s.log_moment) / s.n, -1e-4 / horizon)
     first = ops.exp(s.log_moment) / ops.expm1(rate)
     total = s.partial + first * ops.expm1(rate * (horizon - s.n))

@@ -1,4 +1,4 @@
-"""From each stream's covariance to the few modes that carry its channel."""
+"""Goes from each stream's covariance to the few modes that carry its channel."""
 
 from typing import NamedTuple
 
@@ -24,19 +24,20 @@ class Basis(NamedTuple):
 
 
 def _eigenvalues(axis: Modes, along: Along) -> Tensor:
-    """[B, K, modes of the axis], on its support."""
+    """Return the eigenvalues [B, K, modes of the axis] on its support."""
     streams = torch.arange(len(axis.real), device=along.shape.device)
     floor = along.floor[..., None]
     return torch.addcmul(floor, 1 - floor, axis.values[streams, along.shape]) * axis.real
 
 
 def _modes(axis: Modes, along: Along, values: Tensor, chosen: Tensor) -> Tensor:
-    """[B, K, n, T or F], for the `chosen` [B, K, n] among the eigenvalues."""
+    """Return the modes [B, K, n, T or F] of the `chosen` [B, K, n] among the eigenvalues."""
     streams = torch.arange(len(axis.real), device=chosen.device)[:, None]
     vectors = axis.vectors[streams, along.shape[..., None], chosen]
     deviation = values.gather(-1, chosen).clamp(min=1e-12).sqrt()[..., None]
 
-    # Off the support a mode is the channel's mean, given the mode on it. No floor reaches there.
+    # On the support a mode is sqrt(lambda) u. Off it, it is the channel's conditional mean
+    # R u / sqrt(lambda), which is Nystrom's extension. No floor reaches there.
     shaped = 1 - along.floor[..., None, None]
     scale = deviation.where(axis.support[:, None], shaped / deviation)
     return vectors * scale * turned(along.ramp, axis.places)[:, :, None]
@@ -47,7 +48,7 @@ def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, mos
     time_values = _eigenvalues(support.in_time, statistics.in_time)
     band_values = _eigenvalues(support.in_band, statistics.in_band)
 
-    # What y holds of each product of two modes: [B, K, products]
+    # The SNR of each product of two modes, snr lambda_t lambda_f: [B, K, products]
     snr = statistics.power * gain / (1 + statistics.excess * gain)
     strength = ((snr[..., None] * time_values)[..., None] * band_values[:, :, None]).flatten(2)
 
@@ -63,6 +64,8 @@ def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, mos
     chosen = strength.topk(int(size)).indices
     used = torch.arange(int(size), device=count.device) < count
 
+    # A mode is the product of one over time and one over the band. What the sum of their
+    # |mode|^2 lacks of the power is omitted.
     width = band_values.shape[-1]
     over_time = _modes(support.in_time, statistics.in_time, time_values, chosen // width)
     over_time = over_time * (statistics.power.sqrt()[..., None] * used)[..., None]

@@ -2,6 +2,11 @@
 
 The covariance is `power * (R_t (x) R_f) + excess * I`. Along each axis, R is one of the shapes,
 turned by a phase ramp, and mixed with a white floor. Powers are in units of the noise.
+
+In the eigenvectors u of a candidate, the samples z are independent complex Gaussians. If a mode's
+variance is s, the negative log-likelihood of one antenna is the sum over the modes of
+
+    log s + mean(|u' z|^2) / s.
 """
 
 import cmath
@@ -33,7 +38,7 @@ ROUNDING = 1e-6  # share of a stream's power, below which energies are rounding
 
 
 class Along(NamedTuple):
-    """Each stream's R along one axis. All are [B, K]."""
+    """Holds each stream's R along one axis. All are [B, K]."""
 
     shape: Tensor
     ramp: Tensor  # radians from one symbol or subcarrier to the next
@@ -49,7 +54,7 @@ class Statistics(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    """Along one axis, for each of J modes of the other."""
+    """Holds the samples along one axis, for each of J modes of the other."""
 
     z: Tensor  # [B, K, J, P, M]
     powers: Tensor  # [B, K, J], each mode's, with the excess
@@ -57,7 +62,7 @@ class _Samples(NamedTuple):
 
 
 class _Options(NamedTuple):
-    """What is tried with every shape. All are [B or 1, K or 1, O]."""
+    """Holds what is tried with every shape. All are [B or 1, K or 1, O]."""
 
     floor: Tensor
     share: Tensor  # of the excess
@@ -74,19 +79,19 @@ def squared(x: Tensor) -> Tensor:
 
 
 def turned(ramp: Tensor, places: Tensor) -> Tensor:
-    """[B, K, places], the phase of ramps [B, K] at places [K, places] or [places]."""
+    """Return the phase [B, K, places] of ramps [B, K] at places [K, places] or [places]."""
     return torch.exp(1j * (ramp[..., None] * places))
 
 
 def _times_own(rows: Tensor, vectors: Tensor) -> Tensor:
-    """[B, K, ..., P, C], from rows [B, K, ..., P] and each stream's own vectors [K, P, P, C]."""
+    """Multiply rows [B, K, ..., P] by each stream's vectors [K, P, P, C], to [B, K, ..., P, C]."""
     rows = rows.transpose(0, 1)
     product = rows.flatten(1, -2) @ vectors.flatten(2)
     return product.reshape(*rows.shape, -1).transpose(0, 1)
 
 
 def _energies(z: Tensor, axis: Sampled) -> tuple[Tensor, Tensor]:
-    """The mean of |u' z|^2 over the antennas [B, K, J, P, C], and the ramp [B, K] of z."""
+    """Return the mean of |u' z|^2 over the antennas [B, K, J, P, C], and the ramp [B, K] of z."""
     size, antennas = z.shape[-2:]
     scatter = z @ z.mH / antennas  # [B, K, J, P, P]
 
@@ -107,7 +112,7 @@ def _energies(z: Tensor, axis: Sampled) -> tuple[Tensor, Tensor]:
 
 
 def _resolvable(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[Tensor, Tensor]:
-    """The floors and the excesses [1, 1, O] of those options that the samples can tell apart."""
+    """Return the floors and excesses [1, 1, O] of the options that the samples can resolve."""
     if axis.real.shape[-1] < axis.shapes.shows_a_floor:
         options = [(floor, excess) for floor, excess in options if not floor]
     floors, shares = placed_like(np.array(options), axis.real).T[:, None, None]
@@ -115,7 +120,7 @@ def _resolvable(options: Sequence[tuple[float, float]], axis: Sampled) -> tuple[
 
 
 def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
-    """The likeliest of all shapes with all options."""
+    """Choose the likeliest of all shapes with all options."""
     energy, ramp = _energies(samples.z, axis)
     antennas = samples.z.shape[-1]
 
@@ -131,7 +136,7 @@ def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
     real = samples.real[..., None] * axis.real[:, None]
     cost = terms.mul_(real[:, None, ..., None]).sum((3, 4))
 
-    # Add what speaks against a candidate beforehand.
+    # The negative log-prior: a floor, an excess and a shift each cost a penalty.
     count = cost.shape[-1]
     anchored = axis.anchored.shape[-1]
     penalty = PENALTY / antennas + PENALTY_PER_ANTENNA
@@ -149,7 +154,10 @@ def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
 
 
 def _in_modes(z: Tensor, axis: Sampled, along: Along) -> tuple[Tensor, Tensor]:
-    """From z [B, K, J, P, M] to [B, K, P, J, M] in the chosen modes, and their eigenvalues."""
+    """Express z [B, K, J, P, M] in the chosen modes, as [B, K, P, J, M].
+
+    Return their eigenvalues too.
+    """
     streams = torch.arange(len(axis.places), device=z.device)
     floor = along.floor[..., None]
     values = ((1 - floor) * axis.values[streams, :, along.shape] + floor) * axis.real
@@ -159,7 +167,12 @@ def _in_modes(z: Tensor, axis: Sampled, along: Along) -> tuple[Tensor, Tensor]:
 
 
 def _likeliest_power(z: Tensor, values: Tensor, power: Tensor, white: Tensor) -> Tensor:
-    """[B, K], by a step of Fisher scoring, for z [B, K, modes, M] and their eigenvalues."""
+    """Return the power [B, K] after a step of Fisher scoring.
+
+    z is [B, K, modes, M], and `values` has the modes' eigenvalues.
+    """
+    # With s = white + power value, the step is sum(a (|z|^2 - white)) / sum(a value), where
+    # a = value / s^2. The denominator is the Fisher information of one antenna.
     weights = values / torch.addcmul(white[..., None], power[..., None], values).square()
     information = (weights * values).sum(-1)
     score = (weights * (squared(z).mean(-1) - white[..., None])).sum(-1)
@@ -169,7 +182,10 @@ def _likeliest_power(z: Tensor, values: Tensor, power: Tensor, white: Tensor) ->
 
 
 def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
-    """From the streams' samples z [B, K, J, P, M], whose noise has the variances [B or 1, K]."""
+    """Choose each stream's covariance from its samples z [B, K, J, P, M].
+
+    Their noise has the variances [B or 1, K].
+    """
     in_time = sampler.in_time
     in_band = sampler.in_band
     count = in_band.real.sum(-1, keepdim=True) * z.shape[-1]  # [K, 1], in one symbol

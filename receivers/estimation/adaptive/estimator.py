@@ -48,7 +48,7 @@ class Whitened(NamedTuple):
 
 
 def _whitened(y: Tensor, no: Tensor) -> Whitened:
-    """For y [batch, num_rx, M, T, F] and no with three axes. A NaN or Inf counts as 0."""
+    """Whiten y [batch, num_rx, M, T, F] by no, which has three axes. A NaN or Inf counts as 0."""
     parts = torch.view_as_real(y.resolve_conj()).nan_to_num(0, 0, 0)
     largest = parts.detach().flatten(2).abs().amax(-1, keepdim=True)
     deviation = no.detach().nan_to_num(0).clamp(min=1e-36).sqrt().maximum(CLEAREST * largest)
@@ -67,7 +67,7 @@ class AdaptiveEstimator:
         self._prepared: dict[tuple[torch.device, torch.dtype], Prepared] = {}
 
     def pilots(self) -> np.ndarray:
-        """[K, T, effective subcarriers], or an error if a stream has none."""
+        """Return the pilots [K, T, effective subcarriers], or raise if a stream has none."""
         return on_grid(self.mask, host(self._grid.pilot_pattern.pilots))
 
     def _prepare(self, like: Tensor) -> Prepared:
@@ -102,7 +102,7 @@ class AdaptiveEstimator:
         return prepared.sees_no_motion
 
     def __call__(self, y: Tensor, no: Tensor, data: Symbols | None = None) -> tuple[Tensor, Tensor]:
-        """Sionna's h_hat and err_var, which is a view where it is the same on all antennas.
+        """Return Sionna's h_hat and err_var, which is a view where it is the same on all antennas.
 
         Args:
             y: [batch, num_rx, M, T, fft_size].
@@ -154,7 +154,7 @@ class AdaptiveEstimator:
 
 
 class DataAided:
-    """An `interfaces.Estimator`, which starts again from y."""
+    """Implements an `interfaces.Estimator`, which starts again from y."""
 
     def __init__(self, estimator: AdaptiveEstimator, layout: Layout) -> None:
         self._estimator = estimator
@@ -162,13 +162,13 @@ class DataAided:
         self._own = DeviceTable(layout.association.reshape(layout.num_rx, -1, 1, 1))
 
     def would_gain(self, given: Observation) -> Array:
-        """Also if a stream has one symbol of pilots, since its err_var then leaves out motion."""
+        """Say yes also for one symbol of pilots, since err_var then leaves out motion."""
         if self._estimator.sees_no_motion(given.y):
             return np.ones(1, bool)
         return error_matters(given, self._layout)
 
     def _data(self, moments: Tensor, antennas: int) -> Symbols:
-        """[slots * num_rx, K, T, F]."""
+        """Return what each receiver believes of the symbols, as [slots * num_rx, K, T, F]."""
         layout = self._layout
         grid = layout.on_grid(moments.flatten(0, 1)).unflatten(0, moments.shape[:2])
         mean = torch.complex(grid[REAL], grid[IMAG])

@@ -1,4 +1,4 @@
-"""The correlations that a stream's channel may have over subcarriers and over symbols."""
+"""Defines the correlations that a stream's channel may have over subcarriers and over symbols."""
 
 from collections.abc import Callable
 from functools import partial
@@ -29,7 +29,7 @@ Correlations = Callable[[np.ndarray], np.ndarray]  # from lags [...] to [shapes,
 
 
 class Shapes(NamedTuple):
-    """The candidates along one axis of the grid, with the simplest first."""
+    """Holds the candidates along one axis of the grid, with the simplest first."""
 
     anchored: Correlations  # for a user that is synchronised
     shifted: Correlations  # for one with an offset in time or frequency, once that is taken out
@@ -39,19 +39,21 @@ class Shapes(NamedTuple):
 
 
 def _from_first_tap(spacing: float, lags: np.ndarray) -> np.ndarray:
-    """A first tap without delay, and an exponential power delay profile after it."""
+    """Model a first tap without delay, and an exponential power delay profile after it."""
     turns = 2j * np.pi * spacing * lags
+    # An exponential profile has R(df) = 1 / (1 + j 2 pi df spread).
     decays = [1 / (1 + turns * spread) for spread in _DELAY_SPREADS]
     mixed = [share + (1 - share) * decay for decay in decays for share in _FIRST_TAPS]
     return np.array([np.ones_like(turns), *mixed])
 
 
 def _around_mean_delay(spacing: float, lags: np.ndarray) -> np.ndarray:
-    """Power delay profiles whose mean delay is 0.
+    """Model power delay profiles whose mean delay is 0.
 
     They fall exponentially after a first ray, or to both sides. The last ones have slow tails,
     which suit a response with kinks, and make the estimate a spline through the pilots.
     """
+    # With s = 2 pi df spread, R is the Fourier transform of each profile. The last is Matern's 3/2.
     scaled = np.multiply.outer(_DELAY_SPREADS, 2 * np.pi * spacing * lags)
     one_sided = np.exp(1j * scaled) / (1 + 1j * scaled)
     two_sided = 2 / (2 + scaled**2)
@@ -62,7 +64,7 @@ def _around_mean_delay(spacing: float, lags: np.ndarray) -> np.ndarray:
 
 
 def _jakes(duration: float, lags: np.ndarray) -> np.ndarray:
-    """Rays that come evenly from all directions."""
+    """Model rays from all directions alike, for which R(dt) = J0(2 pi doppler dt)."""
     return np.array([j0(2 * np.pi * doppler * duration * lags) for doppler in _DOPPLERS])
 
 

@@ -17,14 +17,17 @@ _ORTHOGONAL = 1e-3  # correlation of two streams' pilots
 
 
 class Window(NamedTuple):
-    """In effective subcarriers."""
+    """Describes a window, in effective subcarriers."""
 
     read: slice
     kept: slice  # of those that are read
 
 
 class Lattice(NamedTuple):
-    """Least-squares samples of one stream's channel. Each is a sum over a few REs of a window."""
+    """Holds least-squares samples of one stream's channel.
+
+    Each is a sum over a few REs of a window.
+    """
 
     symbols: np.ndarray  # [J], the middle of each row
     subcarriers: np.ndarray  # [P], that of each column, in FFT bins
@@ -33,12 +36,12 @@ class Lattice(NamedTuple):
 
     @property
     def noise(self) -> float:
-        """The mean variance of a sample, if each RE has noise of variance 1."""
+        """Return the mean variance of a sample, if each RE has noise of variance 1."""
         return float((abs(self.weights) ** 2).sum(-1).mean())
 
 
 class WindowPilots(NamedTuple):
-    """The pilots of one window."""
+    """Holds the pilots of one window."""
 
     window: Window
     values: np.ndarray  # [K, T, F], 0 on all other REs
@@ -64,7 +67,10 @@ class WindowPilots(NamedTuple):
 
 
 def on_grid(mask: np.ndarray, pilots: np.ndarray) -> np.ndarray:
-    """[K, T, subcarriers] from a `PilotPattern`'s mask and pilots, if every stream has some."""
+    """Lay a `PilotPattern`'s values on its mask, as [K, T, subcarriers].
+
+    Every stream must have some.
+    """
     if not mask.any():
         raise ValueError(
             "the resource grid has no pilots, so the channel cannot be estimated; give it a "
@@ -93,7 +99,7 @@ def _overlapping(total: int, width: int) -> list[Window]:
 
 
 def windows_of(pilots: np.ndarray) -> list[Window]:
-    """The narrowest in which every stream has enough of its pilots [K, T, subcarriers]."""
+    """Find the narrowest windows in which each stream has enough pilots [K, T, subcarriers]."""
     used = np.asarray(pilots.any(1))
     wanted = np.minimum(used.sum(1), _FEWEST)
     width = _WIDTH
@@ -105,12 +111,12 @@ def windows_of(pilots: np.ndarray) -> list[Window]:
 
 
 def thinned(places: np.ndarray) -> np.ndarray:
-    """At most about `MOST_SAMPLED` of them, evenly spread."""
+    """Keep at most about `MOST_SAMPLED` of them, evenly spread."""
     return places[:: math.ceil(len(places) / (1.25 * MOST_SAMPLED))]
 
 
 def _own_res(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Symbols [J, 1] and subcarriers [J, P] of a stream's pilots [T, F].
+    """Return the symbols [J, 1] and subcarriers [J, P] of a stream's pilots [T, F].
 
     Where symbols differ in their subcarriers, each gives those nearest to the fullest one's.
     """
@@ -122,7 +128,7 @@ def _own_res(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_blocks(x: np.ndarray, symbols: int, subcarriers: int) -> np.ndarray:
-    """From [..., J, P] to [..., J / symbols, P / subcarriers, symbols * subcarriers]."""
+    """Turn [..., J, P] into [..., J / symbols, P / subcarriers, symbols * subcarriers]."""
     *first, rows, columns = x.shape
     x = x.reshape(*first, rows // symbols, symbols, columns // subcarriers, subcarriers)
     x = x.swapaxes(-3, -2)
@@ -130,7 +136,7 @@ def _in_blocks(x: np.ndarray, symbols: int, subcarriers: int) -> np.ndarray:
 
 
 def _cover(everyone: np.ndarray, stream: int) -> tuple[int, int]:
-    """The smallest block of a stream's REs that cancels the others' pilots [K, J, P] on them.
+    """Find the smallest block of a stream's REs that cancels the others' pilots [K, J, P].
 
     If there is none, they stay, and count as noise while the stream's model is chosen.
     """
@@ -148,7 +154,7 @@ def _cover(everyone: np.ndarray, stream: int) -> tuple[int, int]:
 
 
 def lattice_of(pilots: np.ndarray, bins: np.ndarray, stream: int) -> Lattice:
-    """For a window's pilots [K, T, F], and its FFT bins [F]."""
+    """Find a stream's samples, for a window's pilots [K, T, F] and its FFT bins [F]."""
     symbols, carriers = np.broadcast_arrays(*_own_res(pilots[stream]))
     cover = _cover(pilots[:, symbols, carriers], stream)
     symbols = _in_blocks(symbols, *cover)

@@ -1,4 +1,4 @@
-"""One Bayesian regression of y on the streams' modes, for the first estimate and for later ones.
+"""Regresses y on the streams' modes, for the first estimate and for later ones.
 
 R is the REs that are read, and N the modes of all streams. The noise has unit variance.
 """
@@ -15,21 +15,24 @@ from .tables import Support
 
 
 class Symbols(NamedTuple):
-    """What is believed of the symbols that the streams have sent."""
+    """Holds what is believed of the symbols that the streams have sent."""
 
     mean: Tensor  # [B or 1, K, REs]
     variance: Tensor
 
 
 class Posterior(NamedTuple):
-    """Of the modes' coefficients."""
+    """Holds the posterior of the modes' coefficients."""
 
     mean: Tensor  # [B, K, n, M]
     covariance: Tensor  # [B, K, n, n], for any antenna
 
 
 def _by_stream(mean: Tensor, covariance: Tensor, used: Tensor) -> Posterior:
-    """From [B, N, M] and [B, N, N]. Modes that are not `used` [B, K, n] keep their prior."""
+    """Split the mean [B, N, M] and the covariance [B, N, N] by stream.
+
+    Modes that are not `used` [B, K, n] keep their prior.
+    """
     slots = torch.arange(len(used), device=used.device)[:, None, None]
     rows = (used.flatten(1).cumsum(1) - 1).reshape(used.shape)
     own = covariance[slots[..., None], rows[..., None], rows[:, :, None]]
@@ -39,11 +42,11 @@ def _by_stream(mean: Tensor, covariance: Tensor, used: Tensor) -> Posterior:
 
 
 def regress(y: Tensor, symbols: Symbols, basis: Basis, support: Support) -> Posterior:
-    """For y [B, M, T * F], and the symbols on the support."""
+    """Return the coefficients' posterior, for y [B, M, T * F] and the symbols on the support."""
     slots = torch.arange(len(y), device=y.device)[:, None]
     work = torch.complex128 if basis.precise else y.dtype
 
-    # Unknown symbols, and what the modes leave out, add to each RE's noise: [B, 1, R]
+    # Each RE's noise [B, 1, R] is 1 + the sum over the streams of power var(x) + omitted |x|^2.
     unknown = basis.power[..., None] * symbols.variance
     noise = torch.addcmul(unknown, support.read(basis.omitted), squared(symbols.mean))
     weight = (1 + noise.sum(1, keepdim=True)).rsqrt()

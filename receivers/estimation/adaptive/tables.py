@@ -1,4 +1,4 @@
-"""What is found once for a grid: the eigenvectors of every candidate on every stream's pilots.
+"""Finds the eigenvectors of every candidate covariance on every stream's pilots, once for a grid.
 
 Along an axis, C is the shapes, anchored and then shifted, and n their modes. Streams with fewer
 samples or modes than others are padded with zeros.
@@ -19,7 +19,7 @@ _LEAST = 1e-12  # eigenvalue; smaller ones are rounding
 
 
 class Sampled(NamedTuple):
-    """One axis of the streams' samples, of which each has P."""
+    """Holds one axis of the streams' samples, of which each has P."""
 
     places: Tensor  # [K, P]
     real: Tensor  # [K, P], 0 on the padding and else 1
@@ -34,7 +34,7 @@ class Sampled(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """One axis of the regression. Its support is the places that are observed."""
+    """Holds one axis of the regression. Its support is the places that are observed."""
 
     places: Tensor  # [T or F]
     support: Tensor  # [K, T or F], true on it
@@ -52,24 +52,24 @@ class Sampler(NamedTuple):
     in_band: Sampled
 
     def samples(self, y: Tensor) -> Tensor:
-        """From [..., M, T * F] to [..., K, J, P, M]."""
+        """Take the samples [..., K, J, P, M] from y [..., M, T * F]."""
         return (y.detach().mT[..., self.places, :] * self.weights[..., None]).sum(-2)
 
 
 class Support(NamedTuple):
-    """The REs that a regression reads."""
+    """Holds the REs that a regression reads."""
 
     places: Tensor | None  # in the flattened window; None for all
     in_time: Modes
     in_band: Modes
 
     def read(self, x: Tensor) -> Tensor:
-        """From [..., T * F] to these REs."""
+        """Pick these REs out of [..., T * F]."""
         return x if self.places is None else columns(x, self.places)
 
 
 def columns(x: Tensor, places: Tensor) -> Tensor:
-    """As `x[..., places]`, which is slower on a CPU."""
+    """Return `x[..., places]`, faster than indexing does on a CPU."""
     return x.gather(-1, places.expand(*x.shape[:-1], -1))
 
 
@@ -89,7 +89,7 @@ def _eigen(shapes: Shapes, support: np.ndarray, targets: np.ndarray) -> _Eigen:
 
 
 def _step(places: np.ndarray) -> np.ndarray:
-    """The distance of neighbours that spans the most."""
+    """Return the distance of neighbours that spans the most."""
     gaps, counts = np.unique(np.diff(places), return_counts=True)
     return np.array(gaps[(gaps * counts).argmax()] if len(gaps) else 1.0)
 
@@ -101,7 +101,7 @@ def _key(*arrays: np.ndarray) -> tuple[bytes, ...]:
 def _of_each(
     shapes: Shapes, supports: Sequence[np.ndarray], targets: np.ndarray | None
 ) -> list[_Eigen]:
-    """For each stream, on the `targets` or else on its own support."""
+    """Decompose the shapes for each stream, on the `targets` or else on its own support."""
     distinct = {support.tobytes(): support for support in supports}
     found = {
         key: _eigen(shapes, support, support if targets is None else targets)
@@ -124,7 +124,7 @@ class ModelTables:
         return placed_like(np.asarray(values), self._like)
 
     def _stacked(self, arrays: Sequence[np.ndarray]) -> Tensor:
-        """Padded to one shape. If they are all one array, it is held once."""
+        """Stack them, padded to one shape. If they are all one array, it is held once."""
         count = len(arrays)
         if all(x is arrays[0] for x in arrays):
             arrays = arrays[:1]
@@ -165,7 +165,7 @@ class ModelTables:
         )
 
     def _modes(self, shapes: Shapes, places: np.ndarray, used: np.ndarray) -> Modes:
-        """`used` [K, places] is true where a stream is observed."""
+        """Find the modes along one axis. `used` [K, places] is true where a stream is observed."""
         supports = [thinned(places[own]) for own in used]
         eigen = _of_each(shapes, supports, places)
         return Modes(
@@ -177,7 +177,10 @@ class ModelTables:
         )
 
     def support(self, used: np.ndarray, bins: np.ndarray) -> Support:
-        """`used` [K, T, F] is true where a stream is observed. `bins` [F] are the subcarriers."""
+        """Describe the REs that a regression reads.
+
+        `used` [K, T, F] is true where a stream is observed. `bins` [F] are the subcarriers.
+        """
         key = _key(used, bins)
         if key not in self._supports:
             anyone = used.any(0)

@@ -27,7 +27,7 @@ class WindowEstimate(NamedTuple):
 
 
 class _PilotValues(NamedTuple):
-    """What differs between windows of one geometry. The first axis is the windows."""
+    """Holds what differs between windows of one geometry. The first axis is the windows."""
 
     everywhere: Tensor  # [W, K, T * F], 0 where a stream has no pilot
     observed: Tensor  # [W, K, R], those on the REs that have any pilot

@@ -1,1 +1,1 @@
-"""The Triton kernels of LS estimation, and of the planes that refine an estimate."""
+"""Holds the Triton kernel of LS estimation."""

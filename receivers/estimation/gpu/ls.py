@@ -67,7 +67,7 @@ def interpolate(
 
 
 class TritonLS:
-    """For the maps of all streams, on `width` subcarriers, and a y like the one given."""
+    """Applies the maps of all streams, on `width` subcarriers, to a y like the one given."""
 
     def __init__(self, maps: Sequence[StreamMap], width: int, like: Tensor) -> None:
         bases = sparse.vstack([own.bases for own in maps], "csr")
@@ -95,7 +95,10 @@ class TritonLS:
         )
 
     def __call__(self, y: Tensor, h_hat: Tensor) -> bool:
-        """As `LSKernel`, but it never fails. A NaN or Inf reaches the estimates that use it."""
+        """Do what `LSKernel` does, but never fail.
+
+        A NaN or Inf reaches the estimates that use it.
+        """
         tables = self._tables
         lanes = tile(_LANES, min(tables.outputs, 2**16))
         count = y.numel() // tables.inputs * triton.cdiv(tables.outputs, lanes)

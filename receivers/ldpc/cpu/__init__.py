@@ -1,1 +1,1 @@
-"""The 5G LDPC decoder as a CPU kernel. It knows no framework."""
+"""Implements the 5G LDPC decoder as a CPU kernel. It knows no framework."""

@@ -1,4 +1,4 @@
-"""The check nodes' half of a sum-product iteration, on likelihood ratios p(0) / p(1).
+"""Implements the check nodes' half of a sum-product iteration, on likelihood ratios p(0) / p(1).
 
 With ratios there is no exp or log in the loop. For a variable with the posterior P, and a check
 whose last message to it was R:
@@ -113,7 +113,7 @@ def update_checks(table: Pointer, w: Pointer, limit: Vec, layered: bool) -> None
 
 @jit
 def checks_pass(table: Pointer, w: Pointer, one: Vec) -> bool:
-    """Whether the posteriors' decisions are a codeword."""
+    """Return whether the posteriors' decisions are a codeword."""
     starts = at(table, table[ROW_STARTS])
     reads = at(table, table[READS])
     for row in range(table[ROWS]):

@@ -1,4 +1,4 @@
-"""Where one codeword of a job lies, and its share of the CRC."""
+"""Finds where one codeword of a job lies, and its share of the CRC."""
 
 from typing import NamedTuple
 

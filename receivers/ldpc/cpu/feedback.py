@@ -1,4 +1,4 @@
-"""What the decoder's kernel hands on to a later round; see `interfaces.Decoding`."""
+"""Writes what the decoder's kernel hands on to a later round; see `interfaces.Decoding`."""
 
 import math
 
@@ -37,7 +37,7 @@ def clear_messages(table: Pointer, w: Pointer, like: Vec) -> None:
 
 @jit
 def set_means(table: Pointer, w: Pointer, passed: bool, one: Vec) -> None:
-    """The mean of 1 - 2 b for every bit, in place of the channel values."""
+    """Put the mean of 1 - 2 b for every bit, in place of the channel values."""
     posterior = at(w, table[AT_POSTERIOR])
     for i in range(0, table[COLUMNS] * table[PITCH], lanes(one)):
         p = load(posterior, i)
@@ -48,7 +48,7 @@ def set_means(table: Pointer, w: Pointer, passed: bool, one: Vec) -> None:
 def write_moments(
     job: Job, table: Pointer, means: Pointer, word: Codeword, passed: bool, real: type
 ) -> None:
-    """`code.qam_moments` of a codeword's symbols, and the signs that they come from."""
+    """Write `code.qam_moments` of a codeword's symbols, and the signs that they come from."""
     places = at(table, table[PLACES])
     bounds = at(table, table[BOUNDS])
     flips = at(table, table[SIGNS] + word.row % table[USERS] * table[LENGTH])

@@ -1,4 +1,7 @@
-"""What the decoder's kernel is told. All arrays are contiguous; see `table` for their sizes."""
+"""Defines what the decoder's kernel is told.
+
+All arrays are contiguous; see `table` for their sizes.
+"""
 
 from ...simd import job
 from ...simd.job import Address, structure

@@ -1,4 +1,4 @@
-"""The fused decoder: each thread takes whole codewords from LLRs to bits."""
+"""Implements the fused decoder: each thread takes whole codewords from LLRs to bits."""
 
 from functools import cache
 from pathlib import Path
@@ -105,7 +105,7 @@ def _write(table: Pointer, w: Pointer, out: Pointer, hard: bool, limit: Vec) -> 
 
 @inline
 def _decode(job: Job, table: Pointer, w: Pointer, index: int, real: type) -> None:
-    """One codeword of the job."""
+    """Decode one codeword of the job."""
     one = full(load(w, 0), 1.0)
     limit = full(one, job.llr_max)
     word = codeword_at(job, table, index)
@@ -132,7 +132,7 @@ def _decode(job: Job, table: Pointer, w: Pointer, index: int, real: type) -> Non
 
 @cache
 def compiled(itemsize: int) -> Kernel:
-    """The function that every thread of a team runs."""
+    """Compile the function that every thread of a team runs."""
     real = REAL[itemsize]
 
     def work(argument: Pointer) -> None:

@@ -30,7 +30,7 @@ class Decoded(NamedTuple):
 def table_for(
     encoder: "LDPC5GEncoder", framing: Framing, itemsize: int, fixed_point: bool
 ) -> np.ndarray:
-    """For LLRs of `itemsize` bytes. The table decides which kernel runs."""
+    """Build the table for LLRs of `itemsize` bytes. The table decides which kernel runs."""
     if fixed_point:
         return fixed_table.tabulate(encoder, framing)
     return tabulate(encoder, framing, itemsize)
@@ -56,7 +56,7 @@ class Launch:
         self._job = new_job(table, settings)
 
     def __call__(self, llr: Array, machine: Machine) -> Decoded:
-        """For contiguous LLRs [..., LENGTH] of the precision that the table was made for."""
+        """Decode contiguous LLRs [..., LENGTH] of the precision that the table was made for."""
         sizes = self._sizes
         rows = llr.shape[:-1]
         found = Decoded(empty(llr, (*rows, sizes.outputs)), None)
@@ -77,7 +77,7 @@ def decode(table: np.ndarray, llr: Array, settings: Settings, machine: Machine) 
 
 
 class _Prepared(NamedTuple):
-    """For one precision."""
+    """Holds what is prepared for one precision."""
 
     job: Job
     sizes: Sizes
@@ -85,7 +85,10 @@ class _Prepared(NamedTuple):
 
 
 class KernelDecoder:
-    """An `interfaces.Decoder` for NumPy's arrays. `machine` is asked at the start of each call."""
+    """Implements an `interfaces.Decoder` for NumPy's arrays.
+
+    `machine` is asked at the start of each call.
+    """
 
     def __init__(self, code: Code, iterations: Iterations, machine: Callable[[], Machine]) -> None:
         self.k = code.k

@@ -1,4 +1,4 @@
-"""A code, its rate matching and its CRC as one table of int32, which is all that the kernel reads.
+"""Writes a code, its rate matching and its CRC as one table of int32 for the kernel.
 
 The table depends on the precision and on the CPU's vector width, so it is never saved.
 
@@ -61,7 +61,7 @@ HEADER = _header.end
 
 
 def pitch_of(z: int, lanes: int) -> int:
-    """An odd number of vectors, to spread the lines over the cache's sets."""
+    """Return an odd number of vectors, to spread the lines over the cache's sets."""
     return ((-(-z // lanes) + 1) | 1) * lanes
 
 
@@ -94,7 +94,7 @@ class _Workspace(NamedTuple):
 def walk(
     starts: np.ndarray, lines: np.ndarray, shifts: np.ndarray, z: int, lanes: int
 ) -> np.ndarray:
-    """Where to load from, in the order of the work: by node, then vector, then edge."""
+    """List where to load from, in the order of the work: by node, then vector, then edge."""
     offsets = lines + (shifts + np.arange(0, z, lanes)[:, None]) % z  # [vectors, edges]
     return np.concatenate([node.ravel() for node in np.split(offsets, starts[1:-1], axis=1)])
 
@@ -136,7 +136,7 @@ def assemble(
     numbers: dict[int, int],
     arrays: dict[int, np.ndarray],
 ) -> np.ndarray:
-    """A kernel's own numbers and arrays, with those of the framing.
+    """Join a kernel's own numbers and arrays, with those of the framing.
 
     `located` gives the channel values of the bits with these indices.
     """
@@ -167,7 +167,7 @@ def assemble(
 
 
 def tabulate(encoder: LDPC5GEncoder, framing: Framing, itemsize: int) -> np.ndarray:
-    """The table for real numbers of `itemsize` bytes."""
+    """Build the table for real numbers of `itemsize` bytes."""
     graph = Graph.of(encoder, framing)
     space = _Workspace.of(graph, BYTES // itemsize)
     numbers = {
@@ -187,7 +187,7 @@ def tabulate(encoder: LDPC5GEncoder, framing: Framing, itemsize: int) -> np.ndar
 
 
 class Sizes(NamedTuple):
-    """What the callers of the kernel need to know of a table."""
+    """Holds what the callers of the kernel need to know of a table."""
 
     codewords: int  # in a row of LLRs
     outputs: int  # of such a row

@@ -1,4 +1,4 @@
-"""The variable nodes' half of an iteration: a posterior is its channel ratio times its messages."""
+"""Updates the variable nodes: a posterior is its channel ratio times its messages."""
 
 from ...simd.elementary import clip
 from ...simd.inner import inline, jit
@@ -22,7 +22,7 @@ def wrap(w: Pointer, line: int, z: int) -> None:
 
 @inline
 def _group(w: Pointer, gathers: Pointer) -> Vec:
-    """The product of a group of messages."""
+    """Return the product of a group of messages."""
     product = load(w, gathers[0])
     for edge in range(1, GROUP):
         product *= load(w, gathers[edge])
@@ -31,7 +31,10 @@ def _group(w: Pointer, gathers: Pointer) -> Vec:
 
 @inline
 def _groups(w: Pointer, gathers: Pointer, degree: int, p: Vec) -> Vec:
-    """p times many groups. The exponent is kept apart, so strong messages can still cancel."""
+    """Return p times many groups.
+
+    The exponent is kept apart, so strong messages can still cancel.
+    """
     whole = full(p, 0.0)
     for edge in range(0, degree, GROUP):
         whole = whole + exponent(p)

@@ -67,7 +67,10 @@ def _min_sum(v2c: Pointer, size: int, offset: float, limit: Vec) -> None:
 
 @inline
 def _sum_product(v2c: Pointer, size: int, limit: Vec) -> None:
-    """Likewise. With t = tanh(x / 2) and T their product, a message is log (t + T) / (t - T)."""
+    """Do likewise by the sum-product rule.
+
+    With t = tanh(x / 2) and T their product, a message is log (t + T) / (t - T).
+    """
     step = lanes(limit)
     single = is_single(limit)
     total = full(limit, 1 - (2.0**-23 if single else 1e-12))  # as in Sionna's phi rule
@@ -85,7 +88,10 @@ def _sum_product(v2c: Pointer, size: int, limit: Vec) -> None:
 
 @jit
 def _iterate(job: Job, w: Pointer, resumed: int, limit: Vec) -> None:
-    """One iteration. The first `resumed` checks find their questions in place of their messages."""
+    """Run one iteration.
+
+    The first `resumed` checks find their incoming messages in place of their own.
+    """
     step = lanes(limit)
     size = job.variables * step
     totals = at(w, size)  # after the channel's LLRs
@@ -124,7 +130,10 @@ def _iterate(job: Job, w: Pointer, resumed: int, limit: Vec) -> None:
 
 @jit
 def _read(job: Job, w: Pointer, llr: Pointer, state: Pointer, count: int, limit: Vec) -> int:
-    """Start from `count` rows. Return how many checks take their first questions from the state."""
+    """Start from `count` rows.
+
+    Return how many checks take their first incoming messages from the state.
+    """
     step = lanes(limit)
     size = job.variables * step
     for i in range(job.variables):
@@ -172,7 +181,7 @@ def _write(job: Job, w: Pointer, out: Pointer, state: Pointer, count: int, limit
 
 @cache
 def compiled(itemsize: int) -> Kernel:
-    """The function that every thread of a team runs."""
+    """Compile the function that every thread of a team runs."""
     real = REAL[itemsize]
 
     def work(argument: Pointer) -> None:

@@ -19,7 +19,7 @@ class Edges(NamedTuple):
 
     @classmethod
     def of(cls, check: np.ndarray, variable: np.ndarray, checks: int) -> "Edges":
-        """From each edge's check and variable, in the order of the state."""
+        """Build it from each edge's check and variable, in the order of the state."""
         place = np.argsort(check, kind="stable")
         starts = np.searchsorted(check[place], np.arange(checks + 1))
         return cls(*(x.astype(np.int32) for x in (starts, variable[place], place)))
@@ -38,7 +38,7 @@ class EdgeSettings(NamedTuple):
 def propagate(
     edges: Edges, llr: Array, state: Array | None, settings: EdgeSettings, machine: Machine
 ) -> tuple[Array, Array]:
-    """For contiguous LLRs [codewords, variables] and any state [codewords, edges].
+    """Decode contiguous LLRs [codewords, variables], from any state [codewords, edges].
 
     Returns:
         Bits or LLRs in that shape, and the new state, which has no columns unless it is wanted.

@@ -1,1 +1,4 @@
-"""The sum-product decoder in Triton. One program takes a codeword through all its iterations."""
+"""Implements the sum-product decoder in Triton.
+
+One program takes a codeword through all its iterations.
+"""

@@ -1,4 +1,4 @@
-"""The decoder's two kernels: from LLRs to posteriors, and from those to what is returned."""
+"""Holds the decoder's two kernels: from LLRs to posteriors, and from those to the outputs."""
 
 from typing import NamedTuple
 
@@ -142,7 +142,7 @@ def _sign(
     place: tl.tensor,
     variables: tl.int32,
 ) -> tl.tensor:
-    """The mean of 1 - 2 b for these variables. It is +-1 once their codeword has passed."""
+    """Return the mean of 1 - 2 b for these variables. It is +-1 once their codeword has passed."""
     posterior = tl.load(posteriors + place)
     sure = valid | tl.load(passed + place // variables)
     return tl.where(sure, tl.where(posterior > 0, 1.0, -1.0), 1 - 2 / (tl.exp(posterior) + 1))
@@ -163,7 +163,7 @@ def _feed_back(
     R: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """`code.qam_moments` of a block's symbols, and the signs that they come from."""
+    """Write `code.qam_moments` of a block's symbols, and the signs that they come from."""
     zero = tl.zeros([R, 1, LANES], posteriors.dtype.element_ty)
     energy = (zero + ((1 << bits) - 1)) * 2 / 3
     for first in range(0, symbols, LANES):

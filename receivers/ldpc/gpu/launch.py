@@ -29,7 +29,7 @@ _LEAST = {4: 2e-12, 8: 2e-30}
 
 
 class DecodedBlocks(NamedTuple):
-    """Of all blocks."""
+    """Holds the results of all blocks."""
 
     values: Tensor  # [blocks, outputs], bits or LLRs
     valid: Tensor  # [blocks], by the CRC, or without one by the parity checks
@@ -66,7 +66,7 @@ class Launch:
             )
 
     def new_messages(self, blocks: int) -> Tensor:
-        """[blocks, codewords, entries], which know nothing."""
+        """Return messages [blocks, codewords, entries] that know nothing."""
         tables = self._tables
         return tables.signs.new_zeros(blocks, len(tables.sources), len(tables.checks.neighbours))
 
@@ -76,7 +76,7 @@ class Launch:
         return DecodedBlocks(values, like.new_empty(blocks, dtype=torch.bool))
 
     def __call__(self, llr: Tensor) -> DecodedBlocks:
-        """For contiguous LLRs [blocks, length]."""
+        """Decode contiguous LLRs [blocks, length]."""
         outputs = self.new_outputs(len(llr))
         self.resume(llr, None, self.new_messages(len(llr)), outputs)
         return outputs
@@ -135,7 +135,7 @@ class Launch:
 
 
 class TritonDecoder:
-    """An `interfaces.Decoder` for Torch's tensors."""
+    """Implements an `interfaces.Decoder` for Torch's tensors."""
 
     def __init__(self, code: Code, iterations: Iterations) -> None:
         self.k = code.k
@@ -155,7 +155,10 @@ class TritonDecoder:
 
 
 class _Decoding:
-    """An `interfaces.Decoding`. Its attributes hold from the first call of `decode` on."""
+    """Implements an `interfaces.Decoding`.
+
+    Its attributes hold from the first call of `decode` on.
+    """
 
     def __init__(self, code: Code, decoder: Launch, like: Tensor, blocks: int) -> None:
         self._launch = decoder

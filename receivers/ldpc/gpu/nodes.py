@@ -1,4 +1,4 @@
-"""The two halves of a sum-product iteration, on LLRs log(P(0) / P(1)).
+"""Implements the two halves of a sum-product iteration, on LLRs log(P(0) / P(1)).
 
 A tile is [R codewords, a node's edges, nodes]. `going` [R, 1, 1] is false for a codeword that has
 stopped, which neither reads nor writes.
@@ -15,7 +15,10 @@ from .tables import FEW, MANY, SOME, Nodes
 
 
 class Messages(NamedTuple):
-    """Of all codewords. In a kernel, each points at the row of the program's own."""
+    """Holds the LLRs and the messages of all codewords.
+
+    In a kernel, each points at the row of the program's own.
+    """
 
     channel: tl.tensor  # [codewords, variables]
     posteriors: tl.tensor  # likewise
@@ -32,7 +35,7 @@ class LlrLimits(NamedTuple):
 def _neighbours(
     nodes: Nodes, step: tl.tensor, edge: tl.tensor, node: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Those of a step's nodes, with -1 for none, and their entries in the table."""
+    """Return the neighbours of a step's nodes, with -1 for none, and their entries in the table."""
     count = tl.load(step + at.NODES)
     entry = tl.load(step + at.FIRST_ENTRY) + edge * count + node
     inside = (edge < tl.load(step + at.DEGREE)) & (node < count)
@@ -41,7 +44,7 @@ def _neighbours(
 
 @triton.jit
 def _phi(x: tl.tensor, least: tl.tensor) -> tl.tensor:
-    """-log tanh(x / 2), which is its own inverse."""
+    """Return -log tanh(x / 2), which is its own inverse."""
     e = tl.exp(-x)
     return tl.log((1 + e) / tl.maximum(1 - e, least))
 
@@ -121,7 +124,10 @@ def update_variables(
 
 @triton.jit
 def checks_pass(checks: Nodes, state: Messages, going: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
-    """[R, 1, 1], whether the decisions are a codeword. It ends at the first step that fails."""
+    """Return whether the decisions are a codeword, as [R, 1, 1].
+
+    It ends at the first step that fails.
+    """
     node = across(TILE // FEW)
     passing = going
     step = checks.steps

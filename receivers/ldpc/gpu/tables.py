@@ -1,4 +1,4 @@
-"""A code, its rate matching and its CRC as tables on the device.
+"""Writes a code, its rate matching and its CRC as tables on the device.
 
 Nodes are updated in steps. A step has a table [degree, nodes] of its nodes' neighbours, in which
 -1 pads a node with fewer. The message of an edge lies at that edge's place in the checks' tables.
@@ -34,7 +34,7 @@ FILLER = tl.constexpr(-2)
 
 
 class Nodes(NamedTuple):
-    """The checks or the variables."""
+    """Describes the checks or the variables."""
 
     steps: Tensor  # [steps + 1, STEP]; the last has no nodes
     neighbours: Tensor  # the steps' tables, end to end: a check's variables, a variable's messages
@@ -57,7 +57,7 @@ def _rows_for(degree: int) -> int:
 
 
 def _padded(owners: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """[nodes, MANY], from each edge's node and its neighbour."""
+    """Return the neighbours [nodes, MANY], from each edge's node and its neighbour."""
     order = np.argsort(owners, kind="stable")
     owners = owners[order]
     table = np.full((owners[-1] + 1, MANY.value), -1)
@@ -76,7 +76,10 @@ def _by_height(table: np.ndarray) -> list[np.ndarray]:
 
 
 def _in_steps(parts: Sequence[np.ndarray], widths: Sequence[int]) -> Nodes:
-    """As arrays. A step has up to its part's width of nodes, and never nodes of two parts."""
+    """Cut the nodes into steps, as arrays.
+
+    A step has up to its part's width of nodes, and never nodes of two parts.
+    """
     steps = []
     tables = []
     entry = 0
@@ -92,7 +95,7 @@ def _in_steps(parts: Sequence[np.ndarray], widths: Sequence[int]) -> Nodes:
 
 
 def _checks(graph: Graph, edges: np.ndarray, layered: bool, tile: int) -> Nodes:
-    """`edges` [base edges, Z] is each edge's variable."""
+    """Tabulate the checks. `edges` [base edges, Z] is each edge's variable."""
     table = _padded((graph.row[:, None] * graph.z + np.arange(graph.z)).ravel(), edges.ravel())
     if layered:  # the checks of one row of the base graph share no variable
         parts = np.split(table, graph.rows)
@@ -109,7 +112,7 @@ def _variables(checks: Nodes, tile: int) -> Nodes:
 
 
 def tabulate(graph: Graph, framing: Framing, layered: bool, tile: int, like: Tensor) -> CodeTables:
-    """For tiles of so many edges, on the device and in the precision of `like`."""
+    """Build the tables for tiles of so many edges, on the device and in the precision of `like`."""
     # The variables are numbered by falling degree, so that a step's are alike.
     degrees = graph.column_degrees.repeat(graph.z)
     number = np.argsort(np.argsort(-degrees, kind="stable"))

@@ -1,4 +1,4 @@
-"""The backends, and the choice between them."""
+"""Holds the backends, and the choice between them."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ __all__ = [
 
 
 class Backends(NamedTuple):
-    """A block's own, fastest first, by the names that its option `backend` takes."""
+    """Holds a block's own backends, fastest first, by the names that its option `backend` takes."""
 
     numba: CpuBackend
     triton: TritonBackend

@@ -1,4 +1,4 @@
-"""The interface between a block and a backend."""
+"""Defines the interface between a block and a backend."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from ..memory import in_memory
 
 
 class Setup(NamedTuple):
-    """What is fixed when a block is built."""
+    """Holds what is fixed when a block is built."""
 
     options: Options
     plan: Plan
@@ -24,7 +24,7 @@ class Setup(NamedTuple):
 
 
 class Call(NamedTuple):
-    """Checked inputs: those of `PJADMM`, or with `err_var` those of a grid block."""
+    """Holds the checked inputs: those of `PJADMM`, or with `err_var` those of a grid block."""
 
     y: Tensor
     h: Tensor
@@ -54,7 +54,7 @@ GridSolver = Callable[[Call], Result]
 
 
 class Backend(ABC):
-    """One way to solve. A block has its own instance of each, which owns whatever it caches."""
+    """Solves in one way. A block has its own instance of each, which owns whatever it caches."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -74,25 +74,25 @@ class Backend(ABC):
 
     @abstractmethod
     def solve_systems(self, call: Call) -> Result:
-        """For y [..., M] with the full batch shape, h [..., M, K] and no [..., M or 1]."""
+        """Solve y [..., M] with the full batch shape, for h [..., M, K] and no [..., M or 1]."""
 
     @abstractmethod
     def solve_grid(self, call: Call) -> Result:
-        """For Sionna's OFDM tensors."""
+        """Solve Sionna's OFDM tensors."""
 
     def solver_like(self, call: Call) -> GridSolver:
-        """`solve_grid` for eager calls with this one's `memory.signature`."""
+        """Return `solve_grid` for eager calls with this one's `memory.signature`."""
         return self.solve_grid
 
     def may_wait(self, like: Tensor) -> bool:
-        """Whether values may be read on the host: never on a GPU with tol=0."""
+        """Return whether values may be read on the host: never on a GPU with tol=0."""
         if torch.compiler.is_compiling() or like.is_meta or not in_memory(like):
             return False
         return like.is_cpu or self.setup.plan.tol > 0
 
 
 def scaled(table: Tensor, factors: tuple[Tensor, ...]) -> Tensor:
-    """The schedule [max_iter, 4] with its learned factors."""
+    """Return the schedule [max_iter, 4] with its learned factors."""
     if not factors:
         return table
     rho, tau = (factor.to(table.device, table.dtype).exp() for factor in factors)

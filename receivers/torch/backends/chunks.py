@@ -25,7 +25,7 @@ def _budget(on_cpu: bool) -> float:
 
 
 def largest_chunk(h: Tensor, antennas: int, streams: int) -> int:
-    """REs that fit the budget: copies of h, the matrices of a product, and the iterate."""
+    """Count the REs that fit the budget: copies of h, a product's matrices, and the iterate."""
     numbers = 3 * antennas * streams + 12 * streams**2 + 60 * streams + 4 * antennas
     on_cpu = h.device.type == "cpu" and not torch.compiler.is_compiling()
     return max(int(_budget(on_cpu) // (numbers * h.element_size())), 1)
@@ -38,7 +38,7 @@ def in_chunks(
     axes: Sequence[int],
     limit: int,
 ) -> Outputs:
-    """`function(*inputs)`, on at most `limit` REs at a time where splitting `axes` allows it.
+    """Call `function(*inputs)`, on at most `limit` REs at a time where splitting `axes` allows it.
 
     Inputs and outputs start with the dimensions `batch`; an input may have size 1 in any.
     """

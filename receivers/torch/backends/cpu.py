@@ -1,4 +1,4 @@
-"""The CPU kernel, which reads Torch's tensors where they lie.
+"""Runs the CPU kernel, which reads Torch's tensors where they lie.
 
 Importing Numba takes time, so the kernel's modules wait until they are needed.
 """
@@ -60,7 +60,7 @@ def _operator(
     pool: int,
     s: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`_systems`, as `torch.compile` keeps it in its graph. Any covariance s replaces `no`."""
+    """Run `_systems`, as `torch.compile` keeps it in its graph. Any covariance s replaces `no`."""
     if s is not None:
         y, h, no = whiten(y, h, s, may_wait=True)
     check_variances(no=no)
@@ -106,7 +106,7 @@ class CpuBackend(Backend):
         return Result(Detected(x_hat, no_eff, status=status), review=False)
 
     def solve_grid(self, call: Call, stages: int = 0) -> Result:
-        """`stages` stops the kernel early, to time its stages."""
+        """Solve Sionna's OFDM tensors. `stages` stops the kernel early, to time its stages."""
         schedule = scaled(self._table, call.factors)
         if torch.compiler.is_compiling():
             return self._in_a_graph(call, schedule)
@@ -134,7 +134,10 @@ class CpuBackend(Backend):
         return solve
 
     def solve_remaining(self, call: Call, remainder: Remainder) -> Detected:
-        """For a call with all of the remainder's batch entries, and `known` for its slots."""
+        """Solve a later round.
+
+        The call has all of the remainder's batch entries, and `known` for its slots.
+        """
         from ...detection.cpu.grids import solve_remaining
 
         # NumPy takes the small steps from slot to slot faster.

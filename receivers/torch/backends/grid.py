@@ -16,7 +16,7 @@ from .chunks import Outputs
 
 
 class Indices:
-    """Index tables, which go to the device of each call and are kept there."""
+    """Holds index tables, which go to the device of each call and are kept there."""
 
     def __init__(self, layout: Layout, *names: str) -> None:
         tables = {name: getattr(layout, name) for name in names}
@@ -40,7 +40,7 @@ class Indices:
 
 
 class ByRe(NamedTuple):
-    """Views that start with [batch, num_rx, symbols, subcarriers], or sizes of 1."""
+    """Holds views that start with [batch, num_rx, symbols, subcarriers], or sizes of 1."""
 
     y: Tensor  # [..., M]
     h: Tensor  # [..., M, num_tx, num_streams_per_tx]
@@ -91,7 +91,7 @@ class Grid:
         return Result(Detected(x_hat.movedim(-1, 2), no_eff.movedim(-1, 2), status=status), review)
 
     def systems(self, inputs: ByRe) -> tuple[Tensor, Tensor, Tensor]:
-        """y [..., M], h [..., M, I + K] and no [..., M or 1], for the symbols that carry data."""
+        """Return y [..., M], h [..., M, I + K] and no [..., M or 1] of the symbols with data."""
 
         def pick(x: Tensor) -> Tensor:
             return x if x.shape[2] == 1 else x.index_select(2, self._index("symbols", x.device))

@@ -1,4 +1,4 @@
-"""The tensor path: differentiable, and on any device."""
+"""Runs the tensor path, which is differentiable and serves any device."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -43,7 +43,10 @@ class TensorBackend(Backend):
         return solver.solve(ops, plan, schedule, system, self.setup.options.method)
 
     def _solver(self, call: Call, plan: Plan, interferers: int = 0) -> Callable[..., Outputs]:
-        """From y [..., M], h [..., M, I + K], no and `known` to the fields of `fit.Outputs`."""
+        """Make a function that gives the fields of `fit.Outputs`.
+
+        It takes y [..., M], h [..., M, I + K], no and `known`.
+        """
         schedule = self._schedule(call)
         rolled = torch.compiler.is_compiling() and not needs_gradient(*call.tensors())
         ops = TorchOps(self.may_wait(call.y), rolled)

@@ -1,4 +1,4 @@
-"""The Triton kernels: for the whole call, or else between the tensor path's ends."""
+"""Runs the Triton kernels: for the whole call, or else between the tensor path's ends."""
 
 import math
 
@@ -59,7 +59,7 @@ class TritonBackend(TensorBackend):
         return verdict_of(detector_test, self, call.y.device, *variant)
 
     def _fuses(self, call: Call) -> bool:
-        """Whether the kernels take the call from y to the outputs."""
+        """Return whether the kernels take the call from y to the outputs."""
         plan = self.setup.plan
         if plan.fallback or plan.direct or len(self._plans) > 1:
             return False
@@ -71,7 +71,7 @@ class TritonBackend(TensorBackend):
         return len(batch) <= _BATCH_AXES and math.prod(channels) == math.prod(batch)
 
     def _fused(self, call: Call, res: list[int], interferers: int) -> Result:
-        """For a call whose tensors have all the axes of a grid's, and REs of the shape `res`."""
+        """Solve a call whose tensors have all the axes of a grid's, and REs of the shape `res`."""
         equalize = (
             operators.equalize_in_a_graph if torch.compiler.is_compiling() else operators.equalize
         )

@@ -1,4 +1,4 @@
-"""The Triton kernels as Torch operators, which take only tensors, numbers and lists of numbers.
+"""Wraps the Triton kernels as Torch operators, which take only tensors, numbers and lists.
 
 Triton is imported by their first call.
 """
@@ -30,7 +30,7 @@ def _new_iterated(
 def iterate(
     gram: Tensor, rows: Tensor, schedule: Tensor, plan: list[float]
 ) -> tuple[Tensor, Tensor]:
-    """`soft` and `per_re`; see `gpu.launch.iterate`."""
+    """Return `soft` and `per_re`; see `gpu.launch.iterate`."""
     from ...detection.gpu import launch
 
     soft, per_re = _new_iterated(gram, rows, schedule, plan)
@@ -42,7 +42,7 @@ iterate.register_fake(_new_iterated)
 
 
 def run_iteration(plan: Plan, schedule: Tensor, system: System) -> Iterated:
-    """As `tensor.solver.run_iteration`."""
+    """Do what `tensor.solver.run_iteration` does."""
     rows = system.z
     if plan.informed:
         zero = torch.zeros_like(rows)
@@ -95,7 +95,7 @@ def equalize(
     bits: int,
     maxlog: bool,
 ) -> list[Tensor]:
-    """The counts, the status [*res], and x_hat and no_eff or LLRs; see `gpu.launch.fused`."""
+    """Return the counts, the status [*res] and the outputs; see `gpu.launch.fused`."""
     from ...detection.gpu import launch
 
     counts, status, *outputs = _new_outputs(

@@ -1,4 +1,4 @@
-"""The self-test of the Triton detector. It runs the very kernels that a call would take."""
+"""Defines the self-test of the Triton detector. It runs the very kernels that a call would take."""
 
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .tensor import TensorBackend
 
 
 class _Variant(NamedTuple):
-    """What decides, besides the setup, which kernels a call takes."""
+    """Holds what decides, besides the setup, which kernels a call takes."""
 
     streams: int
     fuses: bool
@@ -25,7 +25,10 @@ class _Variant(NamedTuple):
 
 
 def _problem(setup: Setup, variant: _Variant) -> Call:
-    """A seeded, well-conditioned call. A grid has one channel and one vector in all of its REs."""
+    """Make a seeded, well-conditioned call.
+
+    A grid has one channel and one vector in all of its REs.
+    """
     layout = setup.layout
     columns = layout.num_streams if layout else variant.streams
     count = layout.num_rx if layout else 4

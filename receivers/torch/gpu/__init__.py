@@ -1,1 +1,1 @@
-"""When Torch's blocks take the Triton kernels. Triton is imported by the first such call."""
+"""Connects Torch's blocks to the Triton kernels. Triton is imported by the first such call."""

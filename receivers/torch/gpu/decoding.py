@@ -1,4 +1,4 @@
-"""The Triton decoder as an operator of Torch, and its self-test against Sionna's."""
+"""Defines the Triton decoder as an operator of Torch, and its self-test against Sionna's."""
 
 import itertools
 from functools import partial
@@ -27,7 +27,7 @@ _KEPT = 8  # launches of one code
 
 
 class GpuCode:
-    """A code and its framing, with its tables for each device and setting that has been met."""
+    """Holds a code and its framing, with its tables for each device and setting so far."""
 
     def __init__(self, encoder: ldpc.LDPC5GEncoder, framing: Framing) -> None:
         self._encoder = encoder
@@ -37,7 +37,7 @@ class GpuCode:
         _codes[self._number] = self
 
     def decode(self, llr: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-        """From LLRs [..., n] to bits or LLRs [..., outputs], and whether each row is valid."""
+        """Turn LLRs [..., n] into bits or LLRs [..., outputs], and say which rows are valid."""
         from ...ldpc.gpu.launch import Launch
 
         if (key := (settings, llr.device, llr.dtype)) not in self._launches:
@@ -49,7 +49,7 @@ class GpuCode:
         return values.reshape(*rows, values.shape[-1]), valid.reshape(rows)
 
     def __call__(self, llr: Tensor, outputs: int, settings: Settings) -> tuple[Tensor, Tensor]:
-        """`decode`, also within a compiled graph."""
+        """Call `decode`, also within a compiled graph."""
         if torch.compiler.is_compiling():
             return _operator(llr, self._number, outputs, *settings)
         return self.decode(llr, settings)
@@ -75,7 +75,7 @@ def _shapes(llr: Tensor, code: int, outputs: int, *settings: float) -> tuple[Ten
 
 
 class _Variant(NamedTuple):
-    """What decides which kernels a call takes. They read the code at run time."""
+    """Holds what decides which kernels a call takes. They read the code at run time."""
 
     layered: bool
     hard_out: bool
@@ -86,7 +86,7 @@ class _Variant(NamedTuple):
 def _agrees_on(
     encoder: ldpc.LDPC5GEncoder | nr.TBEncoder, variant: _Variant, device: torch.device
 ) -> bool:
-    """On a block that decodes at once, and one that is too weak."""
+    """Compare on a block that decodes at once, and one that is too weak."""
     from ...ldpc.gpu.launch import TritonDecoder
 
     code = Code.of(encoder, 4)
@@ -113,7 +113,10 @@ def _agrees_on(
 
 
 def _compare(variant: _Variant, device: torch.device) -> str | None:
-    """A codeword with fillers and checks of every degree, and a block with scrambling and a CRC."""
+    """Compare on two codes.
+
+    One has fillers and checks of every degree, and the other scrambling and a CRC.
+    """
     place = {"precision": precision_of(variant.dtype), "device": "cpu"}
     encoders = [ldpc.LDPC5GEncoder(80, 176, 4, "bg1", **place)]
     if variant.hard_out:

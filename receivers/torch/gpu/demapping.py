@@ -1,4 +1,4 @@
-"""The self-tests of the Triton demappers, against Sionna's and against `feedback.demap`."""
+"""Defines the self-tests of the Triton demappers, against Sionna's and against `feedback.demap`."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""The stages with which the rounds stay on a GPU."""
+"""Holds the stages with which the rounds stay on a GPU."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -38,7 +38,7 @@ class _Decoder(StockDecoder):
 
 
 class GpuStages:
-    """A `feedback.wiring.Gpu`, for the rounds of a receiver with this option `backend`.
+    """Implements a `feedback.wiring.Gpu`, for the rounds of a receiver with this option `backend`.
 
     Attributes:
         slow_reason: why a stage has not taken its kernel, since this was last cleared.

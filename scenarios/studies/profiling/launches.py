@@ -51,7 +51,7 @@ def _equalizers() -> list[Row]:
 
 
 def _inputs(link: Uplink, csi: str) -> tuple[Tensor, ...]:
-    """y, h_hat, err_var and no."""
+    """Return y, h_hat, err_var and no."""
     draw = link.draw(len(_EBNO_DB[csi]), seed=1)
     y, no = link.observe(draw, torch.tensor(_EBNO_DB[csi]).reshape(-1, 1, 1, 1, 1))
     no = no.flatten()
@@ -109,7 +109,7 @@ def _count_all(quick: bool) -> Row:
 
 
 def counted(quick: bool) -> Row:
-    """By their keys in a report, the rows of the equalizers and those of whole chains."""
+    """Return the rows of the equalizers and those of whole chains, by their keys in a report."""
     env = {**os.environ, "TRITON_INTERPRET": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-P", "-m", __name__, *["quick"] * quick]
     done = subprocess.run(command, env=env, capture_output=True, text=True)
@@ -120,7 +120,7 @@ def counted(quick: bool) -> Row:
 
 
 def resources(quick: bool) -> list[Row]:
-    """Of the default detector's kernels; none if Triton is absent or only interprets."""
+    """List what the default detector's kernels use, unless Triton is absent or only interprets."""
     if quick or not find_spec("triton") or os.environ.get("TRITON_INTERPRET") == "1":
         return []
     try:

@@ -1,4 +1,6 @@
-"""How far each stage of a slot is from what the CPU's arithmetic or memory allows. It needs Torch.
+"""Measures how far each stage of a slot is from what the CPU's arithmetic or memory allows.
+
+It needs Torch.
 
 The arithmetic runs at best at the rate of a large sgemm, and memory at that of a sum or a fill.
 """
@@ -33,7 +35,7 @@ _FIXED_POINT = 16 / 2
 
 
 class Work(NamedTuple):
-    """The least that a stage must do."""
+    """Holds the least that a stage must do."""
 
     seconds: float  # that it took
     multiply_adds: float = 0.0  # real ones, or other instructions that take as long
@@ -41,7 +43,7 @@ class Work(NamedTuple):
 
 
 def _squarings(h: Tensor, no: Tensor) -> float:
-    """The mean number that takes the powers of B to `DECAYED`, for h [REs, M, K]."""
+    """Return the mean number that takes the powers of B to `DECAYED`, for h [REs, M, K]."""
     q = h.mH @ h + no * torch.eye(h.shape[-1])
     root = q.diagonal(0, -2, -1).real.rsqrt()
     eigenvalues = torch.linalg.eigvalsh(q * root[:, None] * root[..., None])
@@ -63,7 +65,7 @@ def _row(stage: str, work: Work, rate: float) -> Row:
 
 
 def measured(quick: bool, rounds: int, seconds: float) -> list[Row]:
-    """For a slot of UMi 64x16 with walking users."""
+    """Measure them for a slot of UMi 64x16 with walking users."""
     small = {"num_bs_antennas": 8, "num_users": 4, "num_subcarriers": 12} if quick else {}
     uplink = Uplink({"speed": 1.0, "csi": "ls", "interpolation": "lin"} | small, device="cpu")
     draw = uplink.draw(1, seed=1)

@@ -1,4 +1,4 @@
-"""Where the CPU kernel's time goes, and how it grows."""
+"""Measures where the CPU kernel's time goes, and how it grows."""
 
 import math
 import time
@@ -20,7 +20,7 @@ from ..workloads import CASES, Case, Workload
 
 
 def kernel(work: Workload, rounds: int, seconds: float) -> Row:
-    """The front end against sgemm, and the gain from all threads."""
+    """Measure the front end against sgemm, and the gain from all threads."""
     block = work.block()
     threads = torch.get_num_threads()
     stage = partial(block._backends.numba.solve_grid, block._call(Observation(*work.inputs)))
@@ -55,7 +55,7 @@ def kernel(work: Workload, rounds: int, seconds: float) -> Row:
 
 
 def mini_slot(repeats: int) -> Row:
-    """4 resource blocks and 2 symbols, one of them pilots, at 64x16."""
+    """Time 4 resource blocks and 2 symbols, one of them pilots, at 64x16."""
     work = Workload(CASES["64x16"]._replace(slots=1), "cpu", num_ofdm_symbols=2, pilot_symbols=[0])
     block = work.block()
     launch = Launch.run
@@ -79,7 +79,7 @@ def mini_slot(repeats: int) -> Row:
 
 
 def growth(device: str, quick: bool, rounds: int, seconds: float) -> list[Row]:
-    """PJADMM alone, as one of REs, M and K grows, and on a channel that stands still."""
+    """Time PJADMM alone, as one of REs, M and K grows, and on a channel that stands still."""
     base = CASES["64x16"]._replace(slots=1)
 
     def sized(antennas: int, users: int) -> Case:

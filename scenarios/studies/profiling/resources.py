@@ -65,7 +65,7 @@ def compiling(capability: int) -> Iterator[list[CompiledKernel]]:
 def detector_kernels(
     capability: int, streams: int, plan: Plan, bits: int = 0, itemsize: int = 4
 ) -> dict[str, CompiledKernel]:
-    """The kernels of a grid call by name, for an architecture such as 80 or 90."""
+    """Compile the kernels of a grid call by name, for an architecture such as 80 or 90."""
     plans = plan.tested * (1 + plan.discrete)
     demapping = Demapping(bits, maxlog=False) if bits else None
     variants: dict[str, tuple[triton.JITFunction, dict[str, int]]] = {

@@ -29,7 +29,10 @@ def _tensors(tree: object) -> list[Tensor]:
 
 
 class LaunchCounter(TorchDispatchMode):
-    """Torch's operators but for views, and Triton's kernels. Bytes are in units of those of h."""
+    """Counts Torch's operators but for views, and Triton's kernels.
+
+    Bytes are in units of those of h.
+    """
 
     def __init__(self, h: Tensor) -> None:
         super().__init__()
@@ -133,7 +136,10 @@ def as_if_on_a_gpu() -> Iterator[None]:
 def count(
     call: Callable[..., object], *inputs: Tensor, h: Tensor | None = None, as_gpu: bool = False
 ) -> Row:
-    """For a second call, so that tables are in place. h is dense; by default the second input."""
+    """Count in a second call, so that tables are in place.
+
+    h is dense; by default the second input.
+    """
     with as_if_on_a_gpu() if as_gpu else nullcontext():
         call(*inputs)
         with (tally := LaunchCounter(inputs[1] if h is None else h)).watching():

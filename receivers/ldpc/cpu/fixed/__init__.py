@@ -1,1 +1,1 @@
-"""The layered decoder on 16-bit integers. docs/guides/chain.md has its method."""
+"""Implements the layered decoder on 16-bit integers. docs/guides/chain.md has its method."""

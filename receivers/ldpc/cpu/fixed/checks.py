@@ -1,4 +1,4 @@
-"""A layered iteration with the approximate-min* rule.
+"""Implements a layered iteration with the approximate-min* rule.
 
 A check sends its weakest edge the box-plus of the others, and all others that of all its edges.
 `w` is the workspace, as a pointer to 16-bit integers.
@@ -26,7 +26,7 @@ from .table import OF_ALL, OF_OTHERS, SUMMARY, WEAKEST
 
 
 class _Checks(NamedTuple):
-    """A vector of the checks of a row."""
+    """Describes a vector of the checks of a row."""
 
     degree: int
     messages: Pointer  # [degree] vectors
@@ -107,7 +107,7 @@ def _update(table: Pointer, w: Pointer, limit: int, fine: bool) -> None:
 
 @jit
 def update_layers(table: Pointer, w: Pointer, limit: int) -> None:
-    """One iteration. `limit` is the largest message."""
+    """Run one iteration. `limit` is the largest message."""
     if table[FINE_RULE]:  # a constant, so that each rule gets code of its own
         _update(table, w, limit, True)
     else:
@@ -116,7 +116,10 @@ def update_layers(table: Pointer, w: Pointer, limit: int) -> None:
 
 @jit
 def checks_pass(table: Pointer, w: Pointer) -> bool:
-    """Whether the posteriors' decisions are a codeword. As in Sionna, an LLR of 0 decides for 1."""
+    """Return whether the posteriors' decisions are a codeword.
+
+    As in Sionna, an LLR of 0 decides for 1.
+    """
     starts = at(table, table[ROW_STARTS])
     reads = at(table, table[READS])
     for row in range(table[ROWS]):

@@ -1,4 +1,4 @@
-"""The fixed-point decoder: each thread takes whole codewords from LLRs to bits."""
+"""Implements the fixed-point decoder: each thread takes whole codewords from LLRs to bits."""
 
 from functools import cache
 from pathlib import Path
@@ -43,7 +43,7 @@ _BYTES = 2  # of an integer
 
 @inline
 def _quantise(llr: Pointer, out: Pointer, count: int, limit: float, real: type) -> None:
-    """From Sionna's sign to ours. Only 0 and NaN become 0, which is an erasure."""
+    """Convert Sionna's sign to ours, and round. Only 0 and NaN become 0, which is an erasure."""
     highest = real(limit)
     lowest = real(1 / SCALE)
     for i in range(count):
@@ -99,7 +99,7 @@ def _start(table: Pointer, w: Pointer, kept: Pointer, resumes: bool) -> None:
 
 @jit
 def _keep(table: Pointer, w: Pointer, kept: Pointer) -> None:
-    """The messages, and then their sums: the posteriors less the channel values."""
+    """Keep the messages, and then their sums: the posteriors less the channel values."""
     messages = table[AT_POSTERIOR] - table[AT_MESSAGES]
     for i in range(0, messages, LANES):
         store(kept, i, load_shorts(w, table[AT_MESSAGES] + i))
@@ -120,7 +120,7 @@ def _iterate(job: Job, table: Pointer, w: Pointer) -> bool:
 
 @jit
 def _set_means(table: Pointer, w: Pointer, means: Pointer, passed: bool) -> None:
-    """The mean of 1 - 2 b for every bit, in the order of the lines."""
+    """Write the mean of 1 - 2 b for every bit, in the order of the lines."""
     one = full(load(means, 0), 1.0)
     for i in range(0, table[COLUMNS] * table[PITCH], lanes(one)):
         llr = load_as_reals(w, table[AT_POSTERIOR] + i, one) * (1 / SCALE)
@@ -147,7 +147,7 @@ def _write(job: Job, table: Pointer, w: Pointer, out: Pointer) -> None:
 
 @inline
 def _decode(job: Job, table: Pointer, workspace: int, index: int, real: type) -> None:
-    """One codeword of the job, in the workspace at that address."""
+    """Decode one codeword of the job, in the workspace at that address."""
     w = pointer(workspace, np.int16)
     word = codeword_at(job, table, index)
     kept = at(pointer(job.memory, np.int16), word.kept)
@@ -170,7 +170,7 @@ def _decode(job: Job, table: Pointer, workspace: int, index: int, real: type) ->
 
 @cache
 def compiled(itemsize: int) -> Kernel:
-    """The function that every thread of a team runs, for LLRs of `itemsize` bytes."""
+    """Compile the function that every thread of a team runs, for LLRs of `itemsize` bytes."""
     real = REAL[itemsize]
 
     def work(argument: Pointer) -> None:

@@ -1,4 +1,4 @@
-"""The box-plus of two magnitudes in fixed point, and the range that keeps every sum exact.
+"""Computes the box-plus of two magnitudes in fixed point, within a range that keeps sums exact.
 
 The box-plus of x and y is min(x, y) - f(|x - y|) + f(x + y), with f(u) = log(1 + exp(-u)). The
 forms below approximate f. Their constants were searched for the least loss over rates from 1/5 to
@@ -23,13 +23,13 @@ LOW_RATE = 0.45
 
 @inline
 def coarse_box_plus(x: Shorts, y: Shorts) -> Shorts:
-    """With f(|x - y|) as 0.75 - |x - y| / 2 while that is positive, and without f(x + y)."""
+    """Return box-plus with f(|x - y|) = max(0.75 - |x - y| / 2, 0), and without f(x + y)."""
     return smaller(smaller(x, y), larger(average(x, y), shorts(49)) - 48)
 
 
 @inline
 def _by_parabola(x: Shorts, y: Shorts, reach: int, bits: int) -> Shorts:
-    """With f(u) as (reach - u)^2 / 2^bits up to its zero. `reach` is below 256."""
+    """Return box-plus with f(u) as (reach - u)^2 / 2^bits up to its zero. `reach` is below 256."""
     least = smaller(x, y)
     near = excess(least + reach, larger(x, y))
     far = excess(reach, x + y)
@@ -43,5 +43,5 @@ def fine_box_plus(x: Shorts, y: Shorts) -> Shorts:
 
 @inline
 def generous_box_plus(x: Shorts, y: Shorts) -> Shorts:
-    """With f at 0.6 of its size, for a result that counts one edge too many."""
+    """Return box-plus with f at 0.6 of its size, for a result that counts one edge too many."""
     return _by_parabola(x, y, 240, 11)

@@ -1,4 +1,4 @@
-"""The table of `cpu.table` for the fixed-point kernel. All offsets count 16-bit integers.
+"""Builds the table of `cpu.table` for the fixed-point kernel. All offsets count 16-bit integers.
 
 A line holds LLRs log(p(0) / p(1)). A column is kept in the rotation of the last row that has it,
 so a row reads each posterior with one unaligned load, and writes it in its own order. The
