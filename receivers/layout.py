@@ -156,7 +156,12 @@ class Layout:
         return x if x.shape == shape else x.reshape(shape)
 
     @classmethod
-    def of(cls, resource_grid: ResourceGrid, stream_management: StreamManagement) -> Layout:
+    def of(
+        cls,
+        resource_grid: ResourceGrid,
+        stream_management: StreamManagement,
+        with_pilots: bool = True,
+    ) -> Layout:
         for name, value, needs, wanted in (
             ("resource_grid", resource_grid, "pilot_pattern", "ResourceGrid"),
             ("stream_management", stream_management, "stream_association", "StreamManagement"),
@@ -168,7 +173,7 @@ class Layout:
             resource_grid.effective_subcarrier_ind,
             resource_grid.fft_size,
             stream_management.stream_association,
-            resource_grid.pilot_pattern,
+            resource_grid.pilot_pattern if with_pilots else None,
         )
 
     def to_config(self) -> dict[str, object]:

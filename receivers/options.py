@@ -258,8 +258,13 @@ def _kind_of(constellation: Constellation) -> str:
         raise TypeError(
             f"constellation must be a Sionna Constellation, got {type(constellation).__name__}"
         )
-    if kind := getattr(constellation, "constellation_type", None):
-        return str(kind)
+    for kind in type(constellation).__mro__:
+        if kind.__module__.startswith("sionna"):
+            break
+        if vars(kind).keys() & {"call", "forward", "__call__", "points"}:  # it has its own points
+            return "custom"
+    if name := getattr(constellation, "constellation_type", None):
+        return str(name)
     # Sionna 0.19 also calls a trainable or unnormalised one "qam" or "pam".
     fixed = constellation.normalize and not constellation.trainable
     return getattr(constellation, "_constellation_type", "custom") if fixed else "custom"

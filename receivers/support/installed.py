@@ -1,5 +1,6 @@
 """Finds which Sionna is installed, without importing it."""
 
+import re
 import sys
 from functools import cache
 from importlib import metadata
@@ -20,6 +21,12 @@ def sionna_major() -> int | None:
     """Return 2 for Torch, 1 for TensorFlow with Keras 3, 0 for TensorFlow with Keras 2."""
     version = sionna_version()
     return None if version is None else int(version.split(".")[0])
+
+
+@cache
+def sionna_release() -> tuple[int, ...]:
+    """Return the major and the minor version, or nothing without Sionna."""
+    return tuple(map(int, re.findall(r"\d+", sionna_version() or "")[:2]))
 
 
 def global_precision() -> str:

@@ -11,9 +11,9 @@ from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, sche
 from ..options import one_of
 from ..support.installed import part_name, sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
-from ..support.saving import Rebuilt
 from .block import Direct, Movable
 from .dispatch import Choice, choose, why_not
+from .guard import Guarded
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -21,17 +21,17 @@ if (sionna_major() or 0) < 2:
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
-from .decoding import CodewordKernel, TransportKernel
+from .decoding import CODEWORDS, TRANSPORT_BLOCKS, CodewordKernel, TransportKernel
 from .propagation import ONLY_PLAIN_ON_TRITON, Propagation
 
 Callbacks = Sequence[Callable[..., Tensor]] | None
 BACKENDS = ("auto", "numba", "triton", "sionna")
 
 
-class _Chooses(Rebuilt, Movable, Direct):
+class _Chooses(Guarded, Movable, Direct):
     """Keeps a decoder's choice of a backend. List it before one of Sionna's decoders."""
 
-    _tables: tuple[str, ...] = ("_fused", "stats")
+    _tables: tuple[str, ...] = (*Guarded._tables, "_fused", "stats")
     _borrows = True
     _backend = "auto"
     _fixed_point = False
@@ -68,13 +68,16 @@ class _OnEdges(ldpc.LDPCBPDecoder):
     _propagation: Propagation
     _backend: str
     _record: Callable[[Choice], None]
+    _why_altered: Callable[[], str | None]
 
     def call(
         self, llr_ch: Tensor, /, *, num_iter: int | None = None, msg_v2c: Tensor | None = None
     ) -> Tensor | tuple[Tensor, Tensor]:
         if _may_take_edges(self._backend, llr_ch):  # or else the choice has been made
             count = self.num_iter if num_iter is None else int(num_iter)
-            choice = self._propagation.choose(self._backend, self, llr_ch, count, msg_v2c)
+            choice = self._propagation.choose(
+                self._backend, self, llr_ch, count, msg_v2c, self._why_altered()
+            )
             self._record(choice)
             if choice.backend == "numba":
                 return self._propagation(self, llr_ch, count, msg_v2c)
@@ -103,6 +106,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
     encoder: ldpc.LDPC5GEncoder
     num_iter: int
     llr_max: float | None
+    _scope = CODEWORDS._replace(live=(*CODEWORDS.live, "_llr_max", "_hard_out"))
     _tables = (*_Chooses._tables, "_propagation")
 
     def __init__(
@@ -171,6 +175,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
             self._fused = CodewordKernel(
                 self, self._kernel_schedule == "layered", self._fixed_point
             )
+        self._start_guard()
 
     def build(self, input_shape: Sequence[int], **kwargs: object) -> None:
         check_length(input_shape, self.encoder.n)
@@ -186,14 +191,17 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
         """
         check_length(llr_ch.shape, self.encoder.n)
         count = self.num_iter if num_iter is None else int(num_iter)
+        altered = self._why_altered() if self._fused else None
         if self._fixed_point:
             llr_ch = llr_ch.detach() if self._hard_out else llr_ch
-            check_fixed_call(count, self.llr_max, kwargs, why_not("numba", llr_ch))
+            check_fixed_call(count, self.llr_max, kwargs, altered or why_not("numba", llr_ch))
         plain = all(value is None for value in kwargs.values())
         has_second_kernel = _may_take_edges(self._backend, llr_ch)
         if self._fused and plain:
             settings = self._fused.settings(self, count)
-            choice = self._fused.choose(self._backend, llr_ch, settings, not has_second_kernel)
+            choice = self._fused.choose(
+                self._backend, llr_ch, settings, not has_second_kernel, altered
+            )
             self._record(choice)
             if choice.backend != "sionna":
                 return self._fused.decode(choice.backend, llr_ch, settings)
@@ -217,6 +225,8 @@ class TBDecoder(_Chooses, nr.TBDecoder):
     """
 
     n: int
+    _decoder: ldpc.LDPC5GDecoder
+    _scope = TRANSPORT_BLOCKS
 
     def __init__(
         self,
@@ -252,7 +262,6 @@ class TBDecoder(_Chooses, nr.TBDecoder):
                 backend=backend,
             )
             setattr(self, part_name(self, ldpc.LDPC5GDecoder), inner)
-        self._iterations = num_bp_iter
         self._users = encoder.num_tx
         served = is_sum_product(cn_update, vn_update) and num_bp_iter
         self._kernel_schedule = cn_schedule if served else None
@@ -264,6 +273,7 @@ class TBDecoder(_Chooses, nr.TBDecoder):
         if self._kernel_schedule:
             layered = self._kernel_schedule == "layered"
             self._fused = TransportKernel(self._tb_encoder, self.dtype, layered, self._fixed_point)
+        self._start_guard()
 
     def build(self, input_shape: Sequence[int]) -> None:
         check_length(input_shape, self.n)
@@ -276,12 +286,15 @@ class TBDecoder(_Chooses, nr.TBDecoder):
                 f"the LLRs must have shape [..., num_tx, n] with the encoder's num_tx = "
                 f"{self._users}; got {list(inputs.shape)}"
             )
+        altered = self._why_altered() if self._fused else None
         if self._fixed_point:
             inputs = inputs.detach()
-            check_fixed_call(self._iterations, SIONNAS_LLR_MAX, {}, why_not("numba", inputs))
+            check_fixed_call(
+                self._decoder.num_iter, SIONNAS_LLR_MAX, {}, altered or why_not("numba", inputs)
+            )
         if self._fused:
-            settings = self._fused.settings(self._iterations)
-            choice = self._fused.choose(self._backend, inputs, settings)
+            settings = self._fused.settings(0 if altered else self._decoder.num_iter)
+            choice = self._fused.choose(self._backend, inputs, settings, why_altered=altered)
             self._record(choice)
             if choice.backend != "sionna":
                 return self._fused.decode(choice.backend, inputs, settings)

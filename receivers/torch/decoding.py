@@ -16,8 +16,15 @@ from ..ldpc.framings import SIONNAS_LLR_MAX, Framing
 from .dispatch import Choice, choose
 from .gpu.decoding import GpuCode, decoder_test
 from .inputs import resolved
+from .inspection import Scope
 from .memory import machine
 from .selftest import verdict_of
+
+_ENCODERS = ldpc.LDPC5GEncoder, nr.TBEncoder
+# What the CRCs, the scrambler and the inner decoder set on their first call
+_CACHES = "_bit_shape", "_input_shape", "_old_shape_5g", "_g_mat_crc", "_k", "_n"
+CODEWORDS = Scope(ldpc.LDPC5GDecoder, "call", ("_num_iter",), _ENCODERS)
+TRANSPORT_BLOCKS = Scope(nr.TBDecoder, "call", ("_num_iter", *_CACHES), _ENCODERS)
 
 
 def _decode(
@@ -59,7 +66,14 @@ class Fused:
         self._launch: launch.Launch | None = None  # of the last call
         self._gpu = GpuCode(encoder, framing)
 
-    def choose(self, asked: str, llr: Tensor, settings: Settings, strict: bool = True) -> Choice:
+    def choose(
+        self,
+        asked: str,
+        llr: Tensor,
+        settings: Settings,
+        strict: bool = True,
+        why_altered: str | None = None,
+    ) -> Choice:
         """Choose between these kernels and Sionna's code; see `dispatch.choose`."""
         why_no_kernel = None
         if settings.num_iter < 1:
@@ -71,7 +85,7 @@ class Fused:
             asked,
             [llr],
             "sionna",
-            why_no_kernel=why_no_kernel,
+            why_no_kernel=why_altered or why_no_kernel,
             self_test=lambda: verdict_of(decoder_test, llr.device, *variant),
             strict=strict,
         )

@@ -1,15 +1,19 @@
 """Implements Sionna's demapper, with kernels for square QAM."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..plan import Demapping
+from ..support.arrays import host
 from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
 from ..support.shapes import fits
 from .block import Direct
 from .dispatch import Choice, Explains, choose
+from .guard import Guarded
 from .inputs import resolved
+from .inspection import Scope
 from .memory import machine
 from .selftest import verdict_of
 
@@ -19,6 +23,18 @@ if (sionna_major() or 0) < 2:
 from sionna.phy import mapping
 
 from .gpu.demapping import demapper_test
+
+DEMAPPING = Scope(mapping.Demapper, "call")
+NO_SQUARE_QAM = "the constellation is not a square QAM"
+
+
+def has_standard_points(constellation: mapping.Constellation) -> bool:
+    """Return whether a QAM or PAM still has its points, which can be changed in place."""
+    standard = {"qam": mapping.qam, "pam": mapping.pam}.get(constellation.constellation_type)
+    if standard is None:
+        return False
+    points = standard(constellation.num_bits_per_symbol, precision=constellation.precision)
+    return np.allclose(host(constellation.points), points, rtol=0, atol=2e-7)
 
 
 def _new_llrs(x_hat: Tensor, no_eff: Tensor, bits: int, *options: bool) -> Tensor:
@@ -49,7 +65,7 @@ def _why_no_kernel(
     block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | None
 ) -> str | None:
     if block.constellation.constellation_type != "qam":
-        return "the constellation is not a square QAM"
+        return NO_SQUARE_QAM
     if prior is not None:
         return "it has a prior"
     if not isinstance(no, Tensor) or (y.dtype, no.dtype) != (block.cdtype, block.dtype):
@@ -66,14 +82,19 @@ def _form_of(block: mapping.Demapper) -> Demapping:
 
 
 def choose_demapper(
-    asked: str, block: mapping.Demapper, y: Tensor, no: Tensor, prior: Tensor | None
+    asked: str,
+    block: mapping.Demapper,
+    y: Tensor,
+    no: Tensor,
+    prior: Tensor | None,
+    why_altered: str | None = None,
 ) -> Choice:
     """Choose the backend for a call of one of Sionna's demappers."""
     return choose(
         asked,
         [y, no],
         "sionna",
-        why_no_kernel=_why_no_kernel(block, y, no, prior),
+        why_no_kernel=_why_no_kernel(block, y, no, prior) or why_altered,
         self_test=lambda: verdict_of(demapper_test, y.device, *_form_of(block), no.dtype),
         strict=False,
     )
@@ -86,13 +107,14 @@ def demap(choice: Choice, block: mapping.Demapper, y: Tensor, no: Tensor) -> Ten
 
 
 @strict_keywords
-class Demapper(Explains, Direct, mapping.Demapper):
+class Demapper(Guarded, Explains, Direct, mapping.Demapper):
     """Replaces `sionna.phy.mapping.Demapper`, with its arguments and results.
 
     A kernel demaps square QAM, on a CPU and on a GPU. Any other call, such as one with a prior or a
     gradient, is served by Sionna's code, and `slow_reason` then says so.
     """
 
+    _scope = DEMAPPING
     _backend = "auto"  # that of the detector whose part it is
 
     def __init__(
@@ -113,13 +135,20 @@ class Demapper(Explains, Direct, mapping.Demapper):
         self.form: tuple = ()  # the fields of a `Demapping`, for a square QAM
         if self.constellation.constellation_type == "qam":
             self.form = self.constellation.num_bits_per_symbol, demapping_method == "maxlog"
+        self._build_tables()
+
+    def _build_tables(self) -> None:
+        if self.form and not has_standard_points(self.constellation):
+            self._saved_change = "the constellation"
+        self._start_guard()
 
     def finish(self, llr: Tensor) -> Tensor:
         return (llr > 0).to(llr.dtype) if self._decides else llr
 
     def call(self, y: Tensor, no: Tensor, prior: Tensor | None = None) -> Tensor:
         """Turn symbols and their variances [..., n] into LLRs [..., n * num_bits_per_symbol]."""
-        choice = choose_demapper(self._backend, self, y, no, prior)
+        altered = self._why_altered() if self.form else None
+        choice = choose_demapper(self._backend, self, y, no, prior, altered)
         if self._is_slow(choice.slow_reason):
             return super().call(y, no, prior)
         return self.finish(demap(choice, self, y, no))

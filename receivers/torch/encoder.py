@@ -10,9 +10,10 @@ from ..ldpc.encoding import Encoding
 from ..support.arrays import host
 from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
-from ..support.saving import Rebuilt
 from .block import Direct
 from .dispatch import Explains, why_not
+from .guard import Guarded
+from .inspection import Scope
 
 if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
@@ -20,6 +21,7 @@ if (sionna_major() or 0) < 2:
 from sionna.phy.fec import ldpc
 
 Versions = Sequence[int] | None  # Sionna's `rv`
+ENCODING = Scope(ldpc.LDPC5GEncoder, "call")
 
 
 class FastEncoder:
@@ -53,14 +55,15 @@ class FastEncoder:
 
 
 @strict_keywords
-class LDPC5GEncoder(Rebuilt, Explains, Direct, ldpc.LDPC5GEncoder):
+class LDPC5GEncoder(Guarded, Explains, Direct, ldpc.LDPC5GEncoder):
     """Replaces `sionna.phy.fec.ldpc.LDPC5GEncoder`, with its arguments and its bits.
 
     A call on a GPU, with a gradient or under `torch.compile` is served by Sionna's code, and
     `slow_reason` then says so.
     """
 
-    _tables = ("_fast",)
+    _scope = ENCODING
+    _tables = (*Guarded._tables, "_fast")
 
     def __init__(self, k: int, n: int, *args: object, **kwargs: object) -> None:
         super().__init__(k, n, *args, **kwargs)
@@ -68,9 +71,11 @@ class LDPC5GEncoder(Rebuilt, Explains, Direct, ldpc.LDPC5GEncoder):
 
     def _build_tables(self) -> None:
         self._fast = FastEncoder()
+        self._start_guard()
 
     def call(self, bits: Tensor, /, **kwargs: Versions) -> Tensor:
         """Encode [..., k] to [..., n], or with Sionna's `rv` to [..., len(rv), n]."""
-        if self._is_slow(self._fast.why_not(self, bits)) or kwargs.keys() - {"rv"}:
+        reason = self._fast.why_not(self, bits) or self._why_altered()
+        if self._is_slow(reason) or kwargs.keys() - {"rv"}:
             return super().call(bits, **kwargs)
         return self._fast(self, bits, kwargs.get("rv"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,10 +14,11 @@ from ..estimation.snapshot import PilotSnapshot, stored_pilots
 from ..support.arrays import host, placed_like
 from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
-from ..support.saving import Rebuilt
 from .block import Direct, Movable
 from .dispatch import Explains, choose
+from .guard import Guarded
 from .inputs import Variance, resolved
+from .inspection import Scope
 from .memory import machine, needs_gradient
 from .selftest import SelfTest, Verdicts, verdict
 
@@ -29,6 +30,7 @@ from sionna.phy import nr, ofdm
 Estimate = tuple[Tensor, Tensor]  # h_hat and err_var
 Sionnas = Callable[[Tensor, Tensor], Estimate]
 Kernel = Callable[[Tensor, Tensor], bool]  # fills h_hat from y, or returns False
+ESTIMATING = Scope(ofdm.LSChannelEstimator, "call", live=("pilots", "_pilots"))
 
 
 class Pilots(NamedTuple):
@@ -60,6 +62,10 @@ class FastLS:
         self._snapshot: PilotSnapshot | None = None  # of the pilots that the kernel was made for
         self._device: torch.device | None = None  # likewise
         self._verdicts: Verdicts = {}
+
+    @property
+    def pattern(self) -> ofdm.PilotPattern:
+        return self._grid.pattern
 
     def _new_kernel(self, like: Tensor) -> Kernel:
         grid = self._grid
@@ -132,6 +138,7 @@ class FastLS:
             return reason
         if (h_hat := self._estimate(self._kernel, y)) is None:
             return "y has a NaN or Inf"  # the kernel would spread it further than Sionna does
+        no = no.to(self._unit.dtype)
         err_var = (no.reshape(*no.shape, *[1] * (7 - no.dim())) if no.dim() else no) * self._unit
         return h_hat, err_var.expand(h_hat.shape) if self._expands else err_var
 
@@ -141,10 +148,11 @@ def spreading_of(length: int, additional_position: int, cdm_groups: int) -> Spre
     return Spreading(length, length * (additional_position + 1), 2 * cdm_groups)
 
 
-class _WithKernel(Rebuilt, Explains, Movable, Direct):
+class _WithKernel(Guarded, Explains, Movable, Direct):
     """Gives an estimator the kernels. List it before one of Sionna's LS estimators."""
 
-    _tables = ("_fused",)
+    _scope = ESTIMATING
+    _tables = (*Guarded._tables, "_fused", "_own_pattern")
     _borrows = True
     _pilot_pattern: ofdm.PilotPattern
 
@@ -157,18 +165,33 @@ class _WithKernel(Rebuilt, Explains, Movable, Direct):
     def _build_tables(self) -> None:
         grid, kind, spreading = self._given
         self._fused = FastLS(Pilots.of(grid), kind, spreading)
+        self._own_pattern = (self._pilot_pattern,)  # the grid's, or after a move a copy of it
+        self._start_guard()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        is_own = self._pilot_pattern is self._own_pattern[0]
+        super()._apply(fn, recurse)
+        if is_own:
+            self._own_pattern = (self._pilot_pattern,)
+        return self
+
+    def _change(self) -> str | None:
+        is_own = self._pilot_pattern is self._own_pattern[0]
+        return super()._change() if is_own else "_pilot_pattern"
 
     def _with_the_grids_pilots(self, sionna: Sionnas, y: Tensor, no: Tensor) -> Estimate:
         """After a move, Sionna's code reads a copy of the pattern."""
         pattern = self._given[0].pilot_pattern
-        if self._pilot_pattern is not pattern:
+        is_own = self._pilot_pattern is self._own_pattern[0] and not self._saved_change
+        if is_own and self._pilot_pattern is not pattern:
             self._pilot_pattern.pilots = stored_pilots(pattern)
             self._pilot_pattern.normalize = pattern.normalize
         return sionna(y, no)
 
     def _estimate(self, y: Tensor, no: Variance, sionna: Sionnas) -> Estimate:
         sionna = partial(self._with_the_grids_pilots, sionna)
-        found = self._fused(y, no, self.cdtype, sionna)
+        has_kernel = self._given[1] and not torch.compiler.is_compiling()
+        found = (has_kernel and self._why_altered()) or self._fused(y, no, self.cdtype, sionna)
         self._is_slow(found if isinstance(found, str) else None)
         return sionna(y, torch.as_tensor(no, device=y.device)) if isinstance(found, str) else found
 

@@ -39,9 +39,10 @@ class GridBlock(Movable, Tunable, Block):
     precision: str
     call: Callable[..., Tensor | tuple[Tensor, Tensor]]
     _tables = (*Tunable._tables, "_later_backends", "_index", "_place", "_real")
+    _subtracts_pilots = True  # where they lie on other streams' data
 
     def _build(self, grid: ResourceGrid, streams: StreamManagement, options: Options) -> None:
-        self._layout = Layout.of(grid, streams)
+        self._layout = Layout.of(grid, streams, self._subtracts_pilots)
         self._set_up(options, self.device)
         self._built = True
 
@@ -49,10 +50,14 @@ class GridBlock(Movable, Tunable, Block):
         """Say how to demap, if a backend that can demap should do so."""
         return None
 
+    def _options_in_force(self) -> Options:
+        return self._options
+
     def _setup(self) -> Setup:
         layout = self._layout
-        plan = self._options.plan([layout.num_tx, layout.num_streams_per_tx])
-        return Setup(self._options, plan, layout, self._demapping())
+        options = self._options_in_force()
+        plan = options.plan([layout.num_tx, layout.num_streams_per_tx])
+        return Setup(options, plan, layout, self._demapping())
 
     def _build_tables(self) -> None:
         super()._build_tables()

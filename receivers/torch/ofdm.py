@@ -19,6 +19,7 @@ from sionna.phy.mapping import Constellation, SymbolDemapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import ResourceGrid
 
+from .constellation import FollowsConstellation
 from .demapper import Demapper
 from .inputs import Variance
 
@@ -99,7 +100,7 @@ class PJADMMEqualizer(GridBlock):
 
 @documented
 @strict_keywords
-class PJADMMDetector(GridBlock):
+class PJADMMDetector(FollowsConstellation):
     """Equalizes and demaps a resource grid; a replacement for `sionna.phy.ofdm.LinearDetector`.
 
     It takes that block's arguments after the first.
@@ -173,11 +174,18 @@ class PJADMMDetector(GridBlock):
         if isinstance(self._demapper, Demapper):
             self._demapper._backend = self._options.backend
 
+    def _watched(self) -> Demapper | SymbolDemapper:
+        return self._demapper
+
+    def _points(self) -> Constellation:
+        return self._demapper._constellation
+
     def _demapping(self) -> Demapping | None:
         form = getattr(self._demapper, "form", None)
-        return Demapping(*form) if form else None
+        return Demapping(*form) if form and not self._is_altered else None
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Variance, no: Variance) -> Tensor:
+        self._follow()
         (output,) = self.demap(self._equalize(Observation(y, h_hat, err_var, no)))
         return output
 

@@ -106,13 +106,14 @@ class Propagation:
         llr: Tensor,
         num_iter: int,
         state: Tensor | None = None,
+        why_altered: str | None = None,
     ) -> Choice:
         """Choose between this kernel and Sionna's code; see `dispatch.choose`."""
         return choose(
             asked,
             [llr] if state is None else [llr, state],
             "sionna",
-            why_no_kernel=self._why_no_kernel(decoder, num_iter),
+            why_no_kernel=self._why_no_kernel(decoder, num_iter) or why_altered,
             why_not_triton=ONLY_PLAIN_ON_TRITON,
         )
 

@@ -34,7 +34,8 @@ def is_running() -> bool:
 
 
 @contextmanager
-def _running(device: torch.device) -> Iterator[None]:
+def running(device: torch.device) -> Iterator[None]:
+    """Run a self-test: without gradients or autocast, and with Sionna's own code."""
     before = is_running()
     _local.is_running = True
     try:
@@ -67,7 +68,7 @@ def verdict(test: SelfTest, verdicts: Verdicts | None = None, may_wait: bool = T
     key = test.key, test.device
     if key not in verdicts:
         try:
-            with _running(test.device):
+            with running(test.device):
                 failure = test.compare()
         except Exception as error:  # any fault of a compiler or a driver, or a changed Sionna
             if _is_out_of_memory(error) and not may_wait:

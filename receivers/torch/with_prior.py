@@ -9,7 +9,7 @@ from ..interfaces import Observation
 from ..options import Schedule, prior_options, tuning_in
 from ..support.docstrings import documented
 from ..support.keywords import strict_keywords
-from .grid import GridBlock  # explains a wrong Sionna before the imports below fail
+from .constellation import FollowsConstellation  # explains a wrong Sionna before the imports below
 from .inputs import Variance, complex_input, real_input
 from .ops import TorchOps
 
@@ -21,7 +21,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 @documented
 @strict_keywords
-class PJADMMDetectorWithPrior(GridBlock):
+class PJADMMDetectorWithPrior(FollowsConstellation):
     """Detects a resource grid given priors; a replacement for `sionna.phy.ofdm.MMSEPICDetector`.
 
     {informed}
@@ -96,6 +96,11 @@ class PJADMMDetectorWithPrior(GridBlock):
             self._to_logits = mapping.LLRs2SymbolLogits(bits, hard_out, **place)
         self._build(resource_grid, stream_management, options)
 
+    def _watched(self) -> mapping.Constellation:
+        return self._constellation
+
+    _points = _watched
+
     def forward(  # type: ignore[override]
         self, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Variance, no: Variance
     ) -> Tensor:
@@ -104,6 +109,7 @@ class PJADMMDetectorWithPrior(GridBlock):
     def call(
         self, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Variance, no: Variance
     ) -> Tensor:
+        self._follow()
         layout = self._layout
         bits = self._options.num_bits_per_symbol
         y = complex_input("y", y).to(*self._place)
@@ -117,7 +123,7 @@ class PJADMMDetectorWithPrior(GridBlock):
             return self._equalize(Observation(y, h_hat, err_var, no), by_slot).outputs
 
         ops = TorchOps(False)
-        square = self._options.constellation_type == "qam"
+        square = self._options.constellation_type == "qam" and not self._is_custom
         labelling = Labelling.of(ops, self._constellation().to(*self._place), square)
         with torch.autocast(y.device.type, enabled=False):
             llr = detect(ops, labelling, equalize, prior, self._passes, self._maxlog)

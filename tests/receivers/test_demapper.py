@@ -8,6 +8,7 @@ from problems import gaussian
 from sionna.phy import mapping, mimo, ofdm
 
 from pjadmm.receivers import PJADMMDetector, PJADMMEqualizer
+from pjadmm.receivers.torch import demapper
 from pjadmm.receivers.torch.demapper import Demapper
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
@@ -40,16 +41,17 @@ def test_no_noise_gives_the_right_signs_and_other_calls_are_sionnas():
 @pytest.mark.parametrize(
     "method, bits, hard", [("app", 6, False), ("maxlog", 4, False), ("app", 2, True)]
 )
-def test_the_detector_demaps_in_its_kernel_as_sionna_would_after_it(name, method, bits, hard):
+def test_the_detector_demaps_in_its_kernel_as_sionna_would_after_it(
+    name, method, bits, hard, monkeypatch
+):
     rg, sm = make_grid(name, ofdm, mimo)
     inputs, double = [torch.tensor(a) for a in grid_inputs(rg, sm)], {"precision": "double"}
     inputs[0][0, 0, 0, 0, 3] = np.nan
     soft = PJADMMEqualizer(rg, sm, num_bits_per_symbol=bits, **double)(*inputs)
     wanted = mapping.Demapper(method, "qam", bits, hard_out=hard, **double)(*soft)
     detector = PJADMMDetector("bit", method, rg, sm, "qam", bits, hard_out=hard, **double)
-    demapped_after = []
-    detector._demapper.register_forward_hook(lambda *_: demapped_after.append(True))
+    monkeypatch.setattr(demapper, "choose_demapper", lambda *_: pytest.fail("it demaps after"))
     for _ in range(2):
         torch.testing.assert_close(detector(*inputs), wanted, rtol=1e-10, atol=1e-10)
-    assert not demapped_after
+    monkeypatch.undo()
     assert detector(*(x[:0] for x in inputs)).shape == (0, *wanted.shape[1:])
