@@ -1,7 +1,5 @@
 """Makes an unchanged Sionna script use our fast code."""
 
-import sys
-from collections.abc import Mapping
 from typing import Self
 
 from ..receivers.options import one_of, parse_bits
@@ -10,7 +8,6 @@ from ..receivers.support.installed import sionna_major, sionna_version
 from .fast.report import Report
 
 EQUALIZERS = ("lmmse", "pjadmm")
-_NOT_THEIRS = ("sionna.", "pjadmm.")  # modules that a user need not mend
 _in_force: list["Acceleration"] = []  # the last one serves
 
 
@@ -26,13 +23,11 @@ class Acceleration:
         from .fast.patching import Patch
 
         self.report = Report()
-        changed = {}
-        if equalizer == "pjadmm":
-            changed = receiving.changed(receiving.Change(num_bits_per_symbol))
+        change = receiving.Change(num_bits_per_symbol) if equalizer == "pjadmm" else None
         self._patches = [
-            Patch(swap, self.report, changed.get(swap.owner))
-            for swap in (*channels.SWAPS, *coding.SWAPS, *receiving.EXACT)
-            if _exists(swap.owner, swap.name)
+            Patch(swap, self.report)
+            for swap in (*channels.SWAPS, *coding.SWAPS, *receiving.swaps(change))
+            if _exists(swap.scope.owner, swap.scope.name)
         ]
 
     def _start(self) -> None:
@@ -42,24 +37,6 @@ class Acceleration:
     def _stop(self) -> None:
         for patch in reversed(self._patches):
             patch.undo()
-
-    def _warn_if_late(self, caller: Mapping[str, object]) -> None:
-        """Classes change in place, but a function that was imported by name stays as it was."""
-        modules = [getattr(module, "__dict__", {}) for module in list(sys.modules.values())]
-        for patch in self._patches:
-            if patch.swap.is_method:
-                continue
-            name = patch.swap.name
-            early = {str(x.get("__name__")) for x in modules if x.get(name) is patch.original}
-            early = {module for module in early if not module.startswith(_NOT_THEIRS)}
-            if any(x is patch.original for x in caller.values()):
-                early.add(str(caller.get("__name__", "the caller")))
-            if early:
-                warn(
-                    f"accelerate() comes too late for {name}, which {', '.join(sorted(early))} "
-                    "has already imported. Call it before the imports from Sionna.",
-                    UserWarning,
-                )
 
     def undo(self) -> None:
         """Give Sionna its own code back, or that of an earlier `accelerate` that is in force."""
@@ -96,8 +73,8 @@ def check_options(equalizer: str, num_bits_per_symbol: int | None) -> None:
 def accelerate(*, equalizer: str = "lmmse", num_bits_per_symbol: int | None = None) -> Acceleration:
     """Speed up Sionna's own blocks, from the channel to the decoder.
 
-    By default a script keeps its draws, and its results to rounding. Call it before the script's
-    imports from Sionna. Each replacement first checks itself against the installed Sionna.
+    By default a script keeps its draws, and its results to rounding. Sionna's own code serves each
+    call for which that is not certain, and the report says why.
 
     Args:
         equalizer: "pjadmm" runs PJADMM in the place of LMMSE on resource grids, which changes the
@@ -114,7 +91,6 @@ def accelerate(*, equalizer: str = "lmmse", num_bits_per_symbol: int | None = No
     """
     check_options(equalizer, num_bits_per_symbol)
     acceleration = Acceleration(equalizer, num_bits_per_symbol)
-    acceleration._warn_if_late(sys._getframe(1).f_globals)
     if _in_force:
         _in_force[-1]._stop()
     _in_force.append(acceleration)

@@ -1,31 +1,49 @@
 """Gives the links' own channel models the fast code, and leaves Sionna's classes as they are."""
 
-from contextlib import suppress
-from typing import TypeVar
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import torch
 from sionna.phy.channel import tr38901
 from torch import Tensor
 
+from ...receivers.support.installed import sionna_release
+from ..framework import Block
 from .channels import STEP_11, TO_SUBCARRIERS
-from .paths import Step11
-from .swap import Declined, decline_if, self_test
+from .serving import Replacement
+from .swap import Declined, Function, Swap
 
 Record = TypeVar("Record", tr38901.Rays, tr38901.Topology)
 
 
+def _fast_if_exact(swap: Swap, block: Block | None) -> Function:
+    """Return the swap's function or the block's method, under the rules of `accelerate`."""
+    replacement = Replacement(swap, swap.original, block)
+
+    @torch.compiler.disable
+    def call(*args: object) -> Any:
+        try:
+            return replacement(*args)
+        except Declined:
+            pass
+        return swap.original(*args)
+
+    return call if block is None else partial(call, block)
+
+
+@cache
+def _to_subcarriers() -> Function:
+    return _fast_if_exact(TO_SUBCARRIERS, None)
+
+
+@torch.compiler.disable
 def to_subcarriers(frequencies: Tensor, a: Tensor, tau: Tensor, normalize: bool) -> Tensor:
     """A user's own channel may have delays for each antenna, which are left to Sionna."""
-    sionnas = TO_SUBCARRIERS.original
-    with suppress(Declined):
-        decline_if(self_test(TO_SUBCARRIERS))
-        return TO_SUBCARRIERS.prepare(None, sionnas)(frequencies, a, tau, normalize)
-    return sionnas(frequencies, a, tau, normalize)
+    return _to_subcarriers()(frequencies, a, tau, normalize)
 
 
 def speed_up(model: tr38901.SystemLevelChannel) -> None:
-    if not self_test(STEP_11):
-        model._cir_sampler._step_11 = Step11(model._cir_sampler)
+    model._cir_sampler._step_11 = _fast_if_exact(STEP_11, model._cir_sampler)
 
 
 class TurnedCdl:
@@ -36,11 +54,11 @@ class TurnedCdl:
 
     def __init__(self, model: tr38901.CDL) -> None:
         self._model = model
-        self._step = Step11(model._cir_gen)
+        self._step = _fast_if_exact(STEP_11, model._cir_gen)
 
     @staticmethod
     def can_serve(model: tr38901.CDL) -> bool:
-        return not self_test(STEP_11) and hasattr(model, "_bs_orientation")
+        return sionna_release() >= STEP_11.since and hasattr(model, "_bs_orientation")
 
     @torch.compiler.disable
     def __call__(self, orientations: Tensor, steps: int, rate: float) -> tuple[Tensor, Tensor]:

@@ -6,24 +6,85 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sionna.phy import config, mimo, nr, ofdm
+from sionna.phy import config, dtypes, mimo, nr, ofdm
 from sionna.phy.mimo import equalization
 from torch import Tensor
 
-from ...receivers import PJADMM, PJADMMEqualizer
+from ...receivers import PJADMMEqualizer
 from ...receivers.detection.tensor.priors import Labelling, detect
 from ...receivers.interfaces import IMAG, REAL, VARIANCE
-from ...receivers.options import Keywords
-from ...receivers.support.arrays import host
+from ...receivers.support.arrays import host, numpy_unless_on_gpu
+from ...receivers.torch.demapper import has_standard_points
 from ...receivers.torch.dispatch import kernel_for, why_not
-from ...receivers.torch.estimator import Estimate, FastLS, Pilots, spreading_of
+from ...receivers.torch.estimator import ESTIMATING, Estimate, FastLS, Pilots, spreading_of
+from ...receivers.torch.inspection import Scope
 from ...receivers.torch.ops import TorchOps
 from ..framework import Block
+from .lmmse import LMMSE, GridLMMSE, SystemsLMMSE, check_grid_snr
 from .response import received
-from .swap import Declined, Function, Swap, Trial, decline_if, noise
+from .swap import Declined, Function, Swap, Trial, decline_if, is_finite, noise
 
-_LMMSE: Keywords = {"prior": "gaussian", "fallback": "always"}
-_LEAST_SHARE = 1e-4  # of a symbol's prior variance, that Sionna's MMSE-PIC leaves as noise
+# From one of Sionna's blocks and its constellation, if it has one, to our equalizer on its grid
+Equalizers = Callable[[Block, Block | None], Callable[[Tensor, Tensor, Tensor, Tensor], Estimate]]
+
+_ANTENNAS = 2  # in a trial
+_FEWEST_SYSTEMS = 16
+
+
+def _ls(estimator: ofdm.LSChannelEstimator, original: Function) -> Function:
+    """`FastLS` has a trial of its own, for each set of pilots."""
+    spreading = None
+    if isinstance(estimator, nr.PUSCHLSChannelEstimator):
+        spreading = spreading_of(
+            estimator._dmrs_length,
+            estimator._dmrs_additional_position,
+            estimator._num_cdm_groups_without_data,
+        )
+    kind = getattr(estimator, "_interpolation_type", None)
+    subcarriers = host(estimator._remove_nulled_scs._sc_ind)
+    pilot_symbols = np.flatnonzero(host(estimator._pilot_pattern.mask).any((0, 1, 3))).tolist()
+    kernels: dict[int, FastLS] = {}  # by the FFT's size, which Sionna's block does not keep
+
+    def call(block: ofdm.LSChannelEstimator, y: Tensor, no: Tensor) -> Estimate:
+        size = y.shape[-1]
+        if size <= subcarriers.max():
+            raise Declined("y is narrower than the grid")
+        if spreading and not numpy_unless_on_gpu(y)[..., pilot_symbols, :].all():
+            raise Declined("y has zeros, at which Sionna does not average over a CDM group")
+        variances = numpy_unless_on_gpu(no)
+        if not (variances.min() >= 0 and is_finite(variances)):
+            raise Declined("no is negative or not finite")
+        if size not in kernels or kernels[size].pattern is not block._pilot_pattern:
+            kernels[size] = FastLS(Pilots(block._pilot_pattern, subcarriers, size), kind, spreading)
+        found = kernels[size](y, no, block.cdtype, partial(original, block))
+        if isinstance(found, str):
+            raise Declined(found)
+        return found
+
+    return call
+
+
+def _lmmse_anywhere(
+    block: Block, _: Block | None = None, precision: str | None = None
+) -> GridLMMSE:
+    grid = block._resource_grid, block._stream_management
+    return GridLMMSE(*grid, precision=precision or block.precision, device=block.device, **LMMSE)
+
+
+def _check_on_cpu(block: Block) -> None:
+    if block.device != "cpu":
+        raise Declined('on a GPU LMMSE has no kernel, but equalizer="pjadmm" has')
+
+
+def _lmmse(block: Block, _: Block | None) -> Function:
+    _check_on_cpu(block)
+    equalizer = _lmmse_anywhere(block)
+
+    def equalize(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Estimate:
+        check_grid_snr(h_hat, no)
+        return equalizer(y, h_hat, err_var, no)
+
+    return equalize
 
 
 class Change(NamedTuple):
@@ -31,120 +92,67 @@ class Change(NamedTuple):
 
     num_bits_per_symbol: int | None  # for blocks that do not know their constellation
 
-    def options(self, constellation: Block | None) -> Keywords:
-        if constellation is not None and constellation.constellation_type == "qam":
-            return {"num_bits_per_symbol": constellation.num_bits_per_symbol}
-        if constellation is None and self.num_bits_per_symbol:
-            return {"num_bits_per_symbol": self.num_bits_per_symbol}
-        raise Declined("PJADMM needs a square QAM, and for an equalizer num_bits_per_symbol")
+    def __call__(self, block: Block, constellation: Block | None) -> PJADMMEqualizer:
+        bits = self.num_bits_per_symbol
+        if constellation is not None:
+            is_qam = constellation.constellation_type == "qam"
+            is_square = is_qam and has_standard_points(constellation)
+            bits = constellation.num_bits_per_symbol if is_square else None
+        if bits is None:
+            raise Declined("PJADMM needs a square QAM, and for an equalizer num_bits_per_symbol")
+        decline_if(why_not(kernel_for(block._data_ind), block._data_ind))
+        grid = block._resource_grid, block._stream_management
+        place = {"precision": block.precision, "device": block.device}
+        return PJADMMEqualizer(*grid, num_bits_per_symbol=bits, **place)
 
 
-def _check_readable(*inputs: object) -> None:
-    tensors = [x for x in inputs if isinstance(x, Tensor)]
-    decline_if(why_not(kernel_for(tensors[0]), *tensors))
-
-
-def _grid() -> tuple[ofdm.ResourceGrid, mimo.StreamManagement]:
-    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [0, 2]}
-    grid = ofdm.ResourceGrid(4, 9, 30e3, 2, 2, dc_null=True, **pilots)
-    return grid, mimo.StreamManagement(np.ones((1, 2), int), 2)
-
-
-def _observed() -> tuple[Tensor, ...]:
-    """Draw y, h_hat, err_var and no, on that grid."""
-    h_hat = noise(2, 1, 6, 2, 2, 4, 8)
-    return noise(2, 1, 6, 4, 9), h_hat, 0.1 * h_hat.abs(), 0.2 + noise(2, real=True).abs()
-
-
-def _ls(estimator: ofdm.LSChannelEstimator, original: Function) -> Function:
-    at_pilots = type(estimator).estimate_at_pilot_locations
-    spreading = None
-    if at_pilots is nr.PUSCHLSChannelEstimator.estimate_at_pilot_locations:
-        spreading = spreading_of(
-            estimator._dmrs_length,
-            estimator._dmrs_additional_position,
-            estimator._num_cdm_groups_without_data,
-        )
-    elif at_pilots is not ofdm.LSChannelEstimator.estimate_at_pilot_locations:
-        raise Declined("it estimates at the pilots in a way of its own")
-    kind = getattr(estimator, "_interpolation_type", None)
-    subcarriers = host(estimator._remove_nulled_scs._sc_ind)
-    kernels: dict[int, FastLS] = {}  # by the FFT's size, which Sionna's block does not keep
-
-    def call(block: ofdm.LSChannelEstimator, y: Tensor, no: Tensor) -> Estimate:
-        size = y.shape[-1]
-        if size not in kernels:
-            kernels[size] = FastLS(Pilots(block._pilot_pattern, subcarriers, size), kind, spreading)
-        if size <= subcarriers.max():
-            raise Declined("y is narrower than the grid")
-        found = kernels[size](y, no, block.cdtype, partial(original, block))
-        if isinstance(found, str):
-            raise Declined(found)
-        h_hat, err_var = found
-        return h_hat, err_var.contiguous()  # a script may write to it
-
-    return call
-
-
-def _ls_trials() -> list[Trial]:
-    y, *_, no = _observed()
-    return [Trial((ofdm.LSChannelEstimator(_grid()[0], "lin"), y, no))]
-
-
-def _twin(block: Block, options: Keywords, precision: str | None = None) -> PJADMMEqualizer:
-    """Build our equalizer on the grid of one of Sionna's blocks."""
-    if block.device != "cpu" and options is _LMMSE:
-        raise Declined('on a GPU LMMSE has no kernel, but equalizer="pjadmm" has')
-    grid = block._resource_grid, block._stream_management
-    precision = precision or block.precision
-    twin = PJADMMEqualizer(*grid, precision=precision, device=block.device, **options)
-    if options is _LMMSE and twin.layout.pilots() is not None:
-        raise Declined("pilots lie on other streams' data, and the kernel would subtract them")
-    return twin
-
-
-def _equalizer(change: Change | None, equalizer: ofdm.OFDMEqualizer, _: Function) -> Function:
-    if not isinstance(equalizer, ofdm.LMMSEEqualizer):
+def _equalizer(equalizers: Equalizers, equalizer: ofdm.OFDMEqualizer, _: Function) -> Function:
+    if not getattr(equalizer._equalizer, "__qualname__", "").startswith("LMMSEEqualizer."):
         raise Declined("only LMMSE has a kernel")
-    twin = _twin(equalizer, change.options(None) if change else _LMMSE)
+    equalize = equalizers(equalizer, None)
 
     def call(_: Block, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Estimate:
-        _check_readable(y, h_hat, err_var, no)
-        return twin(y, h_hat, err_var, no)
+        return equalize(y, h_hat, err_var, no)
 
     return call
 
 
-def _equalizer_trials() -> list[Trial]:
-    return [Trial((ofdm.LMMSEEqualizer(*_grid()), *_observed()))]
-
-
-def _detector(change: Change | None, detector: ofdm.OFDMDetector, _: Function) -> Function:
+def _detector(equalizers: Equalizers, detector: ofdm.OFDMDetector, _: Function) -> Function:
     inner = detector._detector
-    if type(inner) is not mimo.LinearDetector or not _is_lmmse(inner._equalizer):
+    is_linear = isinstance(inner, mimo.LinearDetector)
+    if not is_linear or inner._equalizer is not equalization.lmmse_equalizer:
         raise Declined("only LMMSE and MMSE-PIC have a kernel")
-    twin = _twin(detector, change.options(inner._constellation) if change else _LMMSE)
+    equalize = equalizers(detector, inner._demapper._constellation)
 
     def call(block: Block, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
-        _check_readable(y, h_hat, err_var, no)
-        return block._detector._demapper(*twin(y, h_hat, err_var, no))
+        return block._detector._demapper(*equalize(y, h_hat, err_var, no))
 
     return call
 
 
-def _is_lmmse(function: Function) -> bool:
-    return getattr(function, "sionnas", function) is _SYSTEMS.original
-
-
-def _detector_trials() -> list[Trial]:
-    return [Trial((ofdm.LinearDetector("lmmse", "bit", "app", *_grid(), "qam", 4), *_observed()))]
+def _grid_trials(block: Block, *_: object, **__: object) -> list[Trial]:
+    """Draw y, h_hat, err_var and no for one slot of the block's own grid."""
+    grid = block._resource_grid
+    draw = partial(noise, block.cdtype, block.device, 1, block._stream_management.num_rx, _ANTENNAS)
+    y = draw(grid.num_ofdm_symbols, grid.fft_size)
+    h_hat = draw(*grid.pilot_pattern.mask.shape).sgn()  # a deep fade would magnify rounding
+    return [Trial((block, y, h_hat, 0.02 * h_hat.real.abs(), y.real.new_tensor(0.3)))]
 
 
 def _with_priors(
-    twin: PJADMMEqualizer, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, moments: Tensor
+    lmmse: GridLMMSE,
+    least_share: float,
+    y: Tensor,
+    h_hat: Tensor,
+    err_var: Tensor,
+    no: Tensor,
+    moments: Tensor,
 ) -> Estimate:
-    """MMSE-PIC is LMMSE of the symbols less their means, in units of their deviations."""
-    layout = twin.layout
+    """MMSE-PIC is LMMSE of the symbols less their means, in units of their deviations.
+
+    Sionna leaves at least `least_share` of a symbol's prior variance as noise.
+    """
+    layout = lmmse.layout
     moments = moments.reshape(3, len(y), -1)
     mean = torch.complex(moments[REAL], moments[IMAG])
     variance = moments[VARIANCE]
@@ -153,33 +161,41 @@ def _with_priors(
     streams = len(y), *layout.mask.shape
     y = y.clone()
     y[..., layout.subcarriers] -= received(layout.on_grid(mean).reshape(streams), h_hat)
-    scale = layout.on_grid(deviation).reshape(streams)[:, None, None]
-    x_hat, no_eff = (x.flatten(1) for x in twin(y, h_hat * scale, err_var, no))
+    scale = layout.on_grid(deviation, fill=1.0).reshape(streams)[:, None, None]
+    x_hat, no_eff = (x.flatten(1) for x in lmmse(y, h_hat * scale, err_var, no))
     no_eff = (no_eff * variance).to(variance.dtype)
     x_hat = mean + (x_hat * deviation).to(mean.dtype)
-    return x_hat, no_eff.maximum(_LEAST_SHARE * (no_eff + variance))
+    return x_hat, no_eff.maximum(least_share * (no_eff + variance))
 
 
 def _mmse_pic(detector: ofdm.OFDMDetectorWithPrior, _: Function) -> Function:
     inner = detector._detector
-    if type(inner) is not mimo.MMSEPICDetector or inner._output != "bit":
+    if not isinstance(inner, mimo.MMSEPICDetector) or inner._output != "bit":
         raise Declined("only MMSE-PIC with bits as its output has a kernel")
+    _check_on_cpu(detector)
     # In single precision, a sure symbol's column would be lost in rounding.
-    twin = _twin(detector, _LMMSE, "double")
-    if twin.layout.num_rx > 1:
+    lmmse = _lmmse_anywhere(detector, precision="double")
+    layout = lmmse.layout
+    if layout.num_rx > 1:
         raise Declined("it has several receivers")
+    if (layout.mask != layout.mask[0, 0]).any():
+        raise Declined("pilots lie on other streams' data")
+
+    ops = TorchOps(False)
+    constellation = inner._constellation
+    is_square = constellation.constellation_type == "qam" and has_standard_points(constellation)
+    labelling = Labelling.of(ops, constellation(), is_square)
+    maxlog = inner._bit_demapper._logits2llrs._method == "maxlog"
 
     def call(
         block: Block, y: Tensor, h_hat: Tensor, prior: Tensor, err_var: Tensor, no: Tensor
     ) -> Tensor:
         pic = block._detector
-        points = pic._constellation()
-        _check_readable(y, h_hat, prior, err_var, no, points)
-        twin.layout.check_prior(prior.shape, len(y), pic._constellation.num_bits_per_symbol, False)
-        ops = TorchOps(False)
-        labelling = Labelling.of(ops, points, pic._constellation.constellation_type == "qam")
-        equalize = partial(_with_priors, twin, y, h_hat, err_var, no)
-        maxlog = pic._demapping_method == "maxlog"
+        layout.check_prior(prior.shape, len(y), constellation.num_bits_per_symbol, False)
+        check_grid_snr(h_hat, no)
+        if not is_finite(numpy_unless_on_gpu(prior)):
+            raise Declined("a prior is not finite")
+        equalize = partial(_with_priors, lmmse, pic._epsilon, y, h_hat, err_var, no)
         llr = detect(ops, labelling, equalize, prior.real, pic._num_iter, maxlog)
         llr = llr.reshape(prior.shape)
         return (llr > 0).to(llr.dtype) if pic._hard_out else llr
@@ -187,14 +203,16 @@ def _mmse_pic(detector: ofdm.OFDMDetectorWithPrior, _: Function) -> Function:
     return call
 
 
-def _mmse_pic_trials() -> list[Trial]:
-    y, h_hat, err_var, no = _observed()
-    block = ofdm.MMSEPICDetector("bit", "app", *_grid(), 2, "qam", 4)
-    return [Trial((block, y, h_hat, 2 * noise(2, 2, 2, 64, real=True), err_var, no))]
+def _mmse_pic_trials(block: ofdm.OFDMDetectorWithPrior, *_: object, **__: object) -> list[Trial]:
+    y, h_hat, err_var, no = _grid_trials(block)[0].args[1:]
+    *streams, symbols = block._data_ind.shape
+    bits = symbols * block._constellation.num_bits_per_symbol
+    prior = 2 * noise(block.dtype, block.device, 1, *streams, bits)
+    return [Trial((block, y, h_hat, prior, err_var, no))]
 
 
 def _systems(*_: object) -> Function:
-    twin = PJADMM(**_LMMSE)
+    lmmse = SystemsLMMSE(**LMMSE)
 
     def call(
         y: Tensor,
@@ -203,30 +221,36 @@ def _systems(*_: object) -> Function:
         whiten_interference: bool = True,
         precision: str | None = None,
     ) -> Estimate:
-        decline_if(why_not("numba", *(x for x in (y, h, s) if isinstance(x, Tensor))))
-        return twin(y, h, s, precision=precision or config.precision)
+        decline_if(why_not("numba", y, h, s))
+        if h.shape[:-2].numel() < _FEWEST_SYSTEMS and y.shape[:-1].numel() < _FEWEST_SYSTEMS:
+            raise Declined("Sionna is quicker on so few systems")
+        dtype = dtypes[precision or config.precision]["torch"]["cdtype"]
+        return lmmse.equalize(y.to(dtype), h.to(dtype), s.to(dtype), whiten_interference)
 
     return call
 
 
-def _systems_trials() -> list[Trial]:
-    root = noise(3, 5, 9)
-    return [Trial((noise(3, 5), noise(3, 5, 2), root @ root.mH))]
+def _systems_trials(
+    y: Tensor, h: Tensor, s: Tensor, *args: object, **kwargs: object
+) -> list[Trial]:
+    draw = partial(noise, torch.complex64, y.device)
+    root = draw(5, 9)
+    return [Trial((draw(5), draw(_FEWEST_SYSTEMS, 5, 2), root @ root.mH, *args), kwargs)]
 
 
-_SYSTEMS = Swap(equalization, "lmmse_equalizer", _systems, _systems_trials, 1e-3)
-EXACT = (
-    Swap(ofdm.LSChannelEstimator, "call", _ls, _ls_trials),
-    Swap(ofdm.OFDMEqualizer, "call", partial(_equalizer, None), _equalizer_trials, 1e-3),
-    Swap(ofdm.OFDMDetector, "call", partial(_detector, None), _detector_trials, 1e-3),
-    Swap(ofdm.OFDMDetectorWithPrior, "call", _mmse_pic, _mmse_pic_trials, 1e-3),
-    _SYSTEMS,
-)
+def swaps(change: Change | None) -> tuple[Swap, ...]:
+    """List them. With a `change`, the trials show that the block is LMMSE, and PJADMM then runs."""
 
+    def on_grid(owner: type, prepare: Callable[..., Function]) -> Swap:
+        chosen = partial(prepare, change or _lmmse)
+        checked_as = partial(prepare, _lmmse_anywhere) if change else None
+        return Swap(Scope(owner, "call"), chosen, _grid_trials, 1e-3, checked_as=checked_as)
 
-def changed(change: Change) -> dict[type, Callable[[Block, Function], Function]]:
-    """Map a swap's owner to what replaces its `prepare`, once it has passed its self-test."""
-    return {
-        ofdm.OFDMEqualizer: partial(_equalizer, change),
-        ofdm.OFDMDetector: partial(_detector, change),
-    }
+    with_prior = Scope(ofdm.OFDMDetectorWithPrior, "call", live=("pilots", "_pilots"))
+    return (
+        Swap(ESTIMATING, _ls, lambda *_, **__: []),
+        on_grid(ofdm.OFDMEqualizer, _equalizer),
+        on_grid(ofdm.OFDMDetector, _detector),
+        Swap(with_prior, _mmse_pic, _mmse_pic_trials, 1e-3),
+        Swap(Scope(equalization, "lmmse_equalizer"), _systems, _systems_trials, 1e-3),
+    )

@@ -1,22 +1,26 @@
-"""Defines what a replacement for one of Sionna's functions or methods is, and how it is tested."""
+"""Defines what a replacement for one of Sionna's functions or methods is."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import partial
-from typing import Any, NamedTuple
+import cmath
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
-from sionna.phy import config
 from torch import Tensor
 
-from ...receivers.torch.selftest import OUT_OF_MEMORY, SelfTest, verdict
-from ..framework import Block, framework
+from ...receivers.support.arrays import Array
+from ...receivers.torch.inspection import ORIGINALS, Scope
+from ...receivers.torch.selftest import normal
+from ..framework import Block
 
 Function = Callable[..., Any]  # with whatever arguments and results Sionna's has
+Prepare = Callable[[Block, Function], Function]
+Result = Tensor | tuple[Tensor, ...]
+Record = TypeVar("Record")
 
 
 class Declined(Exception):
-    """A replacement leaves a call to Sionna. Without a reason, the call is none of its business."""
+    """A replacement leaves a call to Sionna, and gives the reason."""
 
 
 def decline_if(reason: str | None) -> None:
@@ -32,80 +36,66 @@ class Trial(NamedTuple):
 
 
 class Swap(NamedTuple):
-    owner: Any  # one of Sionna's classes, or the module that defines a function
-    name: str
-    # From a block, or from None, and Sionna's own function, to a function with the same arguments.
-    # That is kept as long as the block, and so must not hold it.
-    prepare: Callable[[Block, Function], Function]
-    trials: Callable[[], list[Trial]]
-    tolerance: float = 1e-4  # of the largest result
+    """Describes a replacement. `serving.Replacement` applies the rules that all of them obey.
+
+    Attributes:
+        scope: the function or method, and what of a block is read anew on each call.
+        prepare: goes from a block, or None, and Sionna's own function to a function with the same
+            arguments. That is kept as long as the block, so it must not hold the block. It is made
+            again whenever a value of the block changes. Either function may raise `Declined`.
+        trials: goes from the arguments of a call to small ones for the same block and device.
+        tolerance: the error that a trial may have, as a share of its largest result.
+        then: finishes the result, given that and the arguments. Whatever draws belongs here.
+        checked_as: the `prepare` that is tried, if the results are meant to differ from Sionna's.
+        since: the first release of Sionna that it suits.
+        has_inner: whether another replacement, within the same block, reports what this declines.
+        keeps_strides: whether it lays out its result as Sionna does. Others become contiguous.
+        why_traced: why `torch.compile` gets Sionna's code. A swap that draws must have one.
+    """
+
+    scope: Scope
+    prepare: Prepare
+    trials: Callable[..., list[Trial]]
+    tolerance: float = 1e-4
+    then: Function | None = None
+    checked_as: Prepare | None = None
+    since: tuple[int, int] = (2, 0)
+    has_inner: bool = False
+    keeps_strides: bool = False
+    why_traced: str | None = None
 
     @property
     def is_method(self) -> bool:
-        return isinstance(self.owner, type)
+        return isinstance(self.scope.owner, type)
 
     @property
     def title(self) -> str:
-        return f"{self.owner.__name__}.{self.name}" if self.is_method else self.name
+        owner, name, *_ = self.scope
+        return f"{owner.__name__}.{name}" if self.is_method else name
 
     @property
     def original(self) -> Function:
-        found = getattr(self.owner, self.name)
-        return getattr(found, "sionnas", found)
+        """Return the function as it is without `accelerate`."""
+        found = getattr(self.scope.owner, self.scope.name)
+        return ORIGINALS.get(found, found) if callable(found) else found
 
 
-@contextmanager
-def _aside() -> Iterator[None]:
-    """Run on the CPU, and leave the user's random numbers as they are."""
-    generator = config.torch_rng("cpu")
-    state = generator.get_state()
-    try:
-        with (
-            framework().on("cpu", "single"),
-            torch.random.fork_rng([]),
-        ):
-            generator.manual_seed(0)
-            yield
-    finally:
-        generator.set_state(state)
-
-
-def _tensors(result: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+def tensors_of(result: Result) -> tuple[Tensor, ...]:
     return (result,) if isinstance(result, Tensor) else tuple(result)
 
 
-def _disagreement(swap: Swap, trial: Trial) -> str | None:
-    original = swap.original
-    wanted = original(*trial.args, **trial.kwargs)
-    fast = swap.prepare(trial.args[0] if swap.is_method else None, original)
-    for ours, theirs in zip(
-        _tensors(fast(*trial.args, **trial.kwargs)), _tensors(wanted), strict=True
-    ):
-        if (ours.shape, ours.dtype) != (theirs.shape, theirs.dtype):
-            return (
-                f"it gives {ours.dtype} {list(ours.shape)} for {theirs.dtype} {list(theirs.shape)}"
-            )
-        error = float((1.0 * ours - 1.0 * theirs).abs().max())
-        if not error <= swap.tolerance * float((1.0 * theirs).abs().max()):
-            return f"its results differ by {error:.2g}"
-    return None
+def is_finite(x: Array) -> bool:
+    with np.errstate(all="ignore"):
+        return cmath.isfinite(complex(x.sum()))
 
 
-def _compare(swap: Swap) -> str | None:
-    with _aside():
-        return next(filter(None, (_disagreement(swap, x) for x in swap.trials())), None)
+def noise(dtype: torch.dtype, device: torch.device | str, *shape: int) -> Tensor:
+    """Draw an input for a trial, from a generator of its own."""
+    return normal(shape, dtype, seed=len(shape)).to(device)
 
 
-@torch.compiler.disable
-def self_test(swap: Swap) -> str | None:
-    """Say why it must not be used with the installed Sionna. The first call may warn."""
-    failed = "it failed its check against this Sionna"
-    warning = f"The fast {swap.title} steps aside, since {failed}"
-    failure = verdict(SelfTest(swap, torch.device("cpu"), partial(_compare, swap), warning))
-    return failure if failure in (None, OUT_OF_MEMORY) else f"{failed}: {failure}"
-
-
-def noise(*shape: int, real: bool = False) -> Tensor:
-    """Draw an input for a trial."""
-    dtype = torch.float32 if real else torch.complex64
-    return torch.randn(shape, dtype=dtype, device="cpu", generator=config.torch_rng("cpu"))
+def with_values(record: Record, **values: object) -> Record:
+    """Return a shallow copy for a trial, with some other attributes. It runs no code of theirs."""
+    copy = object.__new__(type(record))
+    vars(copy).update(vars(record) | values)
+    return copy

@@ -12,7 +12,7 @@ from sionna.phy.utils import sim_ber
 from tiny import LINK, SCENARIO, SMALL_CHECK, counts
 
 from pjadmm.links import Uplink
-from pjadmm.links.fast import channels, swap
+from pjadmm.links.fast import drawing
 from pjadmm.receivers import (
     AdaptiveChannelEstimator,
     PJADMMDetector,
@@ -85,11 +85,11 @@ def test_to_moves_a_grid_block(name):
 
 
 @pytest.mark.parametrize("channel", ["umi", "cdl-d"])
-def test_the_fast_channel_draws_on_a_gpu(channel):
+def test_the_fast_channel_draws_on_a_gpu(channel, monkeypatch):
+    monkeypatch.setattr(drawing, "Declined", ())  # so that a call left to Sionna is an error
     slots = Uplink(LINK | {"channel": channel, "speed": 3}, device="cuda:1").draw(2, seed=1)
     assert {str(x.device) for x in slots} == {"cuda:1"}
     assert float(slots.h.abs().square().mean()) == pytest.approx(1, abs=1e-4)
-    assert not any(swap.self_test(each) for each in channels.SWAPS)
 
 
 def test_the_adaptive_estimator_moves_too():

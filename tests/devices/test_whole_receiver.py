@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from importlib import import_module
 
 import pytest
 import torch
@@ -207,6 +208,17 @@ def test_a_scenario_takes_the_kernels(tmp_path, launched):
     assert {"interpolate", "plainly", "propagate"} <= {name for name, _ in launched}
 
 
+def cpu_kernels_asked_for():
+    names = [
+        "detection.cpu.kernel",
+        "detection.cpu.demap",
+        "estimation.ls_kernel",
+        "ldpc.cpu.kernel",
+        "ldpc.edges.kernel",
+    ]
+    return [import_module(f"pjadmm.receivers.{name}").compiled.cache_info() for name in names]
+
+
 def test_accelerate_takes_them_too_and_says_what_it_leaves():
     link = Uplink(ESTIMATED, device="auto")
     y, no = link.observe(slots := link.draw(2, seed=1), 10.0)
@@ -220,6 +232,7 @@ def test_accelerate_takes_them_too_and_says_what_it_leaves():
         assert nr.TBDecoder(transport)(-torch.ones(1, 160, device="cuda"))[1].is_cuda
         return ldpc.LDPC5GDecoder(link.waveform.coder)(llr)[:, :, 0]
 
+    before = cpu_kernels_asked_for()
     names = "LSChannelEstimator", "LMMSEEqualizer", "Demapper", "LDPC5GDecoder", "TBDecoder"
     with accelerate(equalizer="pjadmm", num_bits_per_symbol=2) as fast:
         assert torch.equal(script(), slots.bits)
@@ -227,3 +240,4 @@ def test_accelerate_takes_them_too_and_says_what_it_leaves():
     with accelerate() as fast:
         assert torch.equal(script(), slots.bits)
     assert "on a GPU LMMSE has no kernel" in " ".join(str(fast.report).split())
+    assert cpu_kernels_asked_for() == before

@@ -1,24 +1,29 @@
 """`accelerate` on Sionna's own blocks."""
 
 import copy
+import gc
+import inspect
 import io
 import os
+import pickle
 import subprocess
 import sys
-from types import ModuleType
+import warnings
+import weakref
 
 import numpy as np
 import pytest
+import scripts
 import torch
 from grids import GRIDS, grid_inputs, make_grid
+from hypothesis import find
 from saved_blocks import noisy_llrs
 from sionna.phy import channel, config, mapping, mimo, nr, ofdm
 from sionna.phy.fec import ldpc, utils
 
 from pjadmm.links import accelerate
-from pjadmm.links.fast import coding, swap
+from pjadmm.links.fast import coding, serving
 from pjadmm.receivers import PJADMMDetector, PJADMMEqualizer, PJADMMWarning
-from pjadmm.receivers.torch import selftest
 
 
 def on_grid(name, **options):
@@ -34,7 +39,7 @@ def assert_fast_and_same(block, *inputs, tolerance=1e-3, **keywords):
     assert fast.report[type(block).__name__].fast == 1, str(fast.report)
 
 
-@pytest.mark.parametrize("name", [name for name in GRIDS if name != "own pilots"])
+@pytest.mark.parametrize("name", GRIDS)
 def test_receivers_on_a_grid_keep_their_results(name):
     grid, inputs = on_grid(name)
     y, *_, no = inputs
@@ -86,7 +91,6 @@ def test_a_pusch_link_keeps_its_bits_and_every_block_is_fast():
 
 def test_the_report_says_what_fell_back_and_gradients_are_sionnas():
     grid, inputs = on_grid("plain")
-    overlapping, others = on_grid("own pilots")
     equalizer = ofdm.LMMSEEqualizer(*grid)
     y = inputs[0].clone().requires_grad_()
 
@@ -98,11 +102,11 @@ def test_the_report_says_what_fell_back_and_gradients_are_sionnas():
         torch.testing.assert_close(gradient(), wanted, rtol=0, atol=0)
         equalizer(*inputs)
         ofdm.ZFEqualizer(*grid)(*inputs)
-        ofdm.LMMSEEqualizer(*overlapping)(*others)
-        mapping.Demapper("app", "pam", 2)(y, 0.1)
+        equalizer(*inputs[:2], 0.0, 1e-7)
+        mapping.Demapper("app", "pam", 2)(inputs[0], 0.1)
     calls = fast.report["LMMSEEqualizer"]
     assert calls.fast == 1 and calls.fell_back["a gradient is needed"] == 1
-    for reason in ("only LMMSE", "pilots lie on other", "not a square QAM"):
+    for reason in ("only LMMSE", "SNR is beyond the precision", "not a square QAM"):
         assert reason in str(fast.report)
 
 
@@ -152,54 +156,131 @@ def test_subclasses_saving_nesting_and_undoing():
     assert now == sionnas
 
 
-@pytest.mark.parametrize("fullgraph", [False, True])
-def test_a_compiled_model_keeps_working(fullgraph):
-    torch.compiler.reset()
-    block = mapping.Demapper("maxlog", "qam", 4)
-    inputs = torch.tensor([0.3 - 0.1j, 1j]), torch.tensor(0.5)
-    wanted = block(*inputs)
+def test_a_function_that_was_imported_before_is_fast_too():
+    convert = channel.cir_to_ofdm_channel
+    described = inspect.signature(convert), convert.__doc__
     with accelerate() as fast:
-        model = torch.compile(lambda *x: block(*x) + 1, backend="eager", fullgraph=fullgraph)
-        for _ in range(2):
-            torch.testing.assert_close(model(*inputs), wanted + 1)
-    assert fast.report["Demapper"].fast == (0 if fullgraph else 2)
-    assert ("fullgraph" in str(fast.report)) == fullgraph
+        convert(torch.ones(3), torch.ones([1] * 7) + 0j, torch.zeros([1] * 4))
+        assert (inspect.signature(convert), convert.__doc__) == described
+    assert fast.report["cir_to_ofdm_channel"].fast == 1
+    assert convert.__code__.co_filename == channel.utils.__file__
 
 
-def test_a_late_call_says_so(monkeypatch):
-    helper = ModuleType("helper")
-    helper.lmmse_equalizer = mimo.lmmse_equalizer
-    with monkeypatch.context() as imported:
-        imported.setitem(sys.modules, "helper", helper)
-        with pytest.warns(UserWarning, match=r"too late for lmmse_equalizer, which .*helper"):
-            accelerate().undo()
-    names = {"accelerate": accelerate, "convert": channel.cir_to_ofdm_channel}
-    with pytest.warns(UserWarning, match="too late for cir_to_ofdm_channel"):
-        exec("accelerate().undo()", names)
+def test_a_detector_is_saved_and_loaded_on_either_side():
+    grid, inputs = on_grid("plain")
+    earlier = ofdm.LinearDetector("lmmse", "bit", "app", *grid, "qam", 4)
+    wanted = earlier(*inputs)
+    files = [pickle.dumps(earlier)]
+    with accelerate() as fast:
+        later = ofdm.LinearDetector("lmmse", "bit", "app", *grid, "qam", 4)
+        later(*inputs)
+        files += [pickle.dumps(earlier), pickle.dumps(later)]
+        for file in files:
+            torch.testing.assert_close(pickle.loads(file)(*inputs), wanted, rtol=1e-3, atol=1e-3)
+    assert fast.report["LinearDetector"].fast == 4
+    for file in [*files, pickle.dumps(later)]:
+        assert b"pjadmm" not in file and torch.equal(pickle.loads(file)(*inputs), wanted)
 
 
-def test_the_checks_leave_the_random_numbers_and_the_settings_alone(monkeypatch):
-    def draws():
-        return [
-            *config.np_rng.random(1),
-            float(torch.rand(1)),
-            *mapping.BinarySource()([30]).tolist(),
-        ]
+def test_no_block_is_kept_alive():
+    grid, inputs = on_grid("plain")
+    with accelerate() as fast:
+        block = ofdm.LMMSEEqualizer(*grid)  # one of its attributes refers back to it
+        block(*inputs)
+        gone = weakref.ref(block)
+        del block
+        gc.collect()
+        assert gone() is None and fast.report["LMMSEEqualizer"].fast == 1
 
-    monkeypatch.setattr(selftest, "_verdicts", {})
-    monkeypatch.setattr(config, "precision", "double")
-    config.seed = 5
-    wanted = draws()
-    config.seed = 5
+
+@pytest.mark.parametrize("kind", scripts.CASES)
+def test_each_kind_is_fast_and_its_check_touches_nothing_global(kind, monkeypatch):
+    case = find(scripts.CASES[kind], lambda _: True, settings=scripts.SEEDED)
+    block = case.build(scripts.SIONNAS)
+    inputs = case.inputs(block)
+
+    def refuse(*_):
+        pytest.fail("another thread would see this")
+
     with accelerate() as fast, torch.inference_mode():
-        assert not any(swap.self_test(patch.swap) for patch in fast._patches)
-    assert draws() == wanted and config.precision == "double" and not fast.report
+        for name in ("seed", "precision", "device"):
+            monkeypatch.setattr(type(config), name, property(vars(type(config))[name].fget, refuse))
+        for name in ("manual_seed", "set_rng_state", "set_default_device", "set_default_dtype"):
+            monkeypatch.setattr(torch, name, refuse)
+        case.run(block, *inputs)
+    assert fast.report and not any(x.fell_back or not x.fast for x in fast.report.values())
+
+
+def test_the_report_names_what_was_changed_and_a_block_is_fast_again_afterwards():
+    block = mapping.Demapper("app", "qam", 4)
+    inputs = torch.tensor([0.3 - 0.1j]), 0.5
+    with accelerate() as fast:
+        block(*inputs)
+        with block.constellation.register_forward_hook(lambda *_: None):
+            block(*inputs)
+        block(*inputs)
+        block._logits2llrs.call = lambda logits, prior: logits[..., :4]
+        block(*inputs)
+        del block._logits2llrs.call
+        block._logits2llrs._method = "maxlog"
+        block(*inputs)
+    calls = fast.report["Demapper"]
+    assert calls.fast == 3
+    assert [*calls.fell_back] == [
+        "_constellation has a hook",
+        "_logits2llrs.call is overridden or replaced",
+    ]
+
+
+def test_a_block_that_changes_before_each_call_is_not_checked_each_time():
+    encoder = ldpc.LDPC5GEncoder(60, 120)
+    decoder = ldpc.LDPC5GDecoder(encoder, num_iter=1)
+    with accelerate() as fast:
+        for limit in range(10, 20):
+            decoder.llr_max = limit
+            decoder(torch.ones(1, 120))
+    assert "change from call to call" in str(fast.report)
+
+
+def test_a_wrapper_that_a_script_puts_on_outlasts_undo():
+    sionnas = mapping.Demapper.call
+    block, inputs = mapping.Demapper("app", "qam", 4), (torch.tensor([0.3 - 0.1j]), 0.5)
+    wanted = 2 * block(*inputs)
+    try:
+        with accelerate():
+            inner = mapping.Demapper.call
+            mapping.Demapper.call = lambda *inputs: 2 * inner(*inputs)
+        assert torch.equal(block(*inputs), wanted)
+        with accelerate() as fast:
+            assert torch.equal(block(*inputs), wanted)
+        assert "call is overridden or replaced" in str(fast.report)
+    finally:
+        mapping.Demapper.call = sionnas
+
+
+def test_two_decoders_that_agree_in_sionna_agree_here():
+    code = ldpc.LDPC5GEncoder(120, 240)
+    llr = 3 * torch.randn(16, 240, generator=torch.manual_seed(0)) - 4.5
+    for hard_out in (False, True):
+        shared = {"hard_out": hard_out, "num_iter": 5, "prune_pcm": False}
+        plain = ldpc.LDPC5GDecoder(code, **shared)
+        harq = ldpc.LDPC5GDecoder(code, harq_mode=True, **shared)
+        stateful = ldpc.LDPC5GDecoder(code, return_state=True, **shared)
+        with accelerate() as fast:
+            assert torch.equal(plain(llr), harq(llr)) and torch.equal(plain(llr), stateful(llr)[0])
+        assert fast.report["LDPC5GDecoder"].fast == 4
+
+
+def test_on_an_earlier_sionna_the_report_names_the_release_that_is_needed(monkeypatch):
+    monkeypatch.setattr(serving, "sionna_release", lambda: (2, 0))
+    with accelerate() as fast, warnings.catch_warnings(action="error"):
+        scripts.paths("A", "dual", "uplink")[0](None)(1, 1, 1e3)
+    assert "it needs Sionna 2.1 or later" in str(fast.report)
 
 
 def test_a_replacement_that_disagrees_steps_aside(monkeypatch):
-    monkeypatch.setattr(selftest, "_verdicts", {})
     monkeypatch.setattr(
-        coding.FastEncoder, "__call__", lambda _, block, *__: torch.ones(3, block.n)
+        coding.FastEncoder, "__call__", lambda _, block, *__: torch.ones(2, block.n)
     )
     encoder = ldpc.LDPC5GEncoder(60, 120)
     llr = noisy_llrs(encoder, [2], 0.5)

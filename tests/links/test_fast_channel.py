@@ -108,12 +108,24 @@ def test_gradients_silent_links_and_delays_for_each_antenna():
         h = channel.cir_to_ofdm_channel(torch.arange(4.0), a[:, :, :, :1], tau[:, :, :1], True)
         y = channel.ApplyOFDMChannel()(x, h.expand(-1, -1, -1, 2, -1, -1, -1))
         each = tau[:, :, None, :, None].expand(a.shape[:-1])
-        others = [channel.cir_to_ofdm_channel(torch.arange(4.0), a, t, True) for t in (tau, each)]
+        others = [
+            channel.cir_to_ofdm_channel(torch.arange(4.0), a, t.detach(), True) for t in (tau, each)
+        ]
         return [*torch.autograd.grad(y.abs().sum(), [tau, x]), *others]
 
     ours, theirs, report = both(simulate)
     torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3)
     assert "tau is not" in str(report)
+
+
+def test_a_wide_band_is_normalised_as_accurately_as_a_narrow_one():
+    generator = torch.manual_seed(0)
+    a = torch.randn(1, 1, 64, 1, 1, 4, 14, dtype=torch.complex64, generator=generator)
+    tau = 1e-7 * torch.rand(1, 1, 1, 4, generator=generator)
+    with accelerate() as fast:
+        h = channel.cir_to_ofdm_channel(channel.subcarrier_frequencies(3276, 30e3), a, tau, True)
+    assert fast.report["cir_to_ofdm_channel"].fast == 1
+    assert float(h.abs().double().square().mean()) == pytest.approx(1, abs=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +142,8 @@ def test_a_link_draws_as_with_a_new_model_of_sionnas_each_time(keys, monkeypatch
     link = Uplink(keys)
     link.draw(3, seed=1)
     ours = link.draw(2, seed=2)
-    monkeypatch.setattr(drawing, "self_test", lambda _: "it is being compared")
+    monkeypatch.setattr(drawing.Replacement, "why_not", lambda *_: "it is being compared")
+    monkeypatch.setattr(drawing.TurnedCdl, "can_serve", lambda _: False)
     theirs = Uplink(keys).draw(2, seed=2)
     assert_same(ours.h, theirs.h)
     assert not torch.equal(ours.h, theirs.h) and ours.h.is_contiguous()
