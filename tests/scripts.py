@@ -145,15 +145,16 @@ def mmse_pic(name, method, passes, antennas):
     ), inputs
 
 
-def systems(antennas, streams, is_singular, whitens, batches):
+def systems(antennas, streams, noise, whitens, batches):
     def inputs(_):
-        rank = max(antennas - streams, 1) if is_singular and not whitens else 3 * antennas
+        rank = max(antennas - streams, 1) if noise == "singular" and not whitens else 3 * antennas
         root = gaussian(*batches[2], antennas, rank)
         y, h = gaussian(*batches[0], antennas), gaussian(*batches[1], antennas, streams)
         h = h + 3 * torch.eye(antennas, streams)  # so that Sionna's own result is accurate
         if rank < antennas:
             root = 0.1 * root + torch.eye(antennas, rank).flip(0)
-        return y, h, root @ root.mH, whitens
+        s = root @ root.mH
+        return y, h, s * torch.eye(antennas) if noise == "diagonal" else s, whitens
 
     return lambda _: mimo.lmmse_equalizer, inputs
 
@@ -221,9 +222,9 @@ CASES = {
         systems,
         one_of(4, 1),
         one_of(2, 1),
+        one_of("diagonal", "full", "singular"),
         FLAGS,
-        FLAGS,
-        st.tuples(*[one_of((16,), (), (2, 1))] * 3),
+        st.tuples(*[one_of((256,), (), (4, 256))] * 3),
     ),
     "paths": cases(
         paths, one_of("A", "D", "umi"), one_of("dual", "single"), one_of("uplink", "downlink")

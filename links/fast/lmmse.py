@@ -12,12 +12,14 @@ from ...receivers.options import Keywords
 from ...receivers.stats import Stats
 from ...receivers.support.arrays import Array, numpy_unless_on_gpu
 from ...receivers.torch.backends import Call
-from ...receivers.torch.inputs import Variance, check_variances
+from ...receivers.torch.inputs import Variance, check_variances, is_diagonal
+from ...receivers.torch.selftest import precision_of
 from ...receivers.torch.tunable import Tunable
 from .swap import Declined
 
 LMMSE: Keywords = {"prior": "gaussian", "fallback": "always"}
 _SAMPLED_SUBCARRIERS = 3
+_LARGEST_VARIANCE = 3e3  # at which a result in single precision still has three digits
 
 
 def _check_snr(h: Array, no: Array, antennas: int) -> None:
@@ -36,6 +38,15 @@ def check_grid_snr(h_hat: Tensor, no: Tensor) -> None:
     _check_snr(
         some, numpy_unless_on_gpu(no).reshape(*no.shape, *[1] * (some.ndim - no.ndim)), antennas=2
     )
+
+
+def needs_double(no_eff: Tensor, streams: int) -> bool:
+    """Return whether a stream lies so far below the others that the kernel's bias is rounding.
+
+    That bias is 1 / (1 + no_eff), and the kernel finds it as a difference from 1.
+    """
+    is_single = no_eff.dtype == torch.float32
+    return is_single and streams > 1 and numpy_unless_on_gpu(no_eff).max() > _LARGEST_VARIANCE
 
 
 class _WithoutErasures(Tunable):
@@ -63,11 +74,15 @@ class SystemsLMMSE(_WithoutErasures, PJADMM):
         )
         return call
 
-    def equalize(self, y: Tensor, h: Tensor, s: Tensor, whitens: bool) -> tuple[Tensor, Tensor]:
+    def equalize(self, y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         """Give what `lmmse_equalizer` gives, for inputs of one type."""
-        # The kernel always whitens. Without that, Sionna is accurate however ill-conditioned s is.
-        is_single = whitens and y.dtype == torch.complex64
-        x_hat, no_eff = self(y, h, s, precision="single" if is_single else "double")
+        # Whitening by a full s takes as long as all of Sionna's work, and fails if s is singular.
+        # The first matrix nearly always tells.
+        if not (is_diagonal(s[(0,) * (s.dim() - 2)]) and is_diagonal(s)):
+            raise Declined("s is not diagonal")
+        x_hat, no_eff = self(y, h, s, precision=precision_of(y.dtype))
+        if needs_double(no_eff, h.shape[-1]):
+            x_hat, no_eff = self(y, h, s, precision="double")
 
         # The variance does not depend on y, so it lacks the axes that only y has.
         shape = np.broadcast_shapes(h.shape[:-2], s.shape[:-2])

@@ -1,7 +1,7 @@
 """Holds the replacements for Sionna's LS estimators, its LMMSE and its MMSE-PIC."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from ...receivers.torch.estimator import ESTIMATING, Estimate, FastLS, Pilots, s
 from ...receivers.torch.inspection import Scope
 from ...receivers.torch.ops import TorchOps
 from ..framework import Block
-from .lmmse import LMMSE, GridLMMSE, SystemsLMMSE, check_grid_snr
+from .lmmse import LMMSE, GridLMMSE, SystemsLMMSE, check_grid_snr, needs_double
 from .response import received
 from .swap import Declined, Function, Swap, Trial, decline_if, is_finite, noise
 
@@ -28,7 +28,7 @@ from .swap import Declined, Function, Swap, Trial, decline_if, is_finite, noise
 Equalizers = Callable[[Block, Block | None], Callable[[Tensor, Tensor, Tensor, Tensor], Estimate]]
 
 _ANTENNAS = 2  # in a trial
-_FEWEST_SYSTEMS = 16
+_FEWEST_VALUES = 1024  # of y, below which Sionna's `lmmse_equalizer` is quicker
 
 
 def _ls(estimator: ofdm.LSChannelEstimator, original: Function) -> Function:
@@ -79,10 +79,17 @@ def _check_on_cpu(block: Block) -> None:
 def _lmmse(block: Block, _: Block | None) -> Function:
     _check_on_cpu(block)
     equalizer = _lmmse_anywhere(block)
+    grid = block._resource_grid, block._stream_management
+    # It is built with the first call that needs it.
+    in_double = cache(partial(GridLMMSE, *grid, precision="double", device="cpu", **LMMSE))
 
     def equalize(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Estimate:
         check_grid_snr(h_hat, no)
-        return equalizer(y, h_hat, err_var, no)
+        x_hat, no_eff = equalizer(y, h_hat, err_var, no)
+        if needs_double(no_eff, equalizer.layout.num_streams):
+            better_x_hat, better_no_eff = in_double()(y, h_hat, err_var, no)
+            return better_x_hat.to(x_hat.dtype), better_no_eff.to(no_eff.dtype)
+        return x_hat, no_eff
 
     return equalize
 
@@ -222,10 +229,10 @@ def _systems(*_: object) -> Function:
         precision: str | None = None,
     ) -> Estimate:
         decline_if(why_not("numba", y, h, s))
-        if h.shape[:-2].numel() < _FEWEST_SYSTEMS and y.shape[:-1].numel() < _FEWEST_SYSTEMS:
+        if y.numel() < _FEWEST_VALUES:
             raise Declined("Sionna is quicker on so few systems")
         dtype = dtypes[precision or config.precision]["torch"]["cdtype"]
-        return lmmse.equalize(y.to(dtype), h.to(dtype), s.to(dtype), whiten_interference)
+        return lmmse.equalize(y.to(dtype), h.to(dtype), s.to(dtype))
 
     return call
 
@@ -234,8 +241,8 @@ def _systems_trials(
     y: Tensor, h: Tensor, s: Tensor, *args: object, **kwargs: object
 ) -> list[Trial]:
     draw = partial(noise, torch.complex64, y.device)
-    root = draw(5, 9)
-    return [Trial((draw(5), draw(_FEWEST_SYSTEMS, 5, 2), root @ root.mH, *args), kwargs)]
+    variances = torch.diag_embed(1 + draw(4).abs()).to(torch.complex64)
+    return [Trial((draw(_FEWEST_VALUES // 4, 4), draw(1, 4, 2), variances, *args), kwargs)]
 
 
 def swaps(change: Change | None) -> tuple[Swap, ...]:

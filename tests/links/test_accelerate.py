@@ -64,6 +64,17 @@ def test_mmse_pic_keeps_its_results_however_sure_the_priors(
     assert_fast_and_same(block, y, h, prior, err_var, no, tolerance=2e-3)
 
 
+def test_a_stream_far_below_the_others_keeps_its_digits():
+    grid, (y, h, err_var, no) = on_grid("plain", antennas=1)
+    h[:, :, :, 0] *= 1e-2
+    block = ofdm.LMMSEEqualizer(*grid)
+    wanted = block(y, h, err_var, no)
+    assert wanted[1].max() > 1e6
+    with accelerate() as fast:
+        torch.testing.assert_close(block(y, h, err_var, no), wanted, rtol=1e-3, atol=0)
+    assert fast.report["LMMSEEqualizer"].fast == 1
+
+
 def test_any_parity_check_matrix_is_decoded():
     pcm, _, n, _ = utils.load_parity_check_examples(3)
     llr = 2 * torch.randn(2, 9, n, generator=torch.manual_seed(0))

@@ -10,14 +10,14 @@ import torch
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from scripts import CASES, KINDS, LAYOUTS, ODDITIES, OVERRIDES, SEEDED, SIONNAS, Case, Change
-from sionna.phy import config
+from sionna.phy import config, mimo
 
 from pjadmm import receivers
 from pjadmm.links import accelerate
 from pjadmm.links.fast import channels, lmmse, response, serving
 from pjadmm.receivers import PJADMM
 from pjadmm.receivers.torch.guard import Guard
-from pjadmm.receivers.torch.inspection import Inspection
+from pjadmm.receivers.torch.inspection import ORIGINALS, Inspection
 from pjadmm.receivers.torch.state import State
 
 EXAMPLES = 60  # for each kind of block
@@ -143,8 +143,10 @@ def _in_another_order(*inputs):
     )  # not in its trial
 
 
-def _always_whitening(self, y, h, s, whitens):
-    return PJADMM(**lmmse.LMMSE)(y, h, s)
+def _always_whitening(self, y, h, s):
+    """Only x_hat is ours, so that no other difference shows."""
+    _, no_eff = ORIGINALS[mimo.lmmse_equalizer](y, h, s, False)
+    return PJADMM(**lmmse.LMMSE)(y, h, s)[0], no_eff
 
 
 # Each fix, a way to take it out, and the scripts among which that shows
