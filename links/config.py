@@ -90,6 +90,8 @@ class LinkConfig(Section):
     streams_per_user: Annotated[Count, Field(le=4)] = 1
     num_cells: Count = 1
     interference_db: Annotated[float, measured({"dB": 1.0}, -100, 100)] = -10.0
+    interferers: Annotated[Whole, Field(le=256)] = 0
+    inr_db: Annotated[float, measured({"dB": 1.0}, -100, 100)] = 10.0
 
     waveform: Annotated[str, spelled(["ofdm", "pusch"])] = "ofdm"
     domain: Annotated[str, spelled(["freq", "time"], {"frequency": "freq"})] = "freq"
@@ -279,6 +281,7 @@ class LinkConfig(Section):
         for keys, applies, needs in (
             *((keys, keys.split()[0] in takes, needs) for keys, needs in of_channels.items()),
             ("interference_db", self.num_cells > 1, "num_cells above 1"),
+            ("inr_db", self.interferers > 0, "interferers above 0"),
             ("interpolation", self.csi == "ls", 'csi = "ls"'),
             ("decoder", self.coded, "a coderate below 1"),
             ("modulation coderate", not pusch, 'waveform = "ofdm"; PUSCH takes mcs_index'),
@@ -306,6 +309,7 @@ class LinkConfig(Section):
             _require(bool(self.channel_file), 'channel_file with channel = "file"', "none")
             _require(self.domain == "freq", 'domain = "freq" for a channel file', self.domain)
             _require(self.num_cells == 1, "num_cells = 1 for a channel file", self.num_cells)
+            _require(not self.interferers, "interferers = 0 for a channel file", self.interferers)
         if self.domain == "time":
             taps = self.lags[1] - self.lags[0] + 1
             wanted = f"num_subcarriers of at least the channel's {taps} taps in the time domain"

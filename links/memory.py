@@ -15,13 +15,13 @@ def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
     m = link.num_bs_antennas
     k = link.num_streams
     res = link.num_cells * link.num_ofdm_symbols * link.num_subcarriers
-    links = link.num_cells * m * k
+    links = link.num_cells * m * max(k, link.interferers)
     bits = 8 if link.waveform == "pusch" else max(MODULATIONS[g.modulation] for _, g in link.groups)
     symbols = res * k // link.num_cells
     steps = link.num_ofdm_symbols
     taps = link.lags[1] - link.lags[0] + 1
 
-    needs = [3 * res * m * k, 3 * symbols * 2**bits]  # in complex numbers
+    needs = [3 * res * m * max(k, link.interferers), 3 * symbols * 2**bits]  # in complex numbers
     if link.coded:
         needs.append(5 * _EDGES_PER_BIT * symbols * bits)
     if link.domain == "time":

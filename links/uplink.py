@@ -24,6 +24,7 @@ from ..receivers.feedback.loop import Outcome  # noqa: E402
 from .channel import Channel  # noqa: E402
 from .covariance import lmmse_estimator, measure  # noqa: E402
 from .detectors import Deployed, Detector, detector  # noqa: E402
+from .interferers import Interferers  # noqa: E402
 from .mixed import Mixed, joined  # noqa: E402
 from .mmse_pic_loop import MmsePicLoop  # noqa: E402
 from .rounds import cancelling  # noqa: E402
@@ -39,7 +40,7 @@ class Draw(NamedTuple):
     x: Tensor  # the transmitted grid
     h: Tensor
     signal: Tensor  # y without noise
-    noise: Tensor  # of unit variance
+    noise: Tensor  # of unit variance, plus the signal of any interferers
 
     def slot(self, index: int) -> "Draw":
         return Draw(*(x[index : index + 1] for x in self))
@@ -107,7 +108,7 @@ class Chain:
 _BUILT = (  # the attributes that `Uplink.__init__` sets
     *("link", "device", "waveform", "resource_grid", "stream_management", "_fw", "_channel"),
     *("_estimators", "_decoders", "_zero", "_no_at_0_db", "_default", "_receive"),
-    "_sionnas_lmmse",
+    *("_sionnas_lmmse", "_interferers"),
 )
 
 
@@ -157,6 +158,9 @@ class Uplink:
             association = np.repeat(np.eye(self.link.num_cells, dtype=int), self.link.num_users, 1)
             self.stream_management = mimo.StreamManagement(association, self.link.streams_per_user)
             self._channel = Channel(self.link, self.resource_grid)
+            self._interferers = None
+            if self.link.interferers:
+                self._interferers = Interferers(self.link, self.resource_grid)
             self._estimators: dict[str, Estimator | None] = {}
             self._decoders = {self.link.decoder: self._fw.as_deployed(self.waveform.decode)}
             self._zero = self._fw.tensor(np.zeros((), self.link.real_type), self.device)
@@ -234,10 +238,13 @@ class Uplink:
                 self._fw.seed(seed, self.device)
             x, bits = self.waveform.transmit(int(batch_size))
             signal, h = self._channel(x)
-            return Draw(bits, x, h, signal, utils.complex_normal(list(signal.shape)))
+            noise = utils.complex_normal(list(signal.shape))
+            if self._interferers:
+                noise = noise + self._interferers(int(batch_size))
+            return Draw(bits, x, h, signal, noise)
 
     def observe(self, draw: Draw, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        """Return the received grid y, and the noise variance."""
+        """Return the received grid y, and the variance of its thermal noise."""
         no = self._zero + self.noise_variance(self._fw.moved(ebno_db, self.device))
         return draw.signal + self._fw.scale(draw.noise, no**0.5), no
 

@@ -11,7 +11,7 @@ from sionna.phy.utils import hard_decisions
 
 from ..receivers.ldpc.framings import set_schedule
 from ..receivers.support.installed import part_name
-from .config import FIXED_POINT, MODULATIONS, SCHEDULES, LinkConfig
+from .config import FIXED_POINT, MODULATIONS, SCHEDULES, Dmrs, LinkConfig
 from .framework import Block, Tensor, framework, reshape
 
 Demapper = Callable[[Tensor, Tensor], Tensor]  # x_hat and no_eff to LLRs
@@ -144,13 +144,36 @@ def _decode_layers(block: Block, merge: nr.LayerDemapper, llr: Tensor) -> Tensor
     return bits
 
 
+def pusch_config(link: LinkConfig, index: int, dmrs: Dmrs) -> nr.PUSCHConfig:
+    """Configure the transmitter `index` of a link."""
+    user = nr.PUSCHConfig()
+    kind, length, ports = dmrs
+    layers = link.streams_per_user
+    user.carrier.subcarrier_spacing = int(link.subcarrier_spacing / 1e3)
+    user.carrier.n_size_grid = link.num_subcarriers // 12
+    user.mapping_type = "A" if link.num_ofdm_symbols == 14 else "B"
+    user.symbol_allocation = [0, link.num_ofdm_symbols]
+    user.num_layers = user.num_antenna_ports = layers
+    user.n_rnti = index + 1
+    user.tb.mcs_table = link.mcs_table
+    user.tb.mcs_index = link.mcs_index
+    user.dmrs.config_type = kind
+    user.dmrs.length = length
+    user.dmrs.num_cdm_groups_without_data = kind + 1
+    user.dmrs.additional_position = link.dmrs_additional_position
+    user.dmrs.dmrs_port_set = [(index * layers + i) % ports for i in range(layers)]
+    return user
+
+
 class Pusch(Waveform):
     """Each user carries one transport block, which is a block."""
 
     def __init__(self, link: LinkConfig, users: Sequence[int] | None = None) -> None:
         self._link = link
         try:
-            configs = [self._user(index) for index in users or range(link.num_tx)]
+            configs = [
+                pusch_config(link, index, link.dmrs) for index in users or range(link.num_tx)
+            ]
             self.coder = nr.PUSCHTransmitter(configs)
         except (ValueError, AssertionError) as error:
             raise ValueError(
@@ -171,26 +194,6 @@ class Pusch(Waveform):
 
     def _part(self, kind: type) -> Block:
         return getattr(self.coder, part_name(self.coder, kind))
-
-    def _user(self, index: int) -> nr.PUSCHConfig:
-        link = self._link
-        user = nr.PUSCHConfig()
-        kind, length, ports = link.dmrs
-        layers = link.streams_per_user
-        user.carrier.subcarrier_spacing = int(link.subcarrier_spacing / 1e3)
-        user.carrier.n_size_grid = link.num_subcarriers // 12
-        user.mapping_type = "A" if link.num_ofdm_symbols == 14 else "B"
-        user.symbol_allocation = [0, link.num_ofdm_symbols]
-        user.num_layers = user.num_antenna_ports = layers
-        user.n_rnti = index + 1
-        user.tb.mcs_table = link.mcs_table
-        user.tb.mcs_index = link.mcs_index
-        user.dmrs.config_type = kind
-        user.dmrs.length = length
-        user.dmrs.num_cdm_groups_without_data = kind + 1
-        user.dmrs.additional_position = link.dmrs_additional_position
-        user.dmrs.dmrs_port_set = [(index * layers + i) % ports for i in range(layers)]
-        return user
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
         grid, bits = self.coder(batch)

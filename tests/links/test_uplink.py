@@ -103,6 +103,21 @@ def test_the_true_channel_and_the_noise_explain_y(link):
     assert float(error.abs().square().mean()) == pytest.approx(float(no), rel=0.06)
 
 
+@pytest.mark.parametrize("keys", [{"channel": "rayleigh", "num_cells": 2}, {"waveform": "pusch"}])
+def test_interferers_add_their_power_and_leave_the_users_draw(keys):
+    keys = {"num_users": 2, "num_bs_antennas": 8, "num_subcarriers": 24} | keys
+    alone = Uplink(keys).draw(32, seed=1)
+    draw = Uplink(keys | {"interferers": 3, "inr_db": 7}).draw(32, seed=1)
+    assert torch.equal(draw.signal, alone.signal)
+    interference = draw.noise - alone.noise
+    # At least 768 fading coefficients give the power to 3.6 %.
+    assert float(interference.abs().square().mean()) == pytest.approx(3 * 10**0.7, rel=0.12)
+    if keys.get("channel") == "rayleigh":
+        assert (torch.linalg.matrix_rank(interference.flatten(3), rtol=1e-3) == 3).all()
+    with pytest.raises(ValueError, match="interferers above 0"):
+        Uplink(keys | {"inr_db": 7})
+
+
 def test_power_control_path_loss_and_other_cells_set_the_users_power():
     def power(**link):
         h = Uplink({**SMALL, "channel": "umi", **link}).draw(4, seed=1).h
