@@ -129,3 +129,8 @@ class Estimator(Protocol):
 
     def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:
         """Renew h_hat and err_var in the `wanted` [batch] slots, and keep the others'."""
+
+
+# Takes the place of an `Estimator` that needs to know which slots of its call it is given. From
+# their batch entries and their moments, it gives their observation, whose y may be new too.
+EstimateAgain = Callable[[np.ndarray, Array], Observation]

@@ -4,7 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..interfaces import VARIANCE, Detected, Detector, Estimator, Lap, Observation, Remainder
+from ..interfaces import (
+    VARIANCE,
+    Detected,
+    Detector,
+    EstimateAgain,
+    Estimator,
+    Lap,
+    Observation,
+    Remainder,
+)
 from ..support.arrays import Array, numpy_unless_on_gpu, placed_like, torch_or_numpy
 from ..support.transfer import Deferred, HostTransfer
 from .blocks import Blocks
@@ -65,8 +74,13 @@ class Rounds:
             self._detector, self._blocks, estimator_or_none, self._most, self._soft, self._convert
         )
 
-    def __call__(self, given: Observation, lap: Lap = lambda: None) -> Outcome:
-        """`lap` is called after each stage: estimating again, detecting, demapping and decoding."""
+    def __call__(
+        self, given: Observation, lap: Lap = lambda: None, renew: EstimateAgain | None = None
+    ) -> Outcome:
+        """`lap` is called after each stage: estimating again, detecting, demapping and decoding.
+
+        With `renew`, rounds that estimate again do so by that, in every slot that goes on.
+        """
         first = self._detector.detect_first(given, keep=self._most > 1)
         found = self._demapped(first, np.zeros(len(given.y), bool), lap)
         given = Observation(*map(torch_or_numpy, given)).with_all_axes()
@@ -74,7 +88,7 @@ class Rounds:
         # The first round's read also brings the detector's counts, and the slots to estimate again.
         transfer = HostTransfer()
         counts = first.pending and transfer.request(first.pending.counts)
-        is_poor = self._poorly_estimated(given, transfer)
+        is_poor = self._poorly_estimated(given, transfer, always=renew is not None)
         tracker = BlockTracker(self._blocks, given, found.llrs[0], self._convert, transfer)
         slots = np.arange(len(tracker.valid))  # those that go on
         tracker.decode(found, slots)
@@ -93,7 +107,7 @@ class Rounds:
             rounds[slots] += 1
 
             soft = self._are_soft(poor[slots], tracker.valid[slots])
-            remainder = self._remainder(given, first, tracker, slots, poor[slots], soft)
+            remainder = self._remainder(given, first, tracker, slots, poor[slots], soft, renew)
             lap()
             found = self._demapped(self._detector.detect_later(remainder), soft, lap)
             tracker.decode(found, slots)
@@ -116,10 +130,14 @@ class Rounds:
             return ~(again & valid.any(1))
         return np.full_like(again, self._soft)
 
-    def _poorly_estimated(self, given: Observation, transfer: HostTransfer) -> Deferred:
+    def _poorly_estimated(
+        self, given: Observation, transfer: HostTransfer, always: bool
+    ) -> Deferred:
         """Request which slots [batch or 1] are worth estimating again."""
         if self._estimator is None or self._most == 1:
             return transfer.request(np.zeros(1, bool))
+        if always:
+            return transfer.request(np.ones(1, bool))
         return transfer.request(self._convert(self._estimator.would_gain(given)))
 
     def _remainder(
@@ -130,12 +148,16 @@ class Rounds:
         slots: np.ndarray,
         again: np.ndarray,
         soft: np.ndarray,
+        renew: EstimateAgain | None,
     ) -> Remainder:
         """Return what is left of these slots, with a new estimate where `again` [slots] is true."""
         moments = tracker.moments(slots)
         entries = slots
         if self._estimator and again.any():
-            given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
+            if renew:
+                given = renew(slots, moments)
+            else:
+                given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
             entries = np.arange(len(slots))
         return Remainder(
             given=given,

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..constants import MAX_ITER, TOL
-from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
-from ..interfaces import Observation
+from ..estimation.adaptive.estimator import AdaptiveEstimator
+from ..estimation.interference.estimator import Measurement, RejectingEstimator
+from ..interfaces import EstimateAgain, Observation
 from ..ldpc.code import Code, Iterations
 from ..ldpc.options import FLOODING, schedule_of
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
@@ -40,7 +41,7 @@ from ..feedback.wiring import (
 from .gpu.rounds import GpuStages
 
 _SOFT = {"auto": None, "soft": True, "hard": False}
-_TWO_CALLS = "call it with (y, no), or with your own estimate as (y, h_hat, err_var, no)"
+_TWO_CALLS = "call it with (y) or (y, no), or with your own estimate as (y, h_hat, err_var, no)"
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class _Given:
     feedback: str
     grid: ResourceGrid | None = None  # a block of format 1 has not kept it
     fixed_point: bool = False
+    reject_interference: bool = True
 
 
 @documented
@@ -83,8 +85,12 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         feedback: "soft" also gives the detector the decoder's beliefs about the failed blocks, as
             priors; "hard" only cancels the valid ones. "auto" is soft, except in a slot that is
             estimated again and has a valid block.
-        data_pilots: whether later rounds estimate the channel again, with the data as pilots. It
-            has no effect on a slot whose err_var, summed over the streams, is under 5 % of no.
+        data_pilots: whether later rounds estimate the channel and the interference again, with
+            the data as pilots. With your own h_hat or without `reject_interference`, it has no
+            effect on a slot whose err_var, summed over the streams, is under 5 % of no.
+        reject_interference: whether it measures the noise and the interference in each slot, and
+            rejects the interference. Otherwise it takes the noise as white, and a given `no` as
+            true. It has no effect on a call with your own h_hat.
         demapping_method: "app" or "maxlog".
         cn_schedule, num_bp_iter: of the decoder, "flooding" or "layered", and its most iterations.
         fixed_point: whether the decoder works in 16-bit integers; see `LDPC5GDecoder`.
@@ -92,7 +98,8 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         {tuning}
 
     Inputs:
-        Either `(y, no)`, to estimate the channel as `AdaptiveChannelEstimator` does, or these:
+        Either `(y)` or `(y, no)`, to estimate the channel as `AdaptiveChannelEstimator` does. That
+        `no` is used where the slot bears it out. Or else, with your own estimate:
         {grid}
 
     Outputs:
@@ -102,20 +109,32 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
 
     Attributes:
         rounds_used: [batch_size], of the last call.
+        measured: the `no`, `interference` and `covariance` that the last call has found; None if
+            it has measured nothing.
 
     Example:
         >>> from sionna.phy.fec.ldpc import LDPC5GEncoder
         >>> from pjadmm.links import Uplink
         >>> link = Uplink({"channel": "rayleigh", "num_bs_antennas": 16, "num_users": 4})
         >>> rg, sm, slot = link.resource_grid, link.stream_management, link.draw(batch_size=1)
-        >>> y, no = link.observe(slot, ebno_db=5.0)
-        >>> bits, valid = PJADMMReceiver(LDPC5GEncoder(1152, 2304, 4), rg, sm)(y, no)
+        >>> y, _ = link.observe(slot, ebno_db=5.0)
+        >>> bits, valid = PJADMMReceiver(LDPC5GEncoder(1152, 2304, 4), rg, sm)(y)
         >>> bits.shape, bool(valid.all())
         (torch.Size([1, 4, 1, 1152]), True)
     """
 
     precision: str
-    _tables = ("_rounds", "_rounds_from_y", "_gpu", "_estimator", "_shape", "_k", "_last")
+    _tables = (
+        "_rounds",
+        "_rounds_from_y",
+        "_gpu",
+        "_estimator",
+        "_shape",
+        "_k",
+        "_last",
+        "_rejecting",
+        "_measured",
+    )
 
     def __init__(
         self,
@@ -129,6 +148,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         rounds: int = 4,
         feedback: str = "auto",
         data_pilots: bool = True,
+        reject_interference: bool = True,
         demapping_method: str = "app",
         cn_schedule: str = FLOODING,
         num_bp_iter: int = 20,
@@ -170,6 +190,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             feedback=one_of("feedback", feedback, tuple(_SOFT)),
             grid=resource_grid,
             fixed_point=fixed_point,
+            reject_interference=one_of("reject_interference", reject_interference, (True, False)),
         )
         self._build_tables()
 
@@ -187,10 +208,12 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         self._estimator = None
         if given.grid is not None:
             self._estimator = AdaptiveEstimator(given.grid)
-            self._rounds_from_y = self._rounds.estimating_with(DataAided(self._estimator, layout))
+            self._rejecting = RejectingEstimator(self._estimator, layout)
+            self._rounds_from_y = self._rounds.estimating_with(self._rejecting.data_aided)
         self._shape = places_of(senders, layout).shape[:-1]
         self._k = code.k
         self._last: list[np.ndarray] = []  # the rounds of each slot, after a call
+        self._measured: list[Measurement] = []
 
     def forward(
         self,
@@ -208,6 +231,10 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         return torch.from_numpy(self._last[0]) if self._last else None
 
     @property
+    def measured(self) -> Measurement | None:
+        return self._measured[0] if self._measured else None
+
+    @property
     def slow_reason(self) -> str | None:
         """Say why a stage of the last call took no kernel, if one did not."""
         return self.detector.slow_reason or self._gpu.slow_reason
@@ -222,28 +249,40 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         no: Variance | None = None,
     ) -> tuple[Tensor, Tensor]:
         self._gpu.slow_reason = None
+        self._measured.clear()
         match h_hat, err_var, no:
-            case (noise, None, None) | (None, None, noise) if noise is not None:
+            case (noise, None, None) | (None, None, noise):
                 return self._from_y(y, noise)
         if h_hat is None or err_var is None or no is None:
             raise TypeError(_TWO_CALLS)
         return self._receive(Observation(y, h_hat, err_var, no), self._rounds)
 
-    def _from_y(self, y: Tensor, no: Variance) -> tuple[Tensor, Tensor]:
+    def _from_y(self, y: Tensor, no: Variance | None) -> tuple[Tensor, Tensor]:
         if self._estimator is None:
             raise ValueError(
                 "this receiver was saved by a release that did not keep its resource grid, so it "
-                "needs h_hat and err_var; build a new one to call it with (y, no)"
+                "needs h_hat and err_var; build a new one to call it with (y) or (y, no)"
             )
         if getattr(no, "ndim", 0) == 7:  # it is an h_hat
             raise TypeError(_TWO_CALLS)
         layout = self.detector.layout
-        y, no = received_inputs(y, no, self, layout.num_rx, layout.num_symbols, layout.fft_size)
-        if no.is_cpu:  # on a GPU, the detector does that with the first round's read
-            check_variances(no=no)
-        return self._receive(Observation(y, *self._estimator(y, no), no), self._rounds_from_y)
+        sizes = layout.num_rx, layout.num_symbols, layout.fft_size
+        y, told = received_inputs(y, 1.0 if no is None else no, self, *sizes)
+        rejects = self._given.reject_interference
+        if told.is_cpu or (rejects and not isinstance(no, int | float | None)):
+            check_variances(no=told)  # otherwise the detector does, with the first round's read
+        if not len(y) or (no is not None and not rejects):
+            return self._receive(
+                Observation(y, *self._estimator(y, told), told), self._rounds_from_y
+            )
+        estimates = self._rejecting(y, None if no is None else told, rejects)
+        self._measured.append(estimates.measured)
+        renew = estimates.again if rejects else None
+        return self._receive(estimates.first, self._rounds_from_y, renew)
 
-    def _receive(self, given: Observation, rounds: Rounds) -> tuple[Tensor, Tensor]:
+    def _receive(
+        self, given: Observation, rounds: Rounds, renew: EstimateAgain | None = None
+    ) -> tuple[Tensor, Tensor]:
         given = self.detector.checked(given)
         device = given.y.device
         shape = len(given.y), *self._shape
@@ -253,7 +292,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             bits = given.no.new_empty((*shape, self._k))
             return bits, given.no.new_empty(shape, dtype=torch.bool)
         with torch.autocast(device.type, enabled=False):
-            outcome = rounds(given)
+            outcome = rounds(given, renew=renew)
         self._last[:] = [outcome.rounds]
         (bits,) = outcome.bits
         valid = placed_like(outcome.valid.reshape(shape), bits)

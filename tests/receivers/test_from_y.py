@@ -58,7 +58,7 @@ def test_the_data_serve_as_pilots_and_links_run_the_same_chain():
     slots = link.draw(12, seed=1)
     y, no = link.observe(slots, -8.7)
     bits, valid = receiver(link)(y, no=no)
-    without = receiver(link, data_pilots=False)
+    without = receiver(link, data_pilots=False, reject_interference=False)
     assert failed([bits], slots) < 0.7 * failed(without(y, no), slots)
     right = (bits[:, :, 0] == slots.bits).all(-1)
     # In about one draw of four, the last round leaves a right block with wrong parity bits.
@@ -67,7 +67,8 @@ def test_the_data_serve_as_pilots_and_links_run_the_same_chain():
     first = AdaptiveChannelEstimator(link.resource_grid)(y, no)
     assert torch.equal(without(y, no)[0], without(y, *first, no)[0])
     chain = link.receiver({"name": "pjadmm", "csi": "adaptive", "rounds": 4})
-    assert (chain(y, slots.h, no).valid == valid[..., 0].numpy()).all()
+    as_told = receiver(link, reject_interference=False)(y, no)[1]
+    assert (chain(y, slots.h, no).valid == as_told[..., 0].numpy()).all()
     assert torch.equal(copy.deepcopy(receiver(link))(y.numpy(), float(no))[1], valid)
 
 
@@ -79,8 +80,8 @@ def test_a_nan_spoils_no_other_slot_and_bad_calls_are_named():
     y[1] = torch.nan
     assert block(y, no)[1].all(1).flatten().tolist() == [True, False, True]
     assert block(y[:0], no)[0].shape == (0, 4, 1, 576)
-    for inputs in ([y], [y, slots.h], [y, slots.h, no]):
-        with pytest.raises(TypeError, match=r"call it with \(y, no\), or"):
+    for inputs in ([y, slots.h], [y, slots.h, no]):
+        with pytest.raises(TypeError, match=r"call it with \(y\) or \(y, no\), or"):
             block(*inputs)
     with pytest.raises(ValueError, match="y must have shape"):
         block(y[..., 1:], no)

@@ -136,7 +136,7 @@ def with_pilots_of_many_powers(subcarriers):
 @pytest.mark.parametrize("at_once, sizes", [(2**21, [4, 1]), (3 * 48, [3, 1, 1])])
 def test_stacked_windows_keep_their_own_pilots(monkeypatch, at_once, sizes):
     monkeypatch.setattr(pilots, "_WIDTH", 8)
-    monkeypatch.setattr(estimator, "_AT_ONCE_ON_A_GPU", at_once)
+    monkeypatch.setattr(estimator, "AT_ONCE_ON_A_GPU", at_once)
     grid, y, no, data = with_pilots_of_many_powers(30)
     # The window around DC has a gap in its subcarriers, so it stands alone.
     assert agrees_with_a_cpu(grid, y, no) == sizes

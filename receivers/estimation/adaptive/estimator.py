@@ -17,16 +17,13 @@ from ..snapshot import PilotSnapshot
 from .models import over_subcarriers, over_symbols
 from .pilots import WindowPilots, on_grid, windows_of
 from .regression import Symbols
-from .stacks import Stack, in_parts, stacks_of
+from .stacks import AT_ONCE_ON_A_GPU, Stack, stacks_of
 from .tables import ModelTables
 
 if TYPE_CHECKING:
     from sionna.phy.ofdm import ResourceGrid
 
 CLEAREST = 3e-6  # noise's deviation over the largest sample; less is lost in rounding
-# Slots times streams times REs that are estimated at once, which bounds the memory
-_AT_ONCE_ON_A_CPU = 2**17
-_AT_ONCE_ON_A_GPU = 2**21
 
 # A failed block's symbols were inferred with the very estimate that they are to correct, and their
 # errors come from the users' own directions, not as white noise. So their variance is raised by
@@ -39,6 +36,7 @@ class Prepared(NamedTuple):
     sees_no_motion: bool  # whether a stream has one symbol of pilots
     subcarriers: Tensor  # the effective ones' FFT bins
     stacks: list[Stack]
+    tables: ModelTables
 
 
 class Whitened(NamedTuple):
@@ -83,10 +81,10 @@ class AdaptiveEstimator:
 
         # A CPU takes one window at a time, which stays in its caches.
         windows = [WindowPilots.of(x, pilots, is_data, bins) for x in windows_of(pilots)]
-        stacks = stacks_of(windows, tables, 0 if like.is_cpu else _AT_ONCE_ON_A_GPU)
+        stacks = stacks_of(windows, tables, 0 if like.is_cpu else AT_ONCE_ON_A_GPU)
         sees_no_motion = bool((pilots.any(2).sum(1) == 1).any())
         snapshot = PilotSnapshot(grid.pilot_pattern)
-        return Prepared(snapshot, sees_no_motion, tables.tensor(bins), stacks)
+        return Prepared(snapshot, sees_no_motion, tables.tensor(bins), stacks, tables)
 
     def prepared_for(self, y: Tensor) -> Prepared:
         key = y.device, y.dtype
@@ -136,12 +134,11 @@ class AdaptiveEstimator:
         streams = self.mask.shape[0] * self.mask.shape[1]
         h = given.y.new_empty(batch, streams, antennas, *grid)
         err_var = given.deviation.new_empty(batch, streams, given.gains.shape[1], *grid)
-        at_once = _AT_ONCE_ON_A_CPU if h.is_cpu else _AT_ONCE_ON_A_GPU
 
         # The steps are many and small, and inference mode spares them autograd's bookkeeping.
         with nullcontext() if given.y.requires_grad else torch.inference_mode():
             for stack in prepared.stacks:
-                for slots in in_parts(batch, stack.size, at_once):
+                for slots in stack.parts(given.y):
                     own = stack.cut(given.y[slots])
                     gains = stack.for_each_window(given.gains[slots])
                     if data is None:
@@ -167,8 +164,12 @@ class DataAided:
             return np.ones(1, bool)
         return error_matters(given, self._layout)
 
-    def _data(self, moments: Tensor, antennas: int) -> Symbols:
+    def beliefs(self, moments: Tensor) -> Symbols:
         """Return what each receiver believes of the symbols, as [slots * num_rx, K, T, F]."""
+        return self.symbols(moments, 0)
+
+    def symbols(self, moments: Tensor, antennas: int) -> Symbols:
+        """Return the `beliefs`, with the margin that an estimate for so many antennas needs."""
         layout = self._layout
         grid = layout.on_grid(moments.flatten(0, 1)).unflatten(0, moments.shape[:2])
         mean = torch.complex(grid[REAL], grid[IMAG])
@@ -185,7 +186,7 @@ class DataAided:
     def estimate_again(
         self, given: Observation, moments: Tensor, wanted: np.ndarray
     ) -> Observation:
-        data = self._data(torch.as_tensor(moments, device=given.y.device), given.y.shape[2])
+        data = self.symbols(torch.as_tensor(moments, device=given.y.device), given.y.shape[2])
         h_hat, err_var = self._estimator(given.y, given.no, data)
         if not wanted.all():
             chosen = placed_like(wanted.reshape(-1, *[1] * 6), given.y)

@@ -14,6 +14,10 @@ from .pilots import WindowPilots
 from .tables import ModelTables
 from .window import WindowEstimate, WindowEstimator
 
+# Slots times streams times REs that are estimated at once, which bounds the memory
+AT_ONCE_ON_A_CPU = 2**17
+AT_ONCE_ON_A_GPU = 2**21
+
 
 def in_parts(count: int, each: int, at_once: int) -> list[slice]:
     """Cut `count` items of the size `each` into parts of at most `at_once`, or of one item."""
@@ -25,6 +29,7 @@ class Stack:
     """Cuts W windows of one geometry out of the band, and writes their estimates back."""
 
     def __init__(self, members: Sequence[WindowPilots], tables: ModelTables) -> None:
+        self.members = members
         self.windows = [member.window for member in members]
         self.estimator = WindowEstimator(members, tables)
         self.size = len(members) * members[0].values.size  # REs of all streams in one slot
@@ -36,6 +41,11 @@ class Stack:
         self._read = tables.tensor(read)
         self._kept = tables.tensor(kept)
         self._targets = tables.tensor(read.ravel()[kept])
+        self.is_kept = tables.tensor(np.isin(np.arange(read.size), kept).reshape(read.shape))
+
+    def parts(self, y: Tensor) -> list[slice]:
+        """Cut the slots of y into those that are estimated at once."""
+        return in_parts(len(y), self.size, AT_ONCE_ON_A_CPU if y.is_cpu else AT_ONCE_ON_A_GPU)
 
     def cut(self, x: Tensor) -> Tensor:
         """Turn [B, any, T, effective subcarriers] into [B * W, any, T * F]."""
@@ -57,9 +67,9 @@ class Stack:
         """
         deviation = self.for_each_window(deviation)[:, None, :, None]
         coefficients = found.coefficients * deviation
-        self._paste(found.err_var * deviation.square(), err_var)
+        self.paste(found.err_var * deviation.square(), err_var)
         if len(self.windows) > 1:
-            self._paste(coefficients @ found.modes, h)
+            self.paste(coefficients @ found.modes, h)
             return
 
         # One window forms only what is kept of the product, and in place if it can.
@@ -71,7 +81,7 @@ class Stack:
         else:
             h.copy_((coefficients @ modes).reshape(h.shape))
 
-    def _paste(self, x: Tensor, band: Tensor) -> None:
+    def paste(self, x: Tensor, band: Tensor) -> None:
         """Write what is kept of x [B * W, K, any, T * F] into [B, K, any, T, subcarriers]."""
         x = x.reshape(len(band), len(self.windows), *band.shape[1:-1], -1)
         if len(self.windows) == 1:
