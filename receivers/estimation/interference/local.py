@@ -123,7 +123,7 @@ class _Sums(NamedTuple):
 
     scatter: Tensor  # [B, tiles, d, d]
     energy: Tensor  # [B, tiles], on all antennas
-    count: Tensor  # [B, tiles]
+    num_samples: Tensor  # [B, tiles]
 
 
 def _in_pairs(x: Tensor) -> Tensor:
@@ -145,12 +145,14 @@ class _Partition(NamedTuple):
 def _as_one_tile(sums: _Sums, directions: Tensor, antennas: int) -> _Partition:
     """Fit a covariance to each tile."""
     values, vectors = torch.linalg.eigh(sums.scatter)
-    spikes = fit_spikes(Scatter(values.flip(-1), sums.energy, sums.count, directions, antennas))
+    spikes = fit_spikes(
+        Scatter(values.flip(-1), sums.energy, sums.num_samples, directions, antennas)
+    )
 
     # A tile with hardly a sample is no choice of its own.
-    cost = (spikes.cost + _COST_OF_A_TILE).masked_fill(sums.count < 1, torch.inf)
-    level = spikes.level.where(sums.count >= 1, 1.0).clamp(min=_LOWEST)
-    variances = spikes.variances.where(sums.count[..., None] >= 1, 1.0).clamp(min=_LOWEST)
+    cost = (spikes.cost + _COST_OF_A_TILE).masked_fill(sums.num_samples < 1, torch.inf)
+    level = spikes.level.where(sums.num_samples >= 1, 1.0).clamp(min=_LOWEST)
+    variances = spikes.variances.where(sums.num_samples[..., None] >= 1, 1.0).clamp(min=_LOWEST)
     return _Partition(cost, vectors.flip(-1), variances, level)
 
 
@@ -187,7 +189,7 @@ def local_covariance(residual: Tensor, counts: Tensor) -> LocalCovariance:
     sums = _Sums(
         scatter=within @ within.mH,
         energy=in_tiles(squared(residual).sum((1, 2)), tiles).sum(-1),
-        count=in_tiles(counts.sum(1), tiles).sum(-1),
+        num_samples=in_tiles(counts.sum(1), tiles).sum(-1),
     )
 
     # The partition with the least cost, by dynamic programming on a binary tree

@@ -50,10 +50,10 @@ def window_noise(y: Tensor, null_space: NullSpace) -> WindowNoise:
             level, torch.zeros_like(level), torch.zeros_like(level, dtype=torch.bool)
         )
     samples = null_space.samples(y)
-    spikes = spikes_in(samples.values, samples.count)
+    spikes = spikes_in(samples.values, samples.num_samples)
     return WindowNoise(
         level=spikes.level,
-        freedom=(samples.count - spikes.rank) * (antennas - spikes.rank),
+        freedom=(samples.num_samples - spikes.rank) * (antennas - spikes.rank),
         is_interfered=(spikes.gain > _EVIDENCE) | (samples.unevenness > _UNEVEN),
     )
 

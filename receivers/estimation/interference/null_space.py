@@ -29,7 +29,7 @@ _DEVIATIONS = 3.0  # standard errors of a mean, which are added to it to prefer 
 
 class Samples(NamedTuple):
     values: Tensor  # [B, M, N], with zeros for those that are not taken
-    count: Tensor  # [B]
+    num_samples: Tensor  # [B]
     unevenness: Tensor  # [B], what a noise power for each resource block would gain, in nats
 
 
@@ -129,6 +129,6 @@ class NullSpace:
         samples = samples * taken[:, :, None]
         return Samples(
             values=torch.cat([samples.flatten(0, 1), columns(y, self._empty)], -1),
-            count=taken.sum(-1).flatten().double() + len(self._empty),
+            num_samples=taken.sum(-1).flatten().double() + len(self._empty),
             unevenness=self._unevenness(samples, taken).flatten(),
         )

@@ -19,7 +19,7 @@ class Scatter(NamedTuple):
 
     values: Tensor  # [..., d or more], its eigenvalues there, falling
     energy: Tensor  # [...], its trace over all M antennas
-    count: Tensor  # [...], how many independent samples they are worth
+    num_samples: Tensor  # [...], how many independent samples they are worth
     directions: Tensor | int  # [...], which is d
     antennas: int
 
@@ -51,9 +51,9 @@ def _shrunk(ratio: Tensor, aspect: Tensor) -> Tensor:
 def fit_spikes(scatter: Scatter) -> Spikes:
     """Choose the rank with the least cost. All values are in double precision."""
     antennas = scatter.antennas
-    count = scatter.count[..., None].clamp(min=1e-6)
+    count = scatter.num_samples[..., None].clamp(min=1e-6)
     energy = scatter.energy[..., None]
-    directions = scatter.directions + torch.zeros_like(scatter.count)
+    directions = scatter.directions + torch.zeros_like(scatter.num_samples)
     directions = directions[..., None]
     values = scatter.values.clamp(min=TINY)
     rank = torch.arange(values.shape[-1] + 1, device=values.device)

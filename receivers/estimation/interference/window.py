@@ -98,7 +98,7 @@ class Pilots(NamedTuple):
 
 def from_pilots(estimator: WindowEstimator, y: Tensor, pilots: Pilots, null: Samples) -> Cleaned:
     """Clean y [B, M, T, F] with what its REs without data show."""
-    noise, _ = covariance_of(null.values, null.count)
+    noise, _ = covariance_of(null.values, null.num_samples)
     found = _estimate(estimator.from_pilots, y, noise)
 
     # The fit leaves more samples than the null space has, and each at its own subcarrier.
