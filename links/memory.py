@@ -35,6 +35,8 @@ def slot_bytes(link: LinkConfig, receivers: Iterable[ReceiverConfig]) -> int:
         csi = receiver.csi_on(link)
         if csi == "lmmse":  # a filter matrix for each antenna, stream and symbol or subcarrier
             needs.append(6 * res * m * k * max(link.num_subcarriers, link.num_ofdm_symbols))
+        if receiver.measures_on(link):  # the estimate before and after whitening
+            needs.append(10 * res * m * k)
         if receiver.iterates and csi != "perfect":  # the new estimate, and its parts
             needs.append(8 * res * m * k)
         if receiver.name in SIONNA:

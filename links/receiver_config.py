@@ -13,8 +13,10 @@ from .plugins import built_in_or_plugin, is_plugin
 
 _TUNING = ("prior", "max_iter", "tol", "rho", "tau", "fallback", "backend", "start")
 _ROUNDS = ("rounds", "feedback", "data_pilots")
-_COMMON = ("label", "csi", "decoder", "max_blocks", *_ROUNDS)
-_SOFT = (*FUSED, "lmmse", "mf")  # those that can use the priors of failed blocks
+_NOISE = ("knows_no", "reject_interference")
+_COMMON = ("label", "csi", "decoder", "max_blocks", *_ROUNDS, *_NOISE)
+IRC = "mmse-irc"
+_SOFT = (*FUSED, IRC, "lmmse", "mf")  # those that can use the priors of failed blocks
 _SCALES = ("rho_scale", "tau_scale")
 
 
@@ -37,6 +39,7 @@ RECEIVERS = {
     "kbest": Kind("kbest", ("k",)),
     "mmse-pic": Kind("mmse_pic", ("max_iter",)),
     "lmmse-fast": Kind("ours", ("backend",), {"prior": "gaussian", "max_iter": 1}),
+    IRC: Kind("ours", ("backend",), {"prior": "gaussian", "max_iter": 1}),
     "ep-fast": Kind("ours", ("backend",), {"prior": "constellation", "max_iter": 1}),
     "altmin": _baseline("box", 64, "literal"),
     "neumann": _baseline("gaussian", 64),
@@ -73,6 +76,8 @@ class ReceiverConfig(Section):
     rounds: Annotated[Count, Field(le=64)] | None = None
     feedback: Annotated[str, spelled(["soft", "hard"])] | None = None
     data_pilots: bool | None = None
+    knows_no: bool | None = None
+    reject_interference: bool | None = None
     plugin_options: dict[str, JsonValue] | None = None  # written `options`, which is also a method
 
     @model_validator(mode="before")
@@ -89,6 +94,11 @@ class ReceiverConfig(Section):
     @property
     def kind(self) -> Kind:
         return _PLUGIN if is_plugin(self.name) else RECEIVERS[self.name]
+
+    @property
+    def method(self) -> str:
+        """Return the name of its detector. MMSE-IRC is LMMSE on a whitened grid."""
+        return "lmmse-fast" if self.name == IRC else self.name
 
     @field_validator("label", mode="before")
     @classmethod
@@ -107,7 +117,7 @@ class ReceiverConfig(Section):
     @property
     def title(self) -> str:
         """Return the label, or else the name with the options given."""
-        common = self.model_dump(include={"csi", "decoder", *_ROUNDS}, exclude_none=True)
+        common = self.model_dump(include={"csi", "decoder", *_ROUNDS, *_NOISE}, exclude_none=True)
         given = (self.plugin_options or self.given) | common
         shown = (f"{k}={str(v).lower()}" for k, v in given.items())
         return self.label or " ".join([self.name, *shown])
@@ -131,7 +141,7 @@ class ReceiverConfig(Section):
         """Return the solver's options, for a receiver of this package."""
         tuning = {key: value for key, value in self.given.items() if key in _TUNING}
         tuning = {**self.kind.defaults, **tuning}
-        options = replace(parse_options(num_bits_per_symbol, tuning), method=self.name)
+        options = replace(parse_options(num_bits_per_symbol, tuning), method=self.method)
         for key in _SCALES:
             if (scale := getattr(self, key)) is not None and len(scale) != options.max_iter:
                 raise ValueError(
@@ -153,23 +163,50 @@ class ReceiverConfig(Section):
         return self.name == "mmse-pic" and self.is_soft(link)
 
     def csi_on(self, link: LinkConfig) -> str:
-        return self.csi or link.csi
+        return self.csi or ("ls" if self.name == IRC else link.csi)
+
+    def rejects_on(self, link: LinkConfig) -> bool:
+        """Return whether it rejects interference as `PJADMMReceiver` does."""
+        return self.csi_on(link) == "adaptive" and self.reject_interference is not False
+
+    def measures_on(self, link: LinkConfig) -> bool:
+        """Return whether it measures its noise, and so cannot share another receiver's estimate."""
+        return self.name == IRC or self.knows_no is False or self.rejects_on(link)
 
     def decoder_on(self, link: LinkConfig) -> str:
         return self.decoder or link.decoder
 
     def takes_tensor_path(self, device: str) -> bool:
         """Return whether it is ours, but not served by the CPU kernel."""
-        fused = self.name in FUSED and self.backend != "tensor" and device == "cpu"
+        fused = self.method in FUSED and self.backend != "tensor" and device == "cpu"
         return self.kind.builder == "ours" and not fused
 
     def is_stock(self, link: LinkConfig) -> bool:
         """Return whether every block of its chain is Sionna's own."""
         return self.name in SIONNA and self.decoder_on(link) == "sionna"
 
+    def _check_noise(self, link: LinkConfig) -> None:
+        csi = self.csi_on(link)
+        if self.name == IRC and csi not in ("ls", "perfect"):
+            raise ValueError(
+                f'{IRC} smooths an LS estimate itself, so its csi is "ls" or "perfect"; to reject '
+                'interference with the adaptive estimator, take lmmse-fast with csi = "adaptive"'
+            )
+        if self.name == IRC and self.knows_no:
+            raise ValueError(f"{IRC} always measures its noise, so knows_no cannot be true")
+        if self.reject_interference is not None and csi != "adaptive":
+            raise ValueError('reject_interference has an effect only with csi = "adaptive"')
+        if not self.measures_on(link):
+            return
+        try:
+            link.check_pilots("ls")
+        except ValueError as error:
+            raise ValueError(f"{self.name} measures its noise on the pilots: {error}") from None
+
     def check_against(self, link: LinkConfig) -> None:
         csi = self.csi_on(link)
         link.check_pilots(csi)
+        self._check_noise(link)
         if self.decoder and not link.coded:
             raise ValueError(f"decoder = {self.decoder} has an effect only with a coderate below 1")
         if self.iterates and not link.coded:

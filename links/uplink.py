@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +14,18 @@ from ..receivers.options import one_of
 from ..receivers.stats import warn
 from .config import CSI, FIXED_POINT, LinkConfig
 from .framework import Block, Tensor, framework
-from .receiver_config import ReceiverConfig
+from .receiver_config import IRC, ReceiverConfig
 
 framework()  # explains a wrong Sionna before the imports below fail
 
 from sionna.phy import mimo, utils  # noqa: E402
 
-from ..receivers.feedback.loop import Outcome  # noqa: E402
+from ..receivers.feedback.loop import Rounds  # noqa: E402
 from .channel import Channel  # noqa: E402
 from .covariance import lmmse_estimator, measure  # noqa: E402
 from .detectors import Deployed, Detector, detector  # noqa: E402
 from .interferers import Interferers  # noqa: E402
+from .measuring import Measuring, Start, Textbook, adaptive  # noqa: E402
 from .mixed import Mixed, joined  # noqa: E402
 from .mmse_pic_loop import MmsePicLoop  # noqa: E402
 from .rounds import cancelling  # noqa: E402
@@ -67,7 +68,7 @@ class IteratedReception(NamedTuple):
     rounds: np.ndarray  # [batch]
 
 
-_Stages = Callable[[Observation, Lap], Reception | IteratedReception]
+_Stages = Callable[[Start, Lap], Reception | IteratedReception]
 
 
 class Chain:
@@ -78,9 +79,15 @@ class Chain:
     """
 
     def __init__(
-        self, estimator: Estimator | None, zero: Tensor, stages: _Stages, block: Block | None
+        self,
+        estimator: Estimator | None,
+        zero: Tensor,
+        stages: _Stages,
+        block: Block | None,
+        measuring: Measuring | None = None,
     ) -> None:
         self.block = block
+        self._measuring = measuring
         self._estimator = estimator
         self._zero = zero
         self._stages = stages
@@ -96,13 +103,18 @@ class Chain:
     ) -> Reception | IteratedReception:
         """`lap()` follows each stage of each round.
 
-        `estimate` takes a result of `Uplink.estimate`, so that chains can share one.
+        `estimate` takes a result of `Uplink.estimate`, so that chains can share one. The chain then
+        measures no noise and no interference.
         """
-        if estimate is None:
+        if estimate is not None:
+            start = Start(Observation(y, *estimate, no))
+        elif self._measuring:
+            start = self._measuring(y, h, no)
+        else:
             estimate = (h, self._zero) if self._estimator is None else self._estimator(y, no)
-        h_hat, err_var = estimate
+            start = Start(Observation(y, *estimate, no))
         lap()
-        return self._stages(Observation(y, h_hat, err_var, no), lap)
+        return self._stages(start, lap)
 
 
 _BUILT = (  # the attributes that `Uplink.__init__` sets
@@ -271,8 +283,8 @@ class Uplink:
     def _once(self, receiver: ReceiverConfig, deployed: Deployed) -> _Stages:
         decode = self._decoder(receiver.decoder_on(self.link))
 
-        def stages(given: Observation, lap: Lap) -> Reception:
-            found = deployed.detect(given, keep=False)
+        def stages(start: Start, lap: Lap) -> Reception:
+            found = deployed.detect(start.given, keep=False)
             lap()
             llr = deployed.demap(found)
             lap()
@@ -283,7 +295,7 @@ class Uplink:
         return stages
 
     def _in_rounds(self, receiver: ReceiverConfig, built: Detector, deployed: Deployed) -> _Stages:
-        loop: Callable[[Observation, Lap], Outcome]
+        loop: Rounds | MmsePicLoop
         with self._settings():
             if receiver.is_sionnas_loop(self.link) and not isinstance(self.waveform, Mixed):
                 loop = MmsePicLoop(receiver, self.link, self.waveform, built, deployed)
@@ -291,13 +303,16 @@ class Uplink:
                 layout = Layout.of(self.resource_grid, self.stream_management)
                 estimator = None
                 if receiver.csi_on(self.link) == "adaptive":
-                    adaptive: Block = self._estimator("adaptive")
-                    estimator = adaptive.data_aided(layout)
+                    block: Block = self._estimator("adaptive")
+                    estimator = block.data_aided(layout)
                 parts = self.waveform, layout, built, deployed, estimator
                 loop = cancelling(receiver, self.link, *parts)
 
-        def stages(given: Observation, lap: Lap) -> IteratedReception:
-            outcome = loop(given, lap)
+        def stages(start: Start, lap: Lap) -> IteratedReception:
+            given = start.given
+            outcome = (
+                loop(given, lap, start.renew) if isinstance(loop, Rounds) else loop(given, lap)
+            )
             return IteratedReception(
                 bits=joined([self._fw.constant(bits, given.no) for bits in outcome.bits]),
                 x_hat=outcome.first.x_hat,
@@ -308,6 +323,19 @@ class Uplink:
             )
 
         return stages
+
+    def _measuring(self, receiver: ReceiverConfig) -> Measuring | None:
+        if not receiver.measures_on(self.link):
+            return None
+        csi = receiver.csi_on(self.link)
+        if csi == "adaptive":
+            layout = Layout.of(self.resource_grid, self.stream_management)
+            rejects = receiver.rejects_on(self.link)
+            return adaptive(self._estimator(csi), layout, rejects, receiver.knows_no is not False)
+        textbook = Textbook(self.resource_grid)
+        if receiver.name == IRC:
+            return textbook.irc(knows_h=csi == "perfect")
+        return textbook.told_measured_noise(partial(self.estimate, csi=csi))
 
     def receiver(self, receiver: Named) -> Chain:
         """Build a receive chain `(y, h, no)`."""
@@ -329,7 +357,8 @@ class Uplink:
                 estimator = self.waveform.estimator(stock=True)
         if csi == "lmmse" and chosen.is_stock(self.link):
             estimator = self._sionnas_lmmse
-        return Chain(estimator, self._zero, stages, getattr(built.equalize, "block", None))
+        block = getattr(built.equalize, "block", None)
+        return Chain(estimator, self._zero, stages, block, self._measuring(chosen))
 
     def __call__(self, batch_size: int, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
         """Return the sent and decoded bits [batch_size, blocks, k] of a fresh draw."""

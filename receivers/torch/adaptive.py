@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
+from ..estimation.interference.estimator import RejectingEstimator
 from ..layout import Layout
 from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
@@ -73,6 +74,10 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
     def data_aided(self, layout: Layout) -> DataAided:
         """Return what estimates again in the rounds that follow it."""
         return DataAided(self._estimator, layout)
+
+    def rejecting(self, layout: Layout) -> RejectingEstimator:
+        """Return what also measures the noise and rejects interference, for a link's receiver."""
+        return RejectingEstimator(self._estimator, layout)
 
     __call__ = torch.nn.Module.__call__  # `call` converts the inputs, after checking them
 

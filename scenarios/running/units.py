@@ -101,14 +101,17 @@ class Worker:
         return self.uplink.draw(size, int(seed))
 
     def _cell(self, receiver: int, given: Observation, bits: np.ndarray, sent: np.ndarray) -> Cell:
-        """Receive, given the bits and the data symbols that were sent."""
+        """Receive, given the bits and the data symbols that were sent.
+
+        A receiver that measures its noise estimates by itself, and `given` has the true channel.
+        """
         from ...links.uplink import IteratedReception
 
         to_numpy = framework().numpy
+        measures = self.scenario.receivers[receiver].measures_on(self.scenario.link)
+        estimate = None if measures else (given.h_hat, given.err_var)
         try:
-            got = self.receivers[receiver](
-                given.y, given.h_hat, given.no, estimate=(given.h_hat, given.err_var)
-            )
+            got = self.receivers[receiver](given.y, given.h_hat, given.no, estimate=estimate)
         except BackendError as error:
             raise ScenarioError(f"{self.scenario.labels[receiver]}: {error}") from None
         wrong = (to_numpy(got.bits) != bits).sum(-1, np.int32)
@@ -154,7 +157,9 @@ class Worker:
                     cells.append(Cell(blocks=[], bits=[], means={}))
                     continue
                 part = slice(first, end)
-                inputs = [y, *estimate(self.scenario.receivers[receiver].csi_on(link)), no]
+                chosen = self.scenario.receivers[receiver]
+                csi = "perfect" if chosen.measures_on(link) else chosen.csi_on(link)
+                inputs = [y, *estimate(csi), no]
                 own = [
                     x[part] if end - first < size and x.ndim and len(x) > 1 else x for x in inputs
                 ]

@@ -67,8 +67,7 @@ def test_the_data_serve_as_pilots_and_links_run_the_same_chain():
     first = AdaptiveChannelEstimator(link.resource_grid)(y, no)
     assert torch.equal(without(y, no)[0], without(y, *first, no)[0])
     chain = link.receiver({"name": "pjadmm", "csi": "adaptive", "rounds": 4})
-    as_told = receiver(link, reject_interference=False)(y, no)[1]
-    assert (chain(y, slots.h, no).valid == as_told[..., 0].numpy()).all()
+    assert (chain(y, slots.h, no).valid == valid[..., 0].numpy()).all()
     assert torch.equal(copy.deepcopy(receiver(link))(y.numpy(), float(no))[1], valid)
 
 
