@@ -10,7 +10,6 @@ variance is s, the negative log-likelihood of one antenna is the sum over the mo
 """
 
 import cmath
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ...support.arrays import placed_like
-from .tables import Sampled, Sampler
+from .tables import Axes, Sampled
 
 # What the shapes leave out is white along an axis, or white along both. An option is a floor's
 # share of R, and the excess's share of the stream's power.
@@ -143,7 +142,7 @@ def _choose(samples: _Samples, axis: Sampled, options: _Options) -> _Chosen:
     cost[:, :, 1:] += penalty
     cost[..., anchored:] += penalty
     cost += torch.arange(count, device=cost.device) * (TIE / antennas)
-    cost.masked_fill_(axis.barred[:, None], math.inf)
+    cost += axis.prior[:, None] / antennas
 
     best = cost.flatten(2).argmin(-1, keepdim=True)
     option = best // count
@@ -166,28 +165,30 @@ def _in_modes(z: Tensor, axis: Sampled, along: Along) -> tuple[Tensor, Tensor]:
     return (vectors.conj() @ z.flatten(3)).reshape(z.shape), values
 
 
-def _likeliest_power(z: Tensor, values: Tensor, power: Tensor, white: Tensor) -> Tensor:
+def likeliest_power(
+    energy: Tensor, antennas: int, values: Tensor, power: Tensor, white: Tensor
+) -> Tensor:
     """Return the power [B, K] after a step of Fisher scoring.
 
-    z is [B, K, modes, M], and `values` has the modes' eigenvalues.
+    `energy` [B, K, modes] is the mean of |u' z|^2 over the antennas, and `values` the eigenvalues.
     """
     # With s = white + power value, the step is sum(a (|z|^2 - white)) / sum(a value), where
     # a = value / s^2. The denominator is the Fisher information of one antenna.
     weights = values / torch.addcmul(white[..., None], power[..., None], values).square()
     information = (weights * values).sum(-1)
-    score = (weights * (squared(z).mean(-1) - white[..., None])).sum(-1)
+    score = (weights * (energy - white[..., None])).sum(-1)
 
     # A power is never put far below its own standard deviation.
-    return (score / information).maximum(0.5 * (z.shape[-1] * information).rsqrt())
+    return (score / information).maximum(0.5 * (antennas * information).rsqrt())
 
 
-def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
+def statistics_of(z: Tensor, noise: Tensor, axes: Axes) -> Statistics:
     """Choose each stream's covariance from its samples z [B, K, J, P, M].
 
     Their noise has the variances [B or 1, K].
     """
-    in_time = sampler.in_time
-    in_band = sampler.in_band
+    in_time = axes.in_time
+    in_band = axes.in_band
     count = in_band.real.sum(-1, keepdim=True) * z.shape[-1]  # [K, 1], in one symbol
 
     # Until a shape over time is chosen, its modes are those that the samples show.
@@ -204,13 +205,19 @@ def statistics_of(z: Tensor, noise: Tensor, sampler: Sampler) -> Statistics:
     floors, shares = _resolvable(OPTIONS, in_band)
     options = _Options(floors, shares, noise[..., None] + power[..., None] * shares)
     band, share = _choose(_Samples(rotated, powers, in_time.real), in_band, options)
+    if z.shape[2] == 1 and floors.shape[-1] == len(OPTIONS):
+        # One symbol cannot tell an excess from a floor. As a floor, it is estimated, as LS does.
+        band = band._replace(floor=(band.floor + share).clamp(max=1))
+        share = torch.zeros_like(share)
     white = noise + power * share
 
     # The power of that shape
     z, band_values = _in_modes(z, in_band, band)
     values = band_values[..., None] * (powers / power[..., None])[:, :, None]
     in_both = (rotation[:, :, None] @ z).flatten(2, 3)
-    shaped = _likeliest_power(in_both, values.flatten(2), power, white)
+    shaped = likeliest_power(
+        squared(in_both).mean(-1), z.shape[-1], values.flatten(2), power, white
+    )
 
     # The shape over time, given those
     options = _Options(*_resolvable(FLOORS, in_time), white[..., None])

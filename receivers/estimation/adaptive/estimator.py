@@ -14,7 +14,6 @@ from ...layout import Layout
 from ...support.arrays import Array, DeviceTable, allows_tf32, host, placed_like
 from ..planes import error_matters
 from ..snapshot import PilotSnapshot
-from .models import over_subcarriers, over_symbols
 from .pilots import WindowPilots, on_grid, windows_of
 from .regression import Symbols
 from .stacks import AT_ONCE_ON_A_GPU, Stack, stacks_of
@@ -73,14 +72,10 @@ class AdaptiveEstimator:
         pilots = self.pilots()
         is_data = ~self.mask.reshape(pilots.shape)
         bins = np.asarray(grid.effective_subcarrier_ind)
-        tables = ModelTables(
-            over_symbols(float(grid.ofdm_symbol_duration)),
-            over_subcarriers(float(grid.subcarrier_spacing)),
-            like,
-        )
+        windows = [WindowPilots.of(x, pilots, is_data, bins) for x in windows_of(pilots)]
+        tables = ModelTables(windows, like)
 
         # A CPU takes one window at a time, which stays in its caches.
-        windows = [WindowPilots.of(x, pilots, is_data, bins) for x in windows_of(pilots)]
         stacks = stacks_of(windows, tables, 0 if like.is_cpu else AT_ONCE_ON_A_GPU)
         sees_no_motion = bool((pilots.any(2).sum(1) == 1).any())
         snapshot = PilotSnapshot(grid.pilot_pattern)

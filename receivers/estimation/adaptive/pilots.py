@@ -11,6 +11,7 @@ _WIDTH = 96  # subcarriers of a window, unless the pilots are sparse
 _MARGIN = 8  # the part of a window, at each end, that only serves its middle
 _FEWEST = 4  # subcarriers with pilots that each stream should have in a window
 MOST_SAMPLED = _WIDTH  # places along an axis, at which a model's modes are found
+_MOST_SCATTERED = 64  # samples of a stream in a window, if they have no common axes
 _COVER_SYMBOLS = (1, 2, 3, 4)  # lengths of the cover codes that are looked for
 _COVER_SUBCARRIERS = (1, 2, 3, 4, 6, 8, 12)
 _ORTHOGONAL = 1e-3  # correlation of two streams' pilots
@@ -26,10 +27,11 @@ class Window(NamedTuple):
 class Lattice(NamedTuple):
     """Holds least-squares samples of one stream's channel.
 
-    Each is a sum over a few REs of a window.
+    Each is a sum over a few REs of a window. Scattered samples are one row, in which each has its
+    own symbol.
     """
 
-    symbols: np.ndarray  # [J], the middle of each row
+    symbols: np.ndarray  # [J], the middle of each row; [P] if they are scattered
     subcarriers: np.ndarray  # [P], that of each column, in FFT bins
     places: np.ndarray  # [J, P, REs], in the flattened window
     weights: np.ndarray  # [J, P, REs]
@@ -48,6 +50,7 @@ class WindowPilots(NamedTuple):
     is_data: np.ndarray  # [K, T, F]
     bins: np.ndarray  # [F], the subcarriers' FFT bins, counted from the first
     lattices: list[Lattice]  # one for each stream
+    is_scattered: bool  # whether a stream's symbols differ in the subcarriers of their pilots
 
     @classmethod
     def of(
@@ -56,8 +59,10 @@ class WindowPilots(NamedTuple):
         """Cut them out of those of the whole band."""
         values = pilots[..., window.read]
         bins = bins[window.read] - bins[window.read.start]
-        lattices = [lattice_of(values, bins, stream) for stream in range(len(values))]
-        return cls(window, values, is_data[..., window.read], bins, lattices)
+        parts = [_lattices_of(values, bins, stream) for stream in range(len(values))]
+        is_scattered = any(len(own) > 1 for own in parts)
+        lattices = [_scattered(own) if is_scattered else _thinned(own[0]) for own in parts]
+        return cls(window, values, is_data[..., window.read], bins, lattices, is_scattered)
 
     @property
     def geometry(self) -> Hashable:
@@ -115,16 +120,10 @@ def thinned(places: np.ndarray) -> np.ndarray:
     return places[:: math.ceil(len(places) / (1.25 * MOST_SAMPLED))]
 
 
-def _own_res(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the symbols [J, 1] and subcarriers [J, P] of a stream's pilots [T, F].
-
-    Where symbols differ in their subcarriers, each gives those nearest to the fullest one's.
-    """
-    symbols = np.flatnonzero(own.any(1))
-    rows = [np.flatnonzero(row) for row in own[symbols]]
-    fullest = max(rows, key=len)
-    nearest = [row[abs(row - fullest[:, None]).argmin(1)] for row in rows]
-    return symbols[:, None], np.array(nearest)
+def step_of(places: np.ndarray) -> float:
+    """Return the distance of neighbours that spans the most, or 1 if there are none."""
+    gaps, counts = np.unique(np.diff(np.unique(places)), return_counts=True)
+    return float(gaps[(gaps * counts).argmax()]) if len(gaps) else 1.0
 
 
 def _in_blocks(x: np.ndarray, symbols: int, subcarriers: int) -> np.ndarray:
@@ -153,20 +152,76 @@ def _cover(everyone: np.ndarray, stream: int) -> tuple[int, int]:
     return 1, 1
 
 
-def lattice_of(pilots: np.ndarray, bins: np.ndarray, stream: int) -> Lattice:
-    """Find a stream's samples, for a window's pilots [K, T, F] and its FFT bins [F]."""
-    symbols, carriers = np.broadcast_arrays(*_own_res(pilots[stream]))
-    cover = _cover(pilots[:, symbols, carriers], stream)
-    symbols = _in_blocks(symbols, *cover)
-    carriers = _in_blocks(carriers, *cover)
-    kept = np.ix_(*(thinned(np.arange(size)) for size in symbols.shape[:2]))
-    symbols = symbols[kept]
-    carriers = carriers[kept]
+def _lattices_of(pilots: np.ndarray, bins: np.ndarray, stream: int) -> list[Lattice]:
+    """Find a stream's samples, for a window's pilots [K, T, F] and its FFT bins [F].
 
-    own = pilots[stream, symbols, carriers]
+    The symbols that have pilots on the same subcarriers make one lattice.
+    """
+    own = pilots[stream] != 0
+    alike: dict[bytes, list[int]] = {}
+    for symbol in np.flatnonzero(own.any(1)).tolist():
+        alike.setdefault(own[symbol].tobytes(), []).append(symbol)
+
+    lattices = []
+    for rows in alike.values():
+        symbols, carriers = np.meshgrid(rows, np.flatnonzero(own[rows[0]]), indexing="ij")
+        cover = _cover(pilots[:, symbols, carriers], stream)
+        symbols = _in_blocks(symbols, *cover)
+        carriers = _in_blocks(carriers, *cover)
+        values = pilots[stream, symbols, carriers]
+        lattice = Lattice(
+            symbols=symbols.mean((1, 2)),
+            subcarriers=bins[carriers].mean((0, 2)),
+            places=symbols * len(bins) + carriers,
+            weights=values.conj() / (abs(values) ** 2).sum(-1, keepdims=True),
+        )
+        lattices.append(lattice)
+    return lattices
+
+
+def _thinned(lattice: Lattice) -> Lattice:
+    rows, columns = (thinned(np.arange(size)) for size in lattice.places.shape[:2])
+    kept = np.ix_(rows, columns)
     return Lattice(
-        symbols=symbols.mean((1, 2)),
-        subcarriers=bins[carriers].mean((0, 2)),
-        places=symbols * len(bins) + carriers,
-        weights=own.conj() / (abs(own) ** 2).sum(-1, keepdims=True),
+        lattice.symbols[rows],
+        lattice.subcarriers[columns],
+        lattice.places[kept],
+        lattice.weights[kept],
+    )
+
+
+def _near_and_far(subcarriers: np.ndarray, middle: float, count: int) -> np.ndarray:
+    """Choose `count` of them: half next to the `middle`, for long delays, and half spread out."""
+    order = np.argsort(abs(subcarriers - middle), kind="stable")
+    if len(order) <= count:
+        return np.sort(order)
+    near = order[: count - count // 2]
+    others = np.sort(order[len(near) :])
+    far = others[np.linspace(0, len(others) - 1, count // 2).round().astype(int)]
+    return np.sort(np.r_[near, far])
+
+
+def _scattered(lattices: list[Lattice]) -> Lattice:
+    """Join a stream's lattices into one row of at most `_MOST_SCATTERED` samples."""
+    rows = [(x, row) for x in lattices for row in range(len(x.symbols))]
+    rows = rows[:: math.ceil(2 * len(rows) / _MOST_SCATTERED)]
+    sizes = np.array([len(x.subcarriers) for x, _ in rows])
+    quota = max(n for n in range(1, sizes.max() + 1) if sizes.clip(0, n).sum() <= _MOST_SCATTERED)
+    middle = np.median(np.concatenate([x.subcarriers for x, _ in rows]))
+
+    # A shorter cover code is padded with weights of 0.
+    longest = max(x.places.shape[-1] for x in lattices)
+    symbols, subcarriers, places, weights = [], [], [], []
+    for x, row in rows:
+        kept = _near_and_far(x.subcarriers, middle, quota)
+        padding = (0, 0), (0, longest - x.places.shape[-1])
+        symbols.append(np.full(len(kept), x.symbols[row]))
+        subcarriers.append(x.subcarriers[kept])
+        places.append(np.pad(x.places[row, kept], padding))
+        weights.append(np.pad(x.weights[row, kept], padding))
+    return Lattice(
+        symbols=np.concatenate(symbols),
+        subcarriers=np.concatenate(subcarriers),
+        places=np.concatenate(places)[None],
+        weights=np.concatenate(weights)[None],
     )

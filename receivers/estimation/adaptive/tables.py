@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...support.arrays import placed_like
-from .models import Shapes
-from .pilots import Lattice, thinned
+from .models import Shapes, over_subcarriers, over_symbols
+from .pilots import Lattice, WindowPilots, step_of, thinned
 
-_LEAST = 1e-12  # eigenvalue; smaller ones are rounding
+LEAST = 1e-12  # eigenvalue; smaller ones are rounding
 
 
 class Sampled(NamedTuple):
@@ -29,7 +29,7 @@ class Sampled(NamedTuple):
     vectors: Tensor  # [K, C, P, P], and its eigenvectors as rows
     anchored: Tensor  # [K, P, P, shapes], those of the anchored shapes as columns, for products
     shifted: Tensor  # likewise
-    barred: Tensor  # [K, C], true for a shape that these samples cannot resolve
+    prior: Tensor  # [K, C], see `Shapes.prior`
     shapes: Shapes
 
 
@@ -43,17 +43,11 @@ class Modes(NamedTuple):
     vectors: Tensor  # [K, C, n, T or F], its eigenvectors u there, and R u off it
 
 
-class Sampler(NamedTuple):
-    """Gives the streams' samples [K, J, P] of a window; see `Lattice`."""
+class Axes(NamedTuple):
+    """Holds both axes of the streams' samples [K, J, P] in a window; see `Lattice`."""
 
-    places: Tensor
-    weights: Tensor
     in_time: Sampled
     in_band: Sampled
-
-    def samples(self, y: Tensor) -> Tensor:
-        """Take the samples [..., K, J, P, M] from y [..., M, T * F]."""
-        return (y.detach().mT[..., self.places, :] * self.weights[..., None]).sum(-2)
 
 
 class Support(NamedTuple):
@@ -80,18 +74,18 @@ class _Eigen(NamedTuple):
 
 def _eigen(shapes: Shapes, support: np.ndarray, targets: np.ndarray) -> _Eigen:
     lags = targets[:, None] - support
-    correlation = np.concatenate([shapes.anchored(lags), shapes.shifted(lags)]) + 0j
+    correlation = shapes.correlations(lags)
     observed = np.searchsorted(targets, support)
     values, vectors = np.linalg.eigh(correlation[:, observed])
     extended = correlation @ vectors
     extended[:, observed] = vectors
-    return _Eigen(np.maximum(values[:, ::-1], _LEAST), extended.swapaxes(1, 2)[:, ::-1])
+    return _Eigen(np.maximum(values[:, ::-1], LEAST), extended.swapaxes(1, 2)[:, ::-1])
 
 
-def _step(places: np.ndarray) -> np.ndarray:
-    """Return the distance of neighbours that spans the most."""
-    gaps, counts = np.unique(np.diff(places), return_counts=True)
-    return np.array(gaps[(gaps * counts).argmax()] if len(gaps) else 1.0)
+def _least_step(places: Sequence[np.ndarray]) -> float:
+    """Return the least distance of any stream's samples along an axis, if one has several."""
+    distinct = {x.tobytes(): x for x in places}.values()
+    return min((step_of(x) for x in distinct if np.ptp(x)), default=np.inf)
 
 
 def _key(*arrays: np.ndarray) -> tuple[bytes, ...]:
@@ -113,9 +107,10 @@ def _of_each(
 class ModelTables:
     """Makes them beside the complex `like`. Windows with the same places share theirs."""
 
-    def __init__(self, in_time: Shapes, in_band: Shapes, like: Tensor) -> None:
-        self._in_time = in_time
-        self._in_band = in_band
+    def __init__(self, windows: Sequence[WindowPilots], like: Tensor) -> None:
+        lattices = [lattice for window in windows for lattice in window.lattices]
+        self.in_time = over_symbols(_least_step([x.symbols for x in lattices]))
+        self.in_band = over_subcarriers(_least_step([x.subcarriers for x in lattices]))
         self._like = like.new_empty(0)
         self._sampled_axes: dict[Hashable, Sampled] = {}
         self._supports: dict[Hashable, Support] = {}
@@ -123,7 +118,7 @@ class ModelTables:
     def tensor(self, values: ArrayLike) -> Tensor:
         return placed_like(np.asarray(values), self._like)
 
-    def _stacked(self, arrays: Sequence[np.ndarray]) -> Tensor:
+    def stacked(self, arrays: Sequence[np.ndarray]) -> Tensor:
         """Stack them, padded to one shape. If they are all one array, it is held once."""
         count = len(arrays)
         if all(x is arrays[0] for x in arrays):
@@ -139,29 +134,27 @@ class ModelTables:
         key = shapes, _key(*places)
         if key not in self._sampled_axes:
             eigen = _of_each(shapes, places, None)
-            vectors = self._stacked([x.vectors for x in eigen])
+            vectors = self.stacked([x.vectors for x in eigen])
             in_columns = vectors.permute(0, 3, 2, 1)
-            anchored = len(shapes.anchored(np.zeros(1)))
+            anchored = len(shapes.anchored)
             self._sampled_axes[key] = Sampled(
-                places=self._stacked(places),
-                real=self._stacked([np.ones(len(x)) for x in places]),
-                step=self._stacked([_step(x) for x in places]),
-                neighbours=self._stacked([1.0 * (np.diff(x) == _step(x)) for x in places]),
-                values=self._stacked([x.values.T for x in eigen]),
+                places=self.stacked(places),
+                real=self.stacked([np.ones(len(x)) for x in places]),
+                step=self.tensor([step_of(x) for x in places]),
+                neighbours=self.stacked([1.0 * (np.diff(x) == step_of(x)) for x in places]),
+                values=self.stacked([x.values.T for x in eigen]),
                 vectors=vectors,
                 anchored=in_columns[..., :anchored].contiguous(),
                 shifted=in_columns[..., anchored:].contiguous(),
-                barred=self.tensor([_step(x) * np.array(shapes.aliasing) > 1 for x in places]),
+                prior=self.tensor([shapes.prior(len(x), step_of(x)) for x in places]),
                 shapes=shapes,
             )
         return self._sampled_axes[key]
 
-    def sampler(self, lattices: Sequence[Lattice]) -> Sampler:
-        return Sampler(
-            places=self._stacked([x.places for x in lattices]),
-            weights=self._stacked([x.weights for x in lattices]),
-            in_time=self._sampled(self._in_time, [x.symbols for x in lattices]),
-            in_band=self._sampled(self._in_band, [x.subcarriers for x in lattices]),
+    def axes(self, lattices: Sequence[Lattice]) -> Axes:
+        return Axes(
+            in_time=self._sampled(self.in_time, [x.symbols for x in lattices]),
+            in_band=self._sampled(self.in_band, [x.subcarriers for x in lattices]),
         )
 
     def _modes(self, shapes: Shapes, places: np.ndarray, used: np.ndarray) -> Modes:
@@ -171,9 +164,9 @@ class ModelTables:
         return Modes(
             places=self.tensor(1.0 * places),
             support=self.tensor([np.isin(places, support) for support in supports]),
-            real=self._stacked([np.ones(len(support)) for support in supports]),
-            values=self._stacked([x.values for x in eigen]),
-            vectors=self._stacked([x.vectors for x in eigen]),
+            real=self.stacked([np.ones(len(support)) for support in supports]),
+            values=self.stacked([x.values for x in eigen]),
+            vectors=self.stacked([x.vectors for x in eigen]),
         )
 
     def support(self, used: np.ndarray, bins: np.ndarray) -> Support:
@@ -187,8 +180,8 @@ class ModelTables:
             self._supports[key] = Support(
                 places=None if anyone.all() else self.tensor(np.flatnonzero(anyone)),
                 in_time=self._modes(
-                    self._in_time, np.arange(used.shape[1]), np.asarray(used.any(2))
+                    self.in_time, np.arange(used.shape[1]), np.asarray(used.any(2))
                 ),
-                in_band=self._modes(self._in_band, bins, np.asarray(used.any(1))),
+                in_band=self._modes(self.in_band, bins, np.asarray(used.any(1))),
             )
         return self._supports[key]

@@ -1,6 +1,7 @@
 """Estimates the channel in windows of subcarriers, whose noise has unit variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .directions import directions_of, sharpen
 from .models import UNSEEN_DOPPLER
 from .pilots import WindowPilots
 from .regression import Symbols, regress
+from .scattered import ScatteredModels
 from .tables import ModelTables, Support, columns
 
 _MOST_MODES = 1024  # of all streams together
@@ -31,7 +33,7 @@ class _PilotValues(NamedTuple):
 
     everywhere: Tensor  # [W, K, T * F], 0 where a stream has no pilot
     observed: Tensor  # [W, K, R], those on the REs that have any pilot
-    power: Tensor  # [W, K], of each stream's pilots
+    power: Tensor  # [W, K], of each stream's pilots, as a mean over the REs that they span
     weights: Tensor  # [W, K, J, P, REs]; see `Lattice`
     noise: Tensor  # [W, K], the variance of each stream's least-squares samples
 
@@ -56,17 +58,26 @@ class WindowEstimator:
         self._bins = first.bins
         self._everywhere = np.ones_like(first.is_data)
         self._on_pilots = tables.support(first.values != 0, first.bins)
-        self._sees_no_motion = tables.tensor([len(x.symbols) == 1 for x in first.lattices])
+        self._sees_no_motion = tables.tensor([not np.ptp(x.symbols) for x in first.lattices])
 
-        samplers = [tables.sampler(window.lattices) for window in windows]
-        self._sampler = samplers[0]
+        self._places = tables.stacked([x.places for x in first.lattices])
+        self._choose: Callable[[Tensor, Tensor], Statistics]
+        if first.is_scattered:
+            self._choose = ScatteredModels(first.lattices, tables).statistics_of
+        else:
+            self._choose = partial(statistics_of, axes=tables.axes(first.lattices))
+
+        # The modes are found on all the symbols and subcarriers that have any of a stream's pilots.
+        used = first.values != 0
+        self._most = min(_MOST_MODES, int(used.sum()))
+        spanned = used.any(2).sum(1) * used.any(1).sum(1)
         values = np.array([window.values.reshape(len(first.values), -1) for window in windows])
         pilots = tables.tensor(values)
         self._pilots = _PilotValues(
             everywhere=pilots,
             observed=self._on_pilots.read(pilots),
-            power=tables.tensor((abs(values) ** 2).sum(-1) / (values != 0).sum(-1)),
-            weights=torch.stack([sampler.weights for sampler in samplers]),
+            power=tables.tensor((abs(values) ** 2).sum(-1) / spanned),
+            weights=torch.stack([tables.stacked([x.weights for x in w.lattices]) for w in windows]),
             noise=tables.tensor([[x.noise for x in window.lattices] for window in windows]),
         )
 
@@ -78,13 +89,13 @@ class WindowEstimator:
         self._data_res = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
 
     def _statistics(self, y: Tensor, pilots: _PilotValues) -> Statistics:
-        sampler = self._sampler._replace(weights=pilots.weights)
-        return statistics_of(sampler.samples(y), pilots.noise, sampler)
+        samples = (y.detach().mT[:, self._places] * pilots.weights[..., None]).sum(-2)
+        return self._choose(samples, pilots.noise)
 
     def from_pilots(self, y: Tensor, gains: Tensor) -> WindowEstimate:
         """Fit the channel to the REs that have pilots."""
         pilots = self._pilots.for_batch(len(y))
-        basis = basis_of(self._statistics(y, pilots), self._on_pilots, pilots.power, _MOST_MODES)
+        basis = basis_of(self._statistics(y, pilots), self._on_pilots, pilots.power, self._most)
         symbols = Symbols(pilots.observed, self._unknown)
         return self._fit(y, gains, symbols, basis, self._on_pilots)
 
