@@ -121,6 +121,13 @@ class Decoder(Protocol):
         """Start on so many blocks, whose LLRs have the library, precision and device of `like`."""
 
 
+class SharedPilots(NamedTuple):
+    """Describes a grid on which some streams have the same pilots."""
+
+    values: np.ndarray  # [streams, symbols, effective subcarriers]
+    pairs: np.ndarray  # [streams, streams], true for those that have the same
+
+
 class Estimator(Protocol):
     """Estimates the channel again, with the data as pilots. Observations have all their axes."""
 

@@ -53,7 +53,9 @@ class GroupLayout:
         own, places: [blocks, symbols of a block], among the group's symbols and among all.
         receivers: [blocks], the receiver of each block's first symbol.
         cells: [blocks, symbols of a block], their places in the flattened mask of the grid.
-        similarity: None unless two blocks have the same scrambling and the same REs.
+        streams: [blocks], the stream of that symbol.
+        mistakable: [blocks, blocks], true for two that have the same scrambling and the same REs.
+        similarity: None unless there are such blocks.
         blocks: its blocks among those of all groups.
         in_order: whether its blocks, end to end, are all symbols of the slot.
     """
@@ -65,8 +67,8 @@ class GroupLayout:
         self.count = len(self.own)
         everyone = _all_places(layout.num_tx, layout)
         self.places = everyone[group.users].ravel()[self.own]
-        streams = self.places[:, 0] // layout.num_data_symbols
-        self.receivers = layout.association.reshape(layout.num_rx, -1).argmax(0)[streams]
+        self.streams = self.places[:, 0] // layout.num_data_symbols
+        self.receivers = layout.association.reshape(layout.num_rx, -1).argmax(0)[self.streams]
         self.blocks = slice(first_block, first_block + self.count)
         self.in_order = np.array_equal(self.places.ravel(), everyone.ravel())
 
@@ -76,6 +78,7 @@ class GroupLayout:
         if group.scramblings is not None:
             scramblings = group.scramblings.repeat(self.count // len(group.users))
             mistakable &= scramblings[:, None] == scramblings
+        self.mistakable = mistakable
         self.similarity = None
         if mistakable.any():
             self.similarity = Similarity(self.cells, self.receivers, mistakable, layout)

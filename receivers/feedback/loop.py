@@ -13,6 +13,7 @@ from ..interfaces import (
     Lap,
     Observation,
     Remainder,
+    SharedPilots,
 )
 from ..support.arrays import Array, numpy_unless_on_gpu, placed_like, torch_or_numpy
 from ..support.transfer import Deferred, HostTransfer
@@ -75,11 +76,16 @@ class Rounds:
         )
 
     def __call__(
-        self, given: Observation, lap: Lap = lambda: None, renew: EstimateAgain | None = None
+        self,
+        given: Observation,
+        lap: Lap = lambda: None,
+        renew: EstimateAgain | None = None,
+        shared: SharedPilots | None = None,
     ) -> Outcome:
         """`lap` is called after each stage: estimating again, detecting, demapping and decoding.
 
-        With `renew`, rounds that estimate again do so by that, in every slot that goes on.
+        With `renew`, rounds that estimate again do so by that, in every slot that goes on. For
+        `shared`, see `BlockTracker`.
         """
         first = self._detector.detect_first(given, keep=self._most > 1)
         found = self._demapped(first, np.zeros(len(given.y), bool), lap)
@@ -89,7 +95,7 @@ class Rounds:
         transfer = HostTransfer()
         counts = first.pending and transfer.request(first.pending.counts)
         is_poor = self._poorly_estimated(given, transfer, always=renew is not None)
-        tracker = BlockTracker(self._blocks, given, found.llrs[0], self._convert, transfer)
+        tracker = BlockTracker(self._blocks, given, found.llrs[0], self._convert, transfer, shared)
         slots = np.arange(len(tracker.valid))  # those that go on
         tracker.decode(found, slots)
         if first.pending and counts:

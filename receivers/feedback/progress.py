@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..constants import PLAUSIBLE
-from ..interfaces import IMAG, REAL, VARIANCE, Decoding, Detected, Observation
+from ..interfaces import IMAG, REAL, VARIANCE, Decoding, Detected, Observation, SharedPilots
 from ..support.arrays import Array, host, library, placed_like
 from ..support.transfer import Deferred, HostTransfer
 from .blocks import Blocks, GroupLayout
+from .contamination import is_plainly_own
 from .senders import WhitenedSlot, who_sent
 
 Convert = Callable[[Array], Array]  # gives an array as the decoders are to have it
@@ -61,6 +62,9 @@ class BlockTracker:
     Elsewhere its LLRs must not be faint, as are those of an erased user, or of one drowned by an
     unknown sender. Nothing is kept of what was believed of a block that fails these tests.
 
+    Args:
+        shared: the pilots from which the estimate was made, if streams share them.
+
     Attributes:
         valid: [batch, blocks of all groups].
     """
@@ -72,7 +76,9 @@ class BlockTracker:
         like: Array,
         convert: Convert,
         transfer: HostTransfer,
+        shared: SharedPilots | None = None,
     ) -> None:
+        self._shared = shared
         self._blocks = blocks
         self._given = given
         self._convert = convert
@@ -85,9 +91,7 @@ class BlockTracker:
         self._variance = np.ones(self.valid.shape)  # the mean variance of a block's symbols
         self._least_variance = np.ones(self.valid.shape)
         self._similar_channels: dict[GroupLayout, Array] = {}
-        self._gained_a_block = np.zeros(
-            self._batch, bool
-        )  # whether a block was accepted in this round
+        self._gained_a_block = np.zeros(self._batch, bool)  # in this round
 
     def decode(self, found: Found, slots: np.ndarray) -> None:
         """Decode those blocks of these slots that are not yet valid.
@@ -146,7 +150,31 @@ class BlockTracker:
             )
         pending = ~self.valid[:, group.blocks]
         bits = self._bits(group, decoding)
-        return group.similarity.rivals(bits, self._similar_channels[group], pending)
+        rivals = group.similarity.rivals(bits, self._similar_channels[group], pending)
+        if self._shared is None:
+            return rivals
+        return rivals & placed_like(~self._contaminating(group), rivals)
+
+    def _contaminating(self, group: GroupLayout) -> np.ndarray:
+        """Return which [blocks, blocks] have the same pilots and the same codewords."""
+        if self._shared is None:
+            return np.zeros_like(group.mistakable)
+        return group.mistakable & self._shared.pairs[np.ix_(group.streams, group.streams)]
+
+    def _is_of_its_cell(self, group: GroupLayout, slot: int, block: int) -> bool:
+        """Return whether a block whose pilots are shared was sent by its own user."""
+        assert self._shared is not None
+        layout = self._blocks.layout
+        receiver = group.receivers[block]
+        others = np.unique(group.receivers[self._contaminating(group)[block]])
+        if receiver in others:  # nothing tells two such users of one cell apart
+            return False
+        moments = host(self.moments(np.array([slot])))[:, 0]
+        word = np.zeros(moments.shape[1], complex)
+        places = group.places[block]
+        word[places] = moments[REAL, places] + 1j * moments[IMAG, places]
+        here, *there = (WhitenedSlot.of(self._given, layout, slot, x) for x in (receiver, *others))
+        return is_plainly_own(here, there, layout.on_grid(word[None])[0], self._shared.values)
 
     def _review(self, group: GroupLayout, decoding: Decoding, evidence: _Evidence) -> None:
         """Make final what the decoder has accepted, unless there is reason to reject it."""
@@ -165,6 +193,11 @@ class BlockTracker:
                 own = self._are_own(group, decoding, slot, suspects[slot], rivals)
                 rejected[slot, suspects[slot]] = ~own[suspects[slot]]
                 self._gained_a_block[slot] |= own.any()
+
+        if self._shared is not None:
+            suspects = fresh & ~rejected & self._contaminating(group).any(1)
+            for slot, block in np.argwhere(suspects).tolist():
+                rejected[slot, block] = not self._is_of_its_cell(group, slot, block)
 
         if group.count == 1:  # with no neighbour to lean to, even faint beliefs are its own
             rejected &= accepted

@@ -1,6 +1,8 @@
 """Goes from a received grid to bits, in rounds of detection, decoding and cancellation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 from ..constants import MAX_ITER, TOL
 from ..estimation.adaptive.estimator import AdaptiveEstimator
 from ..estimation.interference.estimator import Measurement, RejectingEstimator
-from ..interfaces import EstimateAgain, Observation
+from ..interfaces import Observation
 from ..ldpc.code import Code, Iterations
 from ..ldpc.options import FLOODING, schedule_of
 from ..options import Keywords, Schedule, one_of, parse_bits, positive_integer, tuning_in
@@ -27,7 +29,7 @@ from sionna.phy import Block
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import ResourceGrid
 
-from ..feedback.loop import Rounds
+from ..feedback.loop import Outcome
 from ..feedback.wiring import (
     Choices,
     Coder,
@@ -272,16 +274,18 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         if told.is_cpu or (rejects and not isinstance(no, int | float | None)):
             check_variances(no=told)  # otherwise the detector does, with the first round's read
         if not len(y) or (no is not None and not rejects):
-            return self._receive(
-                Observation(y, *self._estimator(y, told), told), self._rounds_from_y
-            )
-        estimates = self._rejecting(y, None if no is None else told, rejects)
-        self._measured.append(estimates.measured)
-        renew = estimates.again if rejects else None
-        return self._receive(estimates.first, self._rounds_from_y, renew)
+            given = Observation(y, *self._estimator(y, told), told)
+            renew = None
+        else:
+            estimates = self._rejecting(y, None if no is None else told, rejects)
+            self._measured.append(estimates.measured)
+            given = estimates.first
+            renew = estimates.again if rejects else None
+        shared = self._estimator.last_prepared(y).shared
+        return self._receive(given, partial(self._rounds_from_y, renew=renew, shared=shared))
 
     def _receive(
-        self, given: Observation, rounds: Rounds, renew: EstimateAgain | None = None
+        self, given: Observation, rounds: Callable[[Observation], Outcome]
     ) -> tuple[Tensor, Tensor]:
         given = self.detector.checked(given)
         device = given.y.device
@@ -292,7 +296,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             bits = given.no.new_empty((*shape, self._k))
             return bits, given.no.new_empty(shape, dtype=torch.bool)
         with torch.autocast(device.type, enabled=False):
-            outcome = rounds(given, renew=renew)
+            outcome = rounds(given)
         self._last[:] = [outcome.rounds]
         (bits,) = outcome.bits
         valid = placed_like(outcome.valid.reshape(shape), bits)

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...interfaces import IMAG, REAL, VARIANCE, Observation
+from ...interfaces import IMAG, REAL, VARIANCE, Observation, SharedPilots
 from ...layout import Layout
 from ...support.arrays import Array, DeviceTable, allows_tf32, host, placed_like
 from ..planes import error_matters
 from ..snapshot import PilotSnapshot
-from .pilots import WindowPilots, on_grid, windows_of
+from .pilots import WindowPilots, on_grid, shared_pilots, windows_of
 from .regression import Symbols
 from .stacks import AT_ONCE_ON_A_GPU, Stack, stacks_of
 from .tables import ModelTables
@@ -36,6 +36,7 @@ class Prepared(NamedTuple):
     subcarriers: Tensor  # the effective ones' FFT bins
     stacks: list[Stack]
     tables: ModelTables
+    shared: SharedPilots | None
 
 
 class Whitened(NamedTuple):
@@ -79,7 +80,9 @@ class AdaptiveEstimator:
         stacks = stacks_of(windows, tables, 0 if like.is_cpu else AT_ONCE_ON_A_GPU)
         sees_no_motion = bool((pilots.any(2).sum(1) == 1).any())
         snapshot = PilotSnapshot(grid.pilot_pattern)
-        return Prepared(snapshot, sees_no_motion, tables.tensor(bins), stacks, tables)
+        return Prepared(
+            snapshot, sees_no_motion, tables.tensor(bins), stacks, tables, shared_pilots(pilots)
+        )
 
     def prepared_for(self, y: Tensor) -> Prepared:
         key = y.device, y.dtype
@@ -89,10 +92,10 @@ class AdaptiveEstimator:
                 prepared = self._prepared[key] = self._prepare(y)
         return prepared
 
-    def sees_no_motion(self, y: Tensor) -> bool:
-        """Say whether a stream had only one symbol of pilots, when y was last estimated."""
-        prepared = self._prepared.get((y.device, y.dtype)) or self.prepared_for(y)
-        return prepared.sees_no_motion
+    def last_prepared(self, y: Tensor) -> Prepared:
+        """Return the tables with which y was last estimated, without reading the pilots again."""
+        work = torch.complex128 if allows_tf32() else y.dtype
+        return self._prepared.get((y.device, work)) or self.prepared_for(y.new_empty(0, dtype=work))
 
     def __call__(self, y: Tensor, no: Tensor, data: Symbols | None = None) -> tuple[Tensor, Tensor]:
         """Return Sionna's h_hat and err_var, which is a view where it is the same on all antennas.
@@ -155,7 +158,7 @@ class DataAided:
 
     def would_gain(self, given: Observation) -> Array:
         """Say yes also for one symbol of pilots, since err_var then leaves out motion."""
-        if self._estimator.sees_no_motion(given.y):
+        if self._estimator.last_prepared(given.y).sees_no_motion:
             return np.ones(1, bool)
         return error_matters(given, self._layout)
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...interfaces import SharedPilots
+
 _WIDTH = 96  # subcarriers of a window, unless the pilots are sparse
 _MARGIN = 8  # the part of a window, at each end, that only serves its middle
 _FEWEST = 4  # subcarriers with pilots that each stream should have in a window
@@ -15,6 +17,7 @@ _MOST_SCATTERED = 64  # samples of a stream in a window, if they have no common 
 _COVER_SYMBOLS = (1, 2, 3, 4)  # lengths of the cover codes that are looked for
 _COVER_SUBCARRIERS = (1, 2, 3, 4, 6, 8, 12)
 _ORTHOGONAL = 1e-3  # correlation of two streams' pilots
+_SAME_PILOTS = 0.9  # likewise
 
 
 class Window(NamedTuple):
@@ -89,6 +92,14 @@ def on_grid(mask: np.ndarray, pilots: np.ndarray) -> np.ndarray:
             "cannot be estimated"
         )
     return grid.reshape(-1, *mask.shape[2:])
+
+
+def shared_pilots(pilots: np.ndarray) -> SharedPilots | None:
+    """Find the streams that have the same pilots [K, T, subcarriers], if there are any."""
+    rows = pilots.reshape(len(pilots), -1)
+    gram = abs(rows.conj() @ rows.T)
+    pairs = gram**2 > _SAME_PILOTS**2 * np.outer(gram.diagonal(), gram.diagonal())
+    return SharedPilots(pilots, pairs) if pairs.sum() > len(pilots) else None
 
 
 def _overlapping(total: int, width: int) -> list[Window]:

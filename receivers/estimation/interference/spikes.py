@@ -68,8 +68,9 @@ def fit_spikes(scatter: Scatter) -> Spikes:
     spiked = torch.nn.functional.pad((values / count).log().cumsum(-1), (1, 0))
     cost = count * (spiked + (antennas - rank) * level.log()) + rank * (2 * directions - rank)
 
-    # Spikes must stand above the level, and leave a direction and a sample to measure it.
-    possible = (rank <= directions) & (rank < antennas) & (rank + 1 <= count) & (freedom >= 1)
+    # Spikes must stand above the level, and leave a direction and half the samples to measure it.
+    # With fewer, the least eigenvalues of white noise come out near 0, and would be taken for it.
+    possible = (rank <= directions) & (rank < antennas) & (2 * rank <= count) & (freedom >= 1)
     possible[..., 1:] &= values / count > level[..., 1:]
     possible[..., 0] = True
     least, best = cost.masked_fill(~possible, math.inf).min(-1, keepdim=True)
