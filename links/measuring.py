@@ -1,16 +1,18 @@
 """Holds the first stage of the receivers that measure their noise or interference themselves."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
 from ..receivers.estimation.adaptive.pilots import on_grid
 from ..receivers.interfaces import EstimateAgain, Observation
-from ..receivers.layout import Layout
-from .framework import Block, Tensor, framework
+from .framework import Tensor, framework
 from .irc import Fit, Irc
+
+if TYPE_CHECKING:
+    from ..receivers.estimation.interference.estimator import RejectingEstimator
 
 
 class Start(NamedTuple):
@@ -23,9 +25,8 @@ class Start(NamedTuple):
 Measuring = Callable[[Tensor, Tensor, Tensor], Start]  # from y, the true h and the true no
 
 
-def adaptive(estimator: Block, layout: Layout, rejects: bool, knows_no: bool) -> Measuring:
-    """Start as `PJADMMReceiver` does, with an `AdaptiveChannelEstimator`."""
-    rejecting = estimator.rejecting(layout)
+def adaptive(rejecting: "RejectingEstimator", rejects: bool, knows_no: bool) -> Measuring:
+    """Start as `PJADMMReceiver` does."""
 
     def start(y: Tensor, h: Tensor, no: Tensor) -> Start:
         estimates = rejecting(y, no if knows_no else None, rejects)

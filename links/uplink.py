@@ -304,7 +304,7 @@ class Uplink:
                 estimator = None
                 if receiver.csi_on(self.link) == "adaptive":
                     block: Block = self._estimator("adaptive")
-                    estimator = block.data_aided(layout)
+                    estimator = block.data_aided(layout, self.waveform.num_bits_per_symbol)
                 parts = self.waveform, layout, built, deployed, estimator
                 loop = cancelling(receiver, self.link, *parts)
 
@@ -330,8 +330,11 @@ class Uplink:
         csi = receiver.csi_on(self.link)
         if csi == "adaptive":
             layout = Layout.of(self.resource_grid, self.stream_management)
-            rejects = receiver.rejects_on(self.link)
-            return adaptive(self._estimator(csi), layout, rejects, receiver.knows_no is not False)
+            block: Block = self._estimator(csi)
+            rejecting = block.rejecting(layout, self.waveform.num_bits_per_symbol)
+            return adaptive(
+                rejecting, receiver.rejects_on(self.link), receiver.knows_no is not False
+            )
         textbook = Textbook(self.resource_grid)
         if receiver.name == IRC:
             return textbook.irc(knows_h=csi == "perfect")

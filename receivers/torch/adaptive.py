@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..alphabet import PerStream
 from ..estimation.adaptive.estimator import AdaptiveEstimator, DataAided
 from ..estimation.interference.estimator import RejectingEstimator
 from ..layout import Layout
@@ -71,13 +72,13 @@ class AdaptiveChannelEstimator(Rebuilt, Movable, Block):
     def _build_tables(self) -> None:
         self._estimator = AdaptiveEstimator(*self._given)
 
-    def data_aided(self, layout: Layout) -> DataAided:
+    def data_aided(self, layout: Layout, bits: PerStream | None = None) -> DataAided:
         """Return what estimates again in the rounds that follow it."""
-        return DataAided(self._estimator, layout)
+        return DataAided(self._estimator, layout, bits)
 
-    def rejecting(self, layout: Layout) -> RejectingEstimator:
+    def rejecting(self, layout: Layout, bits: PerStream) -> RejectingEstimator:
         """Return what also measures the noise and rejects interference, for a link's receiver."""
-        return RejectingEstimator(self._estimator, layout)
+        return RejectingEstimator(self._estimator, layout, bits)
 
     __call__ = torch.nn.Module.__call__  # `call` converts the inputs, after checking them
 

@@ -210,7 +210,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         self._estimator = None
         if given.grid is not None:
             self._estimator = AdaptiveEstimator(given.grid)
-            self._rejecting = RejectingEstimator(self._estimator, layout)
+            self._rejecting = RejectingEstimator(self._estimator, layout, given.bits_per_symbol)
             self._rounds_from_y = self._rounds.estimating_with(self._rejecting.data_aided)
         self._shape = places_of(senders, layout).shape[:-1]
         self._k = code.k

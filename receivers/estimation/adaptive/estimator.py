@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...alphabet import PerStream, per_stream
 from ...interfaces import IMAG, REAL, VARIANCE, Observation, SharedPilots
 from ...layout import Layout
 from ...support.arrays import Array, DeviceTable, allows_tf32, host, placed_like
@@ -18,6 +19,7 @@ from .pilots import WindowPilots, on_grid, shared_pilots, windows_of
 from .regression import Symbols
 from .stacks import AT_ONCE_ON_A_GPU, Stack, stacks_of
 from .tables import ModelTables
+from .tracking import Stream, is_sparse, qam_points, rescue
 
 if TYPE_CHECKING:
     from sionna.phy.ofdm import ResourceGrid
@@ -28,6 +30,7 @@ CLEAREST = 3e-6  # noise's deviation over the largest sample; less is lost in ro
 # errors come from the users' own directions, not as white noise. So their variance is raised by
 # this times the root of the number of antennas.
 _VARIANCE_MARGIN = 0.5
+_MOST_FAILED = 0.25  # share of a slot's streams, up to which they are tracked
 
 
 class Prepared(NamedTuple):
@@ -37,6 +40,7 @@ class Prepared(NamedTuple):
     stacks: list[Stack]
     tables: ModelTables
     shared: SharedPilots | None
+    has_pilots: np.ndarray  # [K, effective subcarriers]
 
 
 class Whitened(NamedTuple):
@@ -79,9 +83,14 @@ class AdaptiveEstimator:
         # A CPU takes one window at a time, which stays in its caches.
         stacks = stacks_of(windows, tables, 0 if like.is_cpu else AT_ONCE_ON_A_GPU)
         sees_no_motion = bool((pilots.any(2).sum(1) == 1).any())
-        snapshot = PilotSnapshot(grid.pilot_pattern)
         return Prepared(
-            snapshot, sees_no_motion, tables.tensor(bins), stacks, tables, shared_pilots(pilots)
+            snapshot=PilotSnapshot(grid.pilot_pattern),
+            sees_no_motion=sees_no_motion,
+            subcarriers=tables.tensor(bins),
+            stacks=stacks,
+            tables=tables,
+            shared=shared_pilots(pilots),
+            has_pilots=np.asarray(pilots.any(1)),
         )
 
     def prepared_for(self, y: Tensor) -> Prepared:
@@ -149,9 +158,16 @@ class AdaptiveEstimator:
 
 
 class DataAided:
-    """Implements an `interfaces.Estimator`, which starts again from y."""
+    """Implements an `interfaces.Estimator`, which starts again from y.
 
-    def __init__(self, estimator: AdaptiveEstimator, layout: Layout) -> None:
+    Args:
+        bits: those of each stream's square QAM. With them, it also tracks failed streams.
+    """
+
+    def __init__(
+        self, estimator: AdaptiveEstimator, layout: Layout, bits: PerStream | None = None
+    ) -> None:
+        self._bits = bits
         self._estimator = estimator
         self._layout = layout
         self._own = DeviceTable(layout.association.reshape(layout.num_rx, -1, 1, 1))
@@ -190,4 +206,44 @@ class DataAided:
             chosen = placed_like(wanted.reshape(-1, *[1] * 6), given.y)
             h_hat = h_hat.where(chosen, given.h_hat)
             err_var = err_var.where(chosen, given.err_var)
-        return given._replace(h_hat=h_hat, err_var=err_var)
+        return self.tracked(given._replace(h_hat=h_hat, err_var=err_var), moments)
+
+    def _streams(self, prepared: Prepared) -> list[Stream]:
+        layout = self._layout
+        bits = per_stream("num_bits_per_symbol", self._bits, layout.mask.shape[:2])
+        is_data = ~layout.mask.reshape(prepared.has_pilots.shape[0], *layout.mask.shape[2:])
+        return [
+            Stream(data, np.flatnonzero(pilots), qam_points(count))
+            for data, pilots, count in zip(is_data, prepared.has_pilots, bits, strict=True)
+        ]
+
+    def may_track(self, y: Tensor, beliefs: Symbols) -> np.ndarray:
+        """Return which [slots * num_rx] have sparse pilots and few failed streams."""
+        has_pilots = self._estimator.last_prepared(y).has_pilots
+        if self._bits is None or y.shape[-3] < 2 or not is_sparse(has_pilots):
+            return np.zeros(len(beliefs.mean), bool)
+        failed = host(beliefs.variance.flatten(2).any(2)).sum(1)
+        return (failed > 0) & (failed <= max(len(has_pilots) * _MOST_FAILED, 1))
+
+    def tracked(self, given: Observation, moments: Tensor) -> Observation:
+        """Track the failed streams where that may help. It writes into `given.h_hat`."""
+        beliefs = self.beliefs(torch.as_tensor(moments, device=given.y.device))
+        rows = np.flatnonzero(self.may_track(given.y, beliefs))
+        if not len(rows):
+            return given
+        prepared = self._estimator.last_prepared(given.y)
+        given = given.with_all_axes()
+        streams = self._streams(prepared)
+        err_var = given.err_var.expand(given.h_hat.shape)
+        for row in rows.tolist():
+            place = divmod(row, self._layout.num_rx)
+            no = given.no.expand(given.y.shape[:3])[place].clamp(min=1e-30)[:, None, None]
+            y = given.y[place][..., prepared.subcarriers] / no.sqrt()
+            h = given.h_hat[place].flatten(1, 2).transpose(0, 1) / no.sqrt()
+            error = err_var[place].flatten(1, 2).transpose(0, 1) / no
+            own = Symbols(beliefs.mean[row], beliefs.variance[row])
+            for k in rescue(y.where(y.isfinite(), 0), h, error, own, streams):
+                err_var = err_var.contiguous()
+                given.h_hat[place].flatten(1, 2)[:, k] = h[k] * no.sqrt()
+                err_var[place].flatten(1, 2)[:, k] = error[k] * no
+        return given._replace(err_var=err_var)

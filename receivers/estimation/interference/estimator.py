@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...alphabet import PerStream
 from ...interfaces import Observation
 from ...layout import Layout
 from ...support.arrays import Array, allows_tf32, compact, host, of_slots, placed_like
@@ -21,6 +22,7 @@ from .noise import holds_more, profile_of
 from .window import Residual
 
 _LEAST_COUNT = 0.25  # share of a sample that every RE is worth
+_ALIASED = 2.0  # times its power, which a stream may leave if its estimate is wrong between pilots
 
 
 class Measurement(NamedTuple):
@@ -41,9 +43,9 @@ class Measurement(NamedTuple):
 class RejectingEstimator:
     """Its y is [batch, num_rx, M, T, fft_size], and a `no` is as Sionna has it, or None."""
 
-    def __init__(self, estimator: AdaptiveEstimator, layout: Layout) -> None:
+    def __init__(self, estimator: AdaptiveEstimator, layout: Layout, bits: PerStream) -> None:
         self.estimator = estimator
-        self.data_aided = DataAided(estimator, layout)
+        self.data_aided = DataAided(estimator, layout, bits)
         self._bands: dict[tuple[torch.device, torch.dtype], Band] = {}
 
     def band_for(self, y: Tensor) -> Band:
@@ -186,7 +188,12 @@ class Estimates:
         residual = self._finite(rows) / deviation - (h * sent[:, :, None]).sum(1)
 
         # Interference that spares the pilots shows only now. Failed streams explain their power.
-        failed = (squared(h).mean(2) * (beliefs.variance > 0)).sum(1)
+        power = squared(h).mean(2)
+        may_track = placed_like(self._owner.data_aided.may_track(self._y, beliefs), h)
+        aliased = _ALIASED * power.flatten(2).amax(2)[..., None, None]
+        failed = (
+            aliased.where(may_track[:, None, None, None], power) * (beliefs.variance > 0)
+        ).sum(1)
         self._is_interfered[rows] |= host(holds_more(residual, 1 + failed))
 
         # The mean of an uncertain symbol has absorbed noise, in at most one of the M directions.
@@ -195,7 +202,8 @@ class Estimates:
         counts = (1 - absorbed / antennas).clamp(min=_LEAST_COUNT)
 
         data = self._owner.data_aided.symbols(moments, antennas)
-        return self._estimated(rows, data, Residual(residual, counts))
+        found = self._estimated(rows, data, Residual(residual, counts))
+        return self._owner.data_aided.tracked(found, moments)
 
 
 class _Rows(NamedTuple):
