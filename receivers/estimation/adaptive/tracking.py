@@ -19,6 +19,7 @@ from .regression import Symbols
 
 _SPARSE = 4  # subcarriers between a stream's pilots, from which it is tracked
 _UNEXPLAINED = 0.02  # share of a stream's power that its estimate must miss
+_CLEARLY = 0.3  # share of all that is left above the noise, which tracking must explain
 _OVERFIT = 1.25  # times the tracked channel's error, which is added to its residual
 
 # A subcarrier's channel is its neighbour's times one of these factors, plus an innovation.
@@ -161,7 +162,7 @@ def rescue(
 
         # The tracked channel has absorbed noise, about as much as its error.
         after = squared(left).sum() / size + _OVERFIT * found.error.mean()
-        if before - after > _UNEXPLAINED * power:
+        if before - after > max(_UNEXPLAINED * power, _CLEARLY * (before - 1)):
             h[k] = found.h.T[:, None]
             err_var[k] = found.error
             residual = left
