@@ -18,6 +18,7 @@ class Basis(NamedTuple):
     modes: Tensor  # [B, K, n, T * F], the strongest first; zeros pad them
     used: Tensor  # [B, K, n], false on the padding
     omitted: Tensor  # [B, K, T * F], the variance of what they leave out
+    excess: Tensor  # [B, K], the part of that which is white
     power: Tensor  # [B, K], of the whole channel
     total: int  # the most modes that all streams of a slot use
     precise: bool  # whether the regression needs double precision
@@ -75,6 +76,7 @@ def basis_of(statistics: Statistics, support: Support, gain: Tensor | float, mos
         modes=(over_time[..., None] * over_band[:, :, :, None]).flatten(3),
         used=used,
         omitted=(statistics.power[..., None] - held).clamp(min=0) + statistics.excess[..., None],
+        excess=statistics.excess,
         power=statistics.whole,
         total=int(total),
         precise=peak > SINGLE,

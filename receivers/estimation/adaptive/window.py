@@ -26,6 +26,7 @@ class WindowEstimate(NamedTuple):
     coefficients: Tensor  # [B, K, M, n]
     modes: Tensor  # [B, K, n, T * F]
     err_var: Tensor  # [B, K, M or 1, T * F]
+    excess: Tensor  # [B, K, M or 1, 1], the part of it that may be interference as well
 
 
 class _PilotValues(NamedTuple):
@@ -123,4 +124,5 @@ class WindowEstimator:
         # Antennas with one noise variance share their mean err_var, which detectors read faster.
         variance = found.variance if gains.shape[1] > 1 else found.variance.mean(-1, keepdim=True)
         omitted = basis.omitted[:, :, None] * gains[:, None, :, None]
-        return WindowEstimate(found.mean.mT, modes, variance.mT @ squared(modes) + omitted)
+        excess = basis.excess[..., None, None] * gains[:, None, :, None]
+        return WindowEstimate(found.mean.mT, modes, variance.mT @ squared(modes) + omitted, excess)

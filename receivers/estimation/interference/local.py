@@ -15,6 +15,7 @@ from .spikes import Covariance, Scatter, covariance_of, fit_spikes
 
 TILE = 3  # subcarriers of the narrowest tile; wider ones double that
 _COST_OF_A_TILE = 3.0  # nats, which stand for its level and its border
+_NEIGHBOURS = 6.0  # samples, as which the neighbours of the narrowest tile count
 _LOWEST = 1e-3  # level of a tile, in units of the slot's noise
 
 
@@ -170,6 +171,22 @@ def _better(split: _Partition, joined: _Partition, span: int) -> _Partition:
     )
 
 
+def _with_neighbours(found: LocalCovariance, share: Tensor) -> LocalCovariance:
+    """Mix a `share` [B] of its two neighbours' covariances into each tile's.
+
+    An interferer's direction turns from one subcarrier to the next, which few samples do not show.
+    """
+
+    def mixed(x: Tensor) -> Tensor:
+        padded = torch.cat([x[:, :1], x, x[:, -1:]], 1)
+        neighbours = (padded[:, :-2] + padded[:, 2:]) / 2
+        return x + share.reshape(-1, *[1] * (x.ndim - 1)) * (neighbours - x)
+
+    matrix = found.power(1)
+    variances, vectors = torch.linalg.eigh(mixed(matrix.inner))
+    return LocalCovariance(found.window, vectors, variances.clamp(min=_LOWEST), mixed(matrix.outer))
+
+
 def local_covariance(residual: Tensor, counts: Tensor) -> LocalCovariance:
     """Fit R(f) to a residual [B, M, T, F]. Each RE is worth `counts` [B, T, F] of a sample."""
     antennas, _, width = residual.shape[1:]
@@ -199,4 +216,5 @@ def local_covariance(residual: Tensor, counts: Tensor) -> LocalCovariance:
         span *= 2
         sums = _Sums(*map(_in_pairs, sums))
         best = _better(best, _as_one_tile(sums, directions, antennas), span)
-    return LocalCovariance(window.vectors, best.vectors, best.variances, best.level)
+    found = LocalCovariance(window.vectors, best.vectors, best.variances, best.level)
+    return _with_neighbours(found, _NEIGHBOURS / (_NEIGHBOURS + counts.sum((1, 2)) / tiles))

@@ -15,6 +15,7 @@ _EVIDENCE = 4.0  # nats that a window's interferers must gain, beyond their para
 _UNEVEN = 6.0  # nats that a power for each resource block must gain, likewise
 _APART = 5.0  # standard errors, from which a window's noise is not the slot's
 _AGREES = 2.0  # standard errors, within which a given `no` is taken as it is
+_ENOUGH = 200  # samples, which give the noise to 0.3 dB
 _ALIKE = 0.05  # relative difference of two variances that never matters
 
 
@@ -78,15 +79,20 @@ def slot_noise(parts: Sequence[WindowNoise], y: Tensor, no: Tensor | None) -> No
     weights = (freedom + TINY) * ~is_apart
     total = weights.sum(1, keepdim=True)
     pooled = (level * (weights / total)).sum(1, keepdim=True)
+
+    # From few samples it is too rough, and the residual of a fit has to measure it again.
+    is_rough = (total[:, 0] >= 1) & (total[:, 0] < _ENOUGH)
     if no is None:
-        return Noise(pooled.to(y.real.dtype), is_interfered)
+        return Noise(pooled.to(y.real.dtype), is_interfered | is_rough)
 
     # A `no` that the slot bears out is better than the measurement.
     given = no.mean(1, keepdim=True)
     is_wrong = _differ(given, pooled, total, _AGREES).where(total >= 1, ~(given <= pooled))
     is_wrong |= given == 0
     chosen = pooled.where(is_wrong, given) * profile_of(no, y)[..., 0, 0]
-    return Noise(chosen.where(is_wrong | (no == 0), no), is_interfered)
+    return Noise(
+        chosen.where(is_wrong | (no == 0), no), is_interfered | (is_rough & is_wrong[:, 0])
+    )
 
 
 def holds_more(residual: Tensor, expected: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ _DELAY_SPREAD = 0.02  # cycles per subcarrier
 _DOPPLER_SPREAD = 0.004  # cycles per symbol
 _MOST_RES = 768  # with pilots, which bounds the time to decompose their covariance
 _FEWEST = 4  # samples that are worth taking
+_SPARED = 3.0  # power on the pilots over that on the empty REs, from which those are left out
 _DEVIATIONS = 3.0  # standard errors of a mean, which are added to it to prefer many samples
 
 
@@ -110,11 +111,16 @@ class NullSpace:
         bound[..., : self._fewest - 1] = math.inf
         return count <= 1 + bound.argmin(-1, keepdim=True)
 
-    def _unevenness(self, samples: Tensor, taken: Tensor) -> Tensor:
+    def _unevenness(self, samples: Tensor, taken: Tensor, empty: Tensor) -> Tensor:
         """Return `Samples.unevenness` [slots, W], less one nat for each block's power."""
         on_res = (samples @ self._projections.mH).to(torch.complex128)
         energy = squared(on_res).sum(2) @ self._in_block.double()
         count = samples.shape[2] * (taken[..., None] * self._shares).sum(2)
+
+        # The `empty` REs [slots, W, M, REs] are one more block, since other pilots may spare them.
+        if empty.shape[-1]:
+            energy = torch.cat([energy, squared(empty.to(on_res.dtype)).sum((2, 3))[..., None]], -1)
+            count = torch.nn.functional.pad(count, (0, 1), value=empty[0, 0].numel())
 
         # The log-likelihood ratio is the sum over the blocks of count log(mean power / own power).
         mean = energy.sum(-1, keepdim=True) / count.sum(-1, keepdim=True)
@@ -127,8 +133,17 @@ class NullSpace:
         samples = on_pilots @ self._projections
         taken = self._taken(samples)
         samples = samples * taken[:, :, None]
+        empty = columns(y, self._empty).unflatten(0, samples.shape[:2])
+        unevenness = self._unevenness(samples, taken, empty)
+
+        # Another cell's pilots may spare the empty REs, which then say little of the others.
+        count = taken.sum(-1).double()
+        power = squared(samples).sum((2, 3)) / count.clamp(min=1)
+        is_alike = squared(empty).sum((2, 3)) * _SPARED >= power * len(self._empty)
+        is_alike |= count < _FEWEST
+        empty = empty * is_alike[..., None, None]
         return Samples(
-            values=torch.cat([samples.flatten(0, 1), columns(y, self._empty)], -1),
-            num_samples=taken.sum(-1).flatten().double() + len(self._empty),
-            unevenness=self._unevenness(samples, taken).flatten(),
+            values=torch.cat([samples, empty], -1).flatten(0, 1),
+            num_samples=(count + is_alike * len(self._empty)).flatten(),
+            unevenness=unevenness.flatten(),
         )

@@ -67,9 +67,11 @@ def _estimate(
     white = (noise.vectors / deviation).mH.to(y.dtype) @ y.flatten(2)
     found = fit(white, _gains(white, noise.variances.to(y.real.dtype)))
     coefficients = (noise.vectors * deviation).to(y.dtype)[:, None] @ found.coefficients
+
+    # The excess stays in the residual, and so joins the interference.
     return _Estimate(
         h=(coefficients @ found.modes).unflatten(3, y.shape[2:]),
-        error=found.err_var.unflatten(3, y.shape[2:]),
+        error=(found.err_var - found.excess).clamp(min=0).unflatten(3, y.shape[2:]),
         noise=noise,
     )
 
