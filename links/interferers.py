@@ -1,5 +1,7 @@
 """Draws the signal of senders of whom no receiver knows anything."""
 
+import warnings
+
 from sionna.phy import mapping, nr, ofdm
 
 from .channel import Channel
@@ -36,7 +38,9 @@ class Interferers:
             configs = [pusch_config(theirs, index, link.dmrs) for index in range(link.interferers)]
             for index, user in enumerate(configs):
                 user.carrier.n_cell_id = _FIRST_CELL_ID + index
-            self._pusch = nr.PUSCHTransmitter(configs)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "DMRS port")  # users of several cells share them
+                self._pusch = nr.PUSCHTransmitter(configs)
 
     def _sent(self, batch: int) -> Tensor:
         """Draw their grids [batch, interferers, 1, symbols, subcarriers]."""

@@ -14,7 +14,7 @@ from ..reports.results import Results
 from ..rows import Row
 from ..running.runner import run, writing_to
 from ..running.store import set_aside, write_whole
-from . import estimates, rounds
+from . import estimates, interference, rounds
 from .curves import curves_of
 
 OURS: list[Row] = [
@@ -203,15 +203,18 @@ def as_json(parts: dict[str, list[Row]]) -> str:
 
 
 def main(folder: Path, numbers: list[int] | None, depth: float, **where: object) -> list[Row]:
-    everything: list[Case | rounds.Case | estimates.Case] = [*CASES, *rounds.CASES]
+    everything: list[Case | rounds.Case | estimates.Case | interference.Case] = [
+        *CASES,
+        *rounds.CASES,
+    ]
     if sionna_major() == 2:  # the adaptive estimator needs Torch
-        everything += estimates.CASES
+        everything += [*estimates.CASES, *interference.CASES]
     total = len(everything)
     for number in numbers or ():
         if not 1 <= number <= total:
             raise ScenarioError(f"--case must be from 1 to {total}, got {number}")
     console = tables.console()
-    parts = {"rows": list[Row](), "rounds": list[Row](), "estimates": list[Row]()}
+    parts = {key: list[Row]() for key in ("rows", "rounds", "estimates", "interference")}
     with writing_to(folder):
         if where.get("fresh"):
             set_aside(folder, ["gains.*"])
@@ -222,10 +225,14 @@ def main(folder: Path, numbers: list[int] | None, depth: float, **where: object)
                 parts["rows"].append(_measure(number, folder, depth, where))
             elif isinstance(case, rounds.Case):
                 parts["rounds"].append(rounds.measure(number, case, folder, depth, where))
-            else:
+            elif isinstance(case, estimates.Case):
                 parts["estimates"].append(estimates.measure(number, case, folder, depth, where))
+            else:
+                row = interference.measure(number, case, folder, depth, where)
+                parts["interference"].append(row)
         made = summaries(parts["rows"]) if parts["rows"] else {}
         made |= rounds.summaries(parts["rounds"]) | estimates.summaries(parts["estimates"])
+        made |= interference.summaries(parts["interference"])
         write_whole(folder / "gains.json", as_json(parts))
         write_whole(
             folder / "gains.md", "\n".join(tables.markdown(*each) for each in made.values())
