@@ -26,7 +26,7 @@ _NO_ESTIMATE = Estimate(None, None, None)
 def reference(scenario: Scenario, receiver: int = 0) -> int | None:
     """Return the index of the receiver that this one's gain is measured against.
 
-    It is the LMMSE, or else the MMSE-IRC, with the same decoder that has the fewest rounds and most blocks.
+    It is the LMMSE or MMSE-IRC with the same decoder that has the fewest rounds and most blocks.
     """
     names = (r.decoder_on(scenario.link) for r in scenario.receivers)
     decoders = ["flooding" if name == "sionna" else name for name in names]

@@ -99,7 +99,8 @@ def test_they_find_the_hosts_blocks_with_one_read_in_each_round(keys, ebno_db, f
     link, inputs = slots_at(ebno_db, **keys)
     h_hat = inputs[1]
     inputs = inputs[::3] if from_y else inputs
-    host, device = (receiver(link, backend) for backend in ("numba", "triton"))
+    options = {"reject_interference": False}
+    host, device = (receiver(link, backend, **options) for backend in ("numba", "triton"))
     wanted, valid = host(*inputs)
     assert host.rounds_used.max() > 2 and valid.any()
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .choice import Along, Statistics, squared, turned
+from .constants import WEAKEST
 from .tables import Modes, Support
 
-WEAKEST = 0.01  # power that y must hold of a mode, over the noise
 SINGLE = 1e4  # such power, up to which the regression can be solved in single precision
 
 

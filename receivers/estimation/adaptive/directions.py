@@ -20,13 +20,8 @@ import torch
 from torch import Tensor
 
 from .choice import squared
+from .constants import TO_ALL_STREAMS, TO_EVEN, TO_MODEL, UPDATES
 from .regression import Posterior
-
-UPDATES = 4
-# Weights of the priors, as numbers of coefficients
-TO_ALL_STREAMS = 4.0  # a stream's profile leans to that of all streams,
-TO_EVEN = 0.05  # which leans to an even one;
-TO_MODEL = 4.0  # and a level leans to 1
 
 
 class Sharpened(NamedTuple):

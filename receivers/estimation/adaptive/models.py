@@ -4,12 +4,14 @@ Delays are in cycles per subcarrier and Doppler shifts in cycles per symbol, so 
 has the same models. A grid takes those that its pilots can resolve.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import j0
+
+from .pilots import Lattice, step_of
 
 _DELAY_SPREADS = 2.25e-4 * 2.0 ** np.arange(12)  # the first is 15 ns at 15 kHz
 _FIRST_TAPS = (0.0, 0.5, 0.85)  # share of the power that comes without delay
@@ -151,4 +153,18 @@ def over_symbols(step: float) -> Shapes:
         late=0.0,
         cost_of_aliasing=_COST_OF_SPEED,
         shows_a_floor=3,
+    )
+
+
+def _least_step(places: Sequence[np.ndarray]) -> float:
+    """Return the least distance of any stream's samples along an axis, if one has several."""
+    distinct = {x.tobytes(): x for x in places}.values()
+    return min((step_of(x) for x in distinct if np.ptp(x)), default=np.inf)
+
+
+def shapes_for(lattices: Sequence[Lattice]) -> tuple[Shapes, Shapes]:
+    """Return the shapes over time and over the band that any of these samples can resolve."""
+    return (
+        over_symbols(_least_step([x.symbols for x in lattices])),
+        over_subcarriers(_least_step([x.subcarriers for x in lattices])),
     )

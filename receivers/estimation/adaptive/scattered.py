@@ -15,16 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .choice import (
-    PENALTY,
-    PENALTY_PER_ANTENNA,
-    ROUNDING,
-    TIE,
-    Along,
-    Statistics,
-    likeliest_power,
-    squared,
-)
+from .choice import Along, Statistics, likeliest_power, squared
+from .constants import PENALTY, PENALTY_PER_ANTENNA, ROUNDING, TIE
 from .models import Shapes
 from .pilots import Lattice, step_of
 from .tables import LEAST, ModelTables

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...support.arrays import placed_like
-from .models import Shapes, over_subcarriers, over_symbols
+from .models import Shapes, shapes_for
 from .pilots import Lattice, WindowPilots, step_of, thinned
 
 LEAST = 1e-12  # eigenvalue; smaller ones are rounding
@@ -82,12 +82,6 @@ def _eigen(shapes: Shapes, support: np.ndarray, targets: np.ndarray) -> _Eigen:
     return _Eigen(np.maximum(values[:, ::-1], LEAST), extended.swapaxes(1, 2)[:, ::-1])
 
 
-def _least_step(places: Sequence[np.ndarray]) -> float:
-    """Return the least distance of any stream's samples along an axis, if one has several."""
-    distinct = {x.tobytes(): x for x in places}.values()
-    return min((step_of(x) for x in distinct if np.ptp(x)), default=np.inf)
-
-
 def _key(*arrays: np.ndarray) -> tuple[bytes, ...]:
     return tuple(x.tobytes() for x in arrays)
 
@@ -109,8 +103,7 @@ class ModelTables:
 
     def __init__(self, windows: Sequence[WindowPilots], like: Tensor) -> None:
         lattices = [lattice for window in windows for lattice in window.lattices]
-        self.in_time = over_symbols(_least_step([x.symbols for x in lattices]))
-        self.in_band = over_subcarriers(_least_step([x.subcarriers for x in lattices]))
+        self.in_time, self.in_band = shapes_for(lattices)
         self._like = like.new_empty(0)
         self._sampled_axes: dict[Hashable, Sampled] = {}
         self._supports: dict[Hashable, Support] = {}
