@@ -38,8 +38,8 @@ class Interferers:
             configs = [pusch_config(theirs, index, link.dmrs) for index in range(link.interferers)]
             for index, user in enumerate(configs):
                 user.carrier.n_cell_id = _FIRST_CELL_ID + index
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "DMRS port")  # users of several cells share them
+            # Sionna warns, whatever the filters say, of DMRS ports that several cells share.
+            with warnings.catch_warnings(record=True):
                 self._pusch = nr.PUSCHTransmitter(configs)
 
     def _sent(self, batch: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..adaptive.choice import squared
-from .spikes import Covariance, Scatter, covariance_of, fit_spikes
+from .spikes import Covariance, Fitted, Scatter, covariance_of, fit_spikes
 
 TILE = 3  # subcarriers of the narrowest tile; wider ones double that
 _COST_OF_A_TILE = 3.0  # nats, which stand for its level and its border
@@ -187,12 +187,17 @@ def _with_neighbours(found: LocalCovariance, share: Tensor) -> LocalCovariance:
     return LocalCovariance(found.window, vectors, variances.clamp(min=_LOWEST), mixed(matrix.outer))
 
 
-def local_covariance(residual: Tensor, counts: Tensor) -> LocalCovariance:
-    """Fit R(f) to a residual [B, M, T, F]. Each RE is worth `counts` [B, T, F] of a sample."""
+def local_covariance(
+    residual: Tensor, counts: Tensor, everyone: Fitted | None = None
+) -> LocalCovariance:
+    """Fit R(f) to a residual [B, M, T, F]. Each RE is worth `counts` [B, T, F] of a sample.
+
+    For `everyone`, see `covariance_of`.
+    """
     antennas, _, width = residual.shape[1:]
     residual = residual.to(torch.complex128)
     counts = counts.double()
-    window, spikes = covariance_of(residual.flatten(2), counts.sum((1, 2)))
+    window, spikes = covariance_of(residual.flatten(2), counts.sum((1, 2)), everyone)
 
     # The window's spikes and one direction more. Those that only other windows need stay empty.
     directions = (spikes.rank[:, None] + 1).clamp(max=antennas)

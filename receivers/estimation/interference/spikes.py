@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 TINY = 1e-200  # stands for an energy of 0, in double precision
+_LEAST_FREEDOM = 0.1  # share of the samples' numbers that the level must rest on
+_SPARE = 2  # directions that are searched, beyond the spikes of all senders
 _ROUNDING = 1e-13  # share of the samples' energy, below which eigenvalues are rounding
 
 
@@ -68,9 +70,10 @@ def fit_spikes(scatter: Scatter) -> Spikes:
     spiked = torch.nn.functional.pad((values / count).log().cumsum(-1), (1, 0))
     cost = count * (spiked + (antennas - rank) * level.log()) + rank * (2 * directions - rank)
 
-    # Spikes must stand above the level, and leave a direction and half the samples to measure it.
-    # With fewer, the least eigenvalues of white noise come out near 0, and would be taken for it.
-    possible = (rank <= directions) & (rank < antennas) & (2 * rank <= count) & (freedom >= 1)
+    # Spikes must stand above the level, and leave enough to measure it. Otherwise the least
+    # eigenvalues of white noise, which can come out near 0, would be taken for it.
+    enough = (_LEAST_FREEDOM * count * antennas).clamp(min=1)
+    possible = (rank <= directions) & (rank < antennas) & (rank + 1 <= count) & (freedom >= enough)
     possible[..., 1:] &= values / count > level[..., 1:]
     possible[..., 0] = True
     least, best = cost.masked_fill(~possible, math.inf).min(-1, keepdim=True)
@@ -111,9 +114,27 @@ def spikes_in(samples: Tensor, count: Tensor) -> Spikes:
     return _over_the_array(torch.linalg.eigvalsh(smaller), count, antennas)
 
 
-def covariance_of(samples: Tensor, count: Tensor) -> Fitted:
-    """Fit a covariance to samples [B, M, N] that are worth `count` [B]."""
+def covariance_of(samples: Tensor, count: Tensor, everyone: Fitted | None = None) -> Fitted:
+    """Fit a covariance to samples [B, M, N] that are worth `count` [B].
+
+    Few samples give poor directions. So the spikes can be sought only among those of `everyone`,
+    which is a fit to many samples that hold the interferers and the users alike.
+    """
     samples = samples.to(torch.complex128)
-    values, vectors = torch.linalg.eigh(samples @ samples.mH)
-    spikes = _over_the_array(values, count, samples.shape[1])
-    return Fitted(Covariance(vectors.flip(-1), spikes.variances), spikes)
+    antennas = samples.shape[1]
+    if everyone is None:
+        values, vectors = torch.linalg.eigh(samples @ samples.mH)
+        spikes = _over_the_array(values, count, antennas)
+        return Fitted(Covariance(vectors.flip(-1), spikes.variances), spikes)
+
+    # The scatter within those directions. The others get a negative eigenvalue, and so come last.
+    basis = everyone.covariance.vectors
+    directions = (everyone.spikes.rank + _SPARE).clamp(max=antennas)
+    is_within = torch.arange(antennas, device=count.device) < directions[:, None]
+    energy = samples.abs().square().sum((1, 2))
+    within = (basis * is_within[:, None]).mH @ samples
+    scatter = within @ within.mH
+    scatter.diagonal(0, 1, 2).sub_(~is_within * (energy[:, None] + 1))
+    values, vectors = torch.linalg.eigh(scatter)
+    spikes = fit_spikes(Scatter(values.flip(-1), energy, count, directions, antennas))
+    return Fitted(Covariance(basis @ vectors.flip(-1), spikes.variances), spikes)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..adaptive.choice import squared
@@ -100,7 +101,8 @@ class Pilots(NamedTuple):
 
 def from_pilots(estimator: WindowEstimator, y: Tensor, pilots: Pilots, null: Samples) -> Cleaned:
     """Clean y [B, M, T, F] with what its REs without data show."""
-    noise, _ = covariance_of(null.values, null.num_samples)
+    everyone = covariance_of(y.flatten(2), torch.full_like(null.num_samples, y[0, 0].numel()))
+    noise, _ = covariance_of(null.values, null.num_samples, everyone)
     found = _estimate(estimator.from_pilots, y, noise)
 
     # The fit leaves more samples than the null space has, and each at its own subcarrier.
@@ -112,7 +114,7 @@ def from_pilots(estimator: WindowEstimator, y: Tensor, pilots: Pilots, null: Sam
     # It has absorbed a share of each RE's noise: the leverage, which is the sum of |x|^2 err_var.
     leverage = (squared(sent) * found.error[:, :, :, rows].mean(2)).sum(1)
     counts = (1 - leverage).clamp(min=0) * is_free
-    return _cleaned(y, found, local_covariance(residual * is_free[:, None], counts))
+    return _cleaned(y, found, local_covariance(residual * is_free[:, None], counts, everyone))
 
 
 def with_data(estimator: WindowEstimator, y: Tensor, data: Symbols, left: Residual) -> Cleaned:
