@@ -14,6 +14,7 @@ LINKS: dict[str, dict[str, object]] = {
     "16qam": {"speed": 3},
 }
 SLOTS_AT_ONCE = 4
+FIRST_SEED = 1_000_000
 
 
 def main(blocks: str = "640", ebno_db: str = "-5", modulation: str = "qpsk") -> None:
@@ -23,7 +24,7 @@ def main(blocks: str = "640", ebno_db: str = "-5", modulation: str = "qpsk") -> 
     sent = 0
     failed = 0
     while sent < int(blocks):
-        slots = link.draw(SLOTS_AT_ONCE, seed=sent)
+        slots = link.draw(SLOTS_AT_ONCE, seed=FIRST_SEED + sent)
         y, _ = link.observe(slots, float(ebno_db))
         bits, _ = receiver(y)
         is_wrong = (bits[:, :, 0] != slots.bits).any(-1)

@@ -18,9 +18,12 @@ from .choice import squared
 from .regression import Symbols
 
 _SPARSE = 4  # subcarriers between a stream's pilots, from which it is tracked
-_UNEXPLAINED = 0.02  # share of a stream's power that its estimate must miss
-_CLEARLY = 0.3  # share of all that is left above the noise, which tracking must explain
-_OVERFIT = 1.25  # times the tracked channel's error, which is added to its residual
+_LEAST_SNR = 1.5  # after combining, over the size of the constellation, that decisions need
+# A tracked channel must explain this share of what is left above the noise, or else be turned on
+# this share of the subcarriers. It must also differ from the old one by this share of the power.
+_CLEARLY = 0.3
+_TURNED = 0.1
+_DIFFERENT = 0.15
 
 # A subcarrier's channel is its neighbour's times one of these factors, plus an innovation.
 _FACTORS = np.outer(1.1 ** np.arange(-3, 4), np.exp(1j * np.radians(np.arange(-40, 41, 5)))).ravel()
@@ -151,19 +154,28 @@ def rescue(
         own = residual + h[k] * data.mean[k]
         power = squared(h[k][..., stream.pilots]).mean()
         noise = _noise(own, stream)
-        size = len(y) * stream.is_data.sum()
-        before = squared(_left(own, h[k], stream)).sum() / size
-
-        # Decisions need an SNR above the size of the constellation, after combining.
-        if before - noise < _UNEXPLAINED * power or len(y) * power < len(stream.points) * noise:
+        if len(y) * power < _LEAST_SNR * len(stream.points) * noise:
             continue
         found = _tracked(own, h[k], stream, noise)
-        left = _left(own, found.h.T[:, None], stream)
+        tracked = found.h.T[:, None]
+        left = _left(own, tracked, stream)
 
-        # The tracked channel has absorbed noise, about as much as its error.
-        after = squared(left).sum() / size + _OVERFIT * found.error.mean()
-        if before - after > max(_UNEXPLAINED * power, _CLEARLY * (before - 1)):
-            h[k] = found.h.T[:, None]
+        # The power that each leaves. The tracked one has absorbed about as much noise as its error.
+        size = len(y) * stream.is_data.sum()
+        before = squared(_left(own, h[k], stream)).sum() / size
+        after = squared(left).sum() / size + found.error.mean()
+        change = squared(tracked - h[k]).mean() - found.error.mean()
+        is_better = before - after > _CLEARLY * (before - 1).clamp(min=0)
+
+        # An estimate that is off by quarter turns fits the data just as well. If the two differ so,
+        # the tracked one is taken, unless it may have followed another failed stream.
+        if len(failed) == 1:
+            is_turned = (tracked.conj() * h[k]).sum((0, 1)).angle().abs() > np.pi / 4
+            is_better |= (is_turned.sum() > _TURNED * y.shape[2]) & (
+                after - before < _CLEARLY * power
+            )
+        if is_better and change > _DIFFERENT * power:
+            h[k] = tracked
             err_var[k] = found.error
             residual = left
             rescued.append(k)
