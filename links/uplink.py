@@ -310,9 +310,8 @@ class Uplink:
 
         def stages(start: Start, lap: Lap) -> IteratedReception:
             given = start.given
-            outcome = (
-                loop(given, lap, start.renew) if isinstance(loop, Rounds) else loop(given, lap)
-            )
+            renew = None if receiver.data_pilots is False else start.renew
+            outcome = loop(given, lap, renew) if isinstance(loop, Rounds) else loop(given, lap)
             return IteratedReception(
                 bits=joined([self._fw.constant(bits, given.no) for bits in outcome.bits]),
                 x_hat=outcome.first.x_hat,

@@ -84,8 +84,8 @@ class Rounds:
     ) -> Outcome:
         """`lap` is called after each stage: estimating again, detecting, demapping and decoding.
 
-        With `renew`, rounds that estimate again do so by that, in every slot that goes on. For
-        `shared`, see `BlockTracker`.
+        `renew` takes the place of the estimator, in every slot that goes on. For `shared`, see
+        `BlockTracker`.
         """
         first = self._detector.detect_first(given, keep=self._most > 1)
         found = self._demapped(first, np.zeros(len(given.y), bool), lap)
@@ -140,10 +140,8 @@ class Rounds:
         self, given: Observation, transfer: HostTransfer, always: bool
     ) -> Deferred:
         """Request which slots [batch or 1] are worth estimating again."""
-        if self._estimator is None or self._most == 1:
-            return transfer.request(np.zeros(1, bool))
-        if always:
-            return transfer.request(np.ones(1, bool))
+        if always or self._estimator is None or self._most == 1:
+            return transfer.request(np.full(1, always))
         return transfer.request(self._convert(self._estimator.would_gain(given)))
 
     def _remainder(
@@ -159,11 +157,11 @@ class Rounds:
         """Return what is left of these slots, with a new estimate where `again` [slots] is true."""
         moments = tracker.moments(slots)
         entries = slots
-        if self._estimator and again.any():
-            if renew:
-                given = renew(slots, moments)
-            else:
-                given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
+        if renew:
+            given = renew(slots, moments)
+            entries = np.arange(len(slots))
+        elif self._estimator and again.any():
+            given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
             entries = np.arange(len(slots))
         return Remainder(
             given=given,

@@ -280,7 +280,7 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
             estimates = self._rejecting(y, None if no is None else told, rejects)
             self._measured.append(estimates.measured)
             given = estimates.first
-            renew = estimates.again if rejects else None
+            renew = estimates.again if rejects and self._given.data_pilots else None
         shared = self._estimator.last_prepared(y).shared
         return self._receive(given, partial(self._rounds_from_y, renew=renew, shared=shared))
 
