@@ -7,6 +7,7 @@ import sys
 import warnings
 
 from pjadmm.links import Uplink
+from pjadmm.links.waveforms import Waveform
 from pjadmm.receivers import PJADMMReceiver, PJADMMWarning
 
 LINKS: dict[str, dict[str, object]] = {
@@ -20,6 +21,7 @@ FIRST_SEED = 1_000_000
 def main(blocks: str = "640", ebno_db: str = "-5", modulation: str = "qpsk") -> None:
     warnings.simplefilter("ignore", PJADMMWarning)
     link = Uplink(LINKS[modulation])
+    assert isinstance(link.waveform, Waveform)  # all users have one code
     receiver = PJADMMReceiver(link.waveform.coder, link.resource_grid, link.stream_management)
     sent = 0
     failed = 0

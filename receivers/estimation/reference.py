@@ -124,8 +124,8 @@ def _modes(
 
 def modes_of(model: Model, bins: np.ndarray, seen: np.ndarray, gain: float) -> np.ndarray:
     """Return the modes [n, T * F] that stand out, if the REs `seen` [T, F] have this gain."""
-    time_values, over_time = _modes(model.in_time, np.arange(len(seen)), seen.any(1))
-    band_values, over_band = _modes(model.in_band, bins, seen.any(0))
+    time_values, over_time = _modes(model.in_time, np.arange(len(seen)), np.asarray(seen.any(1)))
+    band_values, over_band = _modes(model.in_band, bins, np.asarray(seen.any(0)))
     snr = model.power * gain / (1 + model.excess * gain) * np.kron(time_values, band_values)
     kept = (snr > c.WEAKEST) | (snr == snr.max())
     return model.power**0.5 * np.kron(over_time, over_band)[kept]
