@@ -92,6 +92,15 @@ def test_without_an_interferer_it_is_the_receiver_that_trusts_no():
     assert failed(receiver(link)(y, no), slots) <= trusting + 1
 
 
+def test_a_narrow_and_overloaded_slot_does_not_take_its_own_users_for_interference():
+    """Its few pilots cannot rule interference out. Some of 128 blocks differ by chance."""
+    link = Uplink(QUIET | {"num_bs_antennas": 2, "num_users": 4, "num_subcarriers": 48})
+    slots = link.draw(32, seed=1)
+    y, no = at_snr(link, slots, 25.0)
+    trusting = failed(receiver(link, reject_interference=False)(y, no), slots)
+    assert failed(receiver(link)(y), slots) <= trusting + 4
+
+
 def test_it_says_what_it_has_measured():
     link, slots = drawn(True)
     y, no = at_snr(link, slots, 5.0)

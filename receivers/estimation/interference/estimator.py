@@ -22,6 +22,7 @@ from .noise import holds_more, profile_of
 from .window import Residual
 
 _LEAST_COUNT = 0.25  # share of a sample that every RE is worth
+_NEGLIGIBLE = 0.25  # times the noise; the fit of a few samples finds as much by chance
 _ALIASED = 2.0  # times its power, which a stream may leave if its estimate is wrong between pilots
 
 
@@ -90,7 +91,7 @@ class Estimates:
         self._no = noise.no.to(y.real.dtype)
         self._is_interfered = np.zeros(len(rows), bool)
         if rejects:
-            self._is_interfered[:] = host(noise.is_interfered)
+            self._is_interfered[:] = host(noise.is_interfered | noise.is_rough)
         self.measured = Measurement(
             no=self._no.unflatten(0, (batch, num_rx)).expand(-1, -1, antennas),
             interference=y.real.new_zeros(batch, num_rx, owner.estimator.mask.shape[-1]),
@@ -101,6 +102,13 @@ class Estimates:
         self._received_h: dict[int, Tensor] = {}
         with torch.autocast(y.device.type, enabled=False):
             self.first = self._estimated(rows, None, None)
+
+        # If a rough slot's fit has shown little, its later rounds take the noise as white. They
+        # would otherwise measure its failed streams as interference.
+        if self._is_interfered.any():
+            power = self.measured.interference.flatten(0, 1).mean(1)
+            is_quiet = power < _NEGLIGIBLE * self._no.mean(1)
+            self._is_interfered &= ~host(is_quiet & ~noise.is_interfered)
 
     def _finite(self, rows: np.ndarray) -> Tensor:
         """Return y [rows, M, T, effective subcarriers], in which a NaN or Inf counts as 0."""

@@ -30,6 +30,7 @@ class WindowNoise(NamedTuple):
 class Noise(NamedTuple):
     no: Tensor  # [B, M or 1]
     is_interfered: Tensor  # [B]
+    is_rough: Tensor  # [B], whether it has too few samples to rule interference out
 
 
 def profile_of(no: Tensor | None, like: Tensor) -> Tensor:
@@ -83,16 +84,14 @@ def slot_noise(parts: Sequence[WindowNoise], y: Tensor, no: Tensor | None) -> No
     # From few samples it is too rough, and the residual of a fit has to measure it again.
     is_rough = (total[:, 0] >= 1) & (total[:, 0] < _ENOUGH)
     if no is None:
-        return Noise(pooled.to(y.real.dtype), is_interfered | is_rough)
+        return Noise(pooled.to(y.real.dtype), is_interfered, is_rough)
 
     # A `no` that the slot bears out is better than the measurement.
     given = no.mean(1, keepdim=True)
     is_wrong = _differ(given, pooled, total, _AGREES).where(total >= 1, ~(given <= pooled))
     is_wrong |= given == 0
     chosen = pooled.where(is_wrong, given) * profile_of(no, y)[..., 0, 0]
-    return Noise(
-        chosen.where(is_wrong | (no == 0), no), is_interfered | (is_rough & is_wrong[:, 0])
-    )
+    return Noise(chosen.where(is_wrong | (no == 0), no), is_interfered, is_rough & is_wrong[:, 0])
 
 
 def holds_more(residual: Tensor, expected: Tensor) -> Tensor:
