@@ -17,6 +17,7 @@ from pjadmm.scenarios.studies import (
     chain,
     estimates,
     gains,
+    interference,
     limits,
     paper,
     rounds,
@@ -69,8 +70,8 @@ def test_the_gains_command_writes_its_table(tmp_path):
     assert row["beyond"]["box + fallback"]["bler"][-1] == 0
     assert "| 14 | rayleigh 4x4" in (tmp_path / "gains.md").read_text()
     assert json.loads((tmp_path / "gains.json").read_text())["rows"] == [row]
-    with pytest.raises(ScenarioError, match="from 1 to 27"):
-        gains.main(tmp_path, [28], 1)
+    with pytest.raises(ScenarioError, match="from 1 to 31"):
+        gains.main(tmp_path, [32], 1)
 
 
 def test_the_gains_command_has_cases_with_rounds(tmp_path, monkeypatch):
@@ -119,6 +120,24 @@ def test_the_published_estimates_are_the_stored_ones_and_a_point_comes_out_again
     }
     (row,) = run(stored["scenario"] | again, tmp_path, plots=False).points
     assert row["block_errors"] == pytest.approx(wanted["block_errors"], abs=3, rel=0.03)
+
+
+def test_the_gains_command_has_cases_with_an_interferer(tmp_path, monkeypatch):
+    link = {"channel": "tdl-a", "num_bs_antennas": 8, "num_users": 1, "num_subcarriers": 24}
+    monkeypatch.setattr(interference, "_LINK", interference._LINK | link | {"array_rows": None})
+    monkeypatch.setattr(interference, "CASES", (interference.Case(20, (-12, 8), (8,)),))
+    (row,) = gains.main(tmp_path, [28], 4 / 128)
+    assert json.loads((tmp_path / "gains.json").read_text())["interference"] == [row]
+    assert row["curve"]["curves"]["pjadmm, 4 rounds"]["block_errors"] == [4, 0]
+    (white,) = row["white"]["curves"].values()
+    assert white["block_errors"] == [4]
+
+
+def test_the_published_gains_under_interference_are_the_stored_ones():
+    rows = json.loads((DOCS / "gains.json").read_text())["interference"]
+    page = (DOCS / "interference.md").read_text()
+    assert [row["link"] for row in rows] == [case.name for case in interference.CASES]
+    assert all(tables.markdown(*each) in page for each in interference.summaries(rows).values())
 
 
 def stored_gains():
