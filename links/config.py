@@ -212,7 +212,9 @@ class LinkConfig(Section):
         longest = 8448 if self.coderate >= 0.34 else 3824  # low rates need base graph 2
         count = math.ceil(symbols / math.floor(longest / self.coderate / bits))
         n = symbols // count * bits
-        k = max(math.floor(n * self.coderate + 1e-9), math.ceil(n / 5))
+        k = math.floor(n * self.coderate + 1e-9)
+        if self.coderate >= 0.2:  # rounding does not take it below 1/5
+            k = max(k, math.ceil(n / 5))
         return StreamCode(k, n, count)
 
     @property
@@ -323,8 +325,8 @@ class LinkConfig(Section):
         wanted = "cyclic_prefix_length of at most num_subcarriers"
         _require(self.prefix <= self.num_subcarriers, wanted, self.prefix)
         if self.coded:
-            wanted = "a coderate from 1/5 to 0.94, or 1 for no code"
-            _require(0.2 <= self.coderate <= 0.94, wanted, self.coderate)
+            wanted = "a coderate from 0.02 to 0.94, or 1 for no code"
+            _require(0.02 <= self.coderate <= 0.94, wanted, self.coderate)
             wanted = "at least 12 bits in a codeword; raise num_subcarriers or num_ofdm_symbols"
             _require(self.code.k >= 12, wanted, self.code.k)
 

@@ -9,7 +9,7 @@ from .config import SCHEDULES, LinkConfig
 from .detectors import Deployed, Detector
 from .framework import framework, reshape
 from .receiver_config import ReceiverConfig
-from .waveforms import Waveform
+from .waveforms import Waveform, stock_decoder
 
 
 class MmsePicLoop:
@@ -27,7 +27,7 @@ class MmsePicLoop:
         deployed: Deployed,
     ) -> None:
         def decoder(last: bool) -> ldpc.LDPC5GDecoder:
-            return ldpc.LDPC5GDecoder(
+            return stock_decoder(ldpc.LDPC5GDecoder, waveform.coder)(
                 waveform.coder,
                 cn_schedule=SCHEDULES[receiver.decoder_on(link)],
                 hard_out=last,

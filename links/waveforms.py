@@ -9,8 +9,9 @@ from sionna.phy import mapping, nr, ofdm
 from sionna.phy.fec import ldpc
 from sionna.phy.utils import hard_decisions
 
-from ..receivers.ldpc.framings import set_schedule
-from ..receivers.support.installed import part_name
+from ..receivers.ldpc.framings import repeats, set_schedule
+from ..receivers.ldpc.low_rates import AnyRateTransmitter
+from ..receivers.support.installed import part_name, sionna_major
 from .config import FIXED_POINT, MODULATIONS, SCHEDULES, Dmrs, LinkConfig
 from .framework import Block, Tensor, framework, reshape
 
@@ -23,12 +24,28 @@ def _chosen(block: type, stock: bool) -> type:
     return block if stock else framework().fastest(block)
 
 
+def stock_decoder(block: type, encoder: ldpc.LDPC5GEncoder) -> Callable[..., Block]:
+    """Return Sionna's decoder. For repeated bits, ours adds their LLRs and then runs Sionna's."""
+    return partial(framework().fastest(block), backend="sionna") if repeats(encoder) else block
+
+
+def _decoder_class(block: type, encoder: ldpc.LDPC5GEncoder, name: str) -> Callable[..., Block]:
+    return stock_decoder(block, encoder) if name == "sionna" else framework().fastest(block)
+
+
 def _decoder_options(name: str) -> dict[str, object]:
     """Return the options for a value of the key `decoder`.
 
     Sionna's own blocks have no `fixed_point`.
     """
     return {"cn_schedule": SCHEDULES[name]} | ({"fixed_point": True} if name == FIXED_POINT else {})
+
+
+def _refusal(what: str, error: Exception) -> ValueError:
+    advice = "Try a lower mcs_index, or more num_subcarriers or num_ofdm_symbols."
+    if "1/5" in str(error) or "1/3" in str(error):
+        advice = "Rates this low need Sionna 2; here, raise the mcs_index or the coderate."
+    return ValueError(f"Sionna cannot build this {what}: {error} {advice}")
 
 
 def _comb_pilots(link: LinkConfig, users: Sequence[int]) -> ofdm.PilotPattern | str:
@@ -107,9 +124,11 @@ class Ofdm(Waveform):
         self._mapper = mapping.Mapper("qam", self.num_bits_per_symbol)
         self._to_grid = ofdm.ResourceGridMapper(self.grid)
         if link.coded:
-            self.coder = _chosen(ldpc.LDPC5GEncoder, stock=False)(
-                self._k, self._n, self.num_bits_per_symbol
-            )
+            try:
+                kind = _chosen(ldpc.LDPC5GEncoder, stock=False)
+                self.coder = kind(self._k, self._n, self.num_bits_per_symbol)
+            except ValueError as error:
+                raise _refusal("code", error) from error
         self.decode = self.decoder(link.decoder)
 
     def transmit(self, batch: int) -> tuple[Tensor, Tensor]:
@@ -128,7 +147,7 @@ class Ofdm(Waveform):
         link = self._link
         block = hard_decisions
         if link.coded:
-            block = _chosen(ldpc.LDPC5GDecoder, name == "sionna")(
+            block = _decoder_class(ldpc.LDPC5GDecoder, self.coder, name)(
                 self.coder, num_iter=link.decoder_iterations, **_decoder_options(name)
             )
         return partial(_decode_streams, block, self._n, self._count, self._blocks)
@@ -174,12 +193,10 @@ class Pusch(Waveform):
             configs = [
                 pusch_config(link, index, link.dmrs) for index in users or range(link.num_tx)
             ]
-            self.coder = nr.PUSCHTransmitter(configs)
+            kind = AnyRateTransmitter if sionna_major() == 2 else nr.PUSCHTransmitter
+            self.coder = kind(configs)
         except (ValueError, AssertionError) as error:
-            raise ValueError(
-                f"Sionna cannot build this PUSCH: {error} Try another mcs_index, or more "
-                "num_subcarriers or num_ofdm_symbols."
-            ) from error
+            raise _refusal("PUSCH", error) from error
         self._first = configs[0]
         self.bits_per_block = int(self._first.tb_size)
         # A short slot has fewer DMRS positions than were asked for.
@@ -206,7 +223,7 @@ class Pusch(Waveform):
     def decoder(self, name: str) -> Decoder:
         encoder = self._part(nr.TBEncoder)
         iterations = self._link.decoder_iterations
-        kind = _chosen(nr.TBDecoder, name == "sionna")
+        kind = _decoder_class(nr.TBDecoder, encoder.ldpc_encoder, name)
         if kind is not nr.TBDecoder:
             return partial(
                 _decode_layers, kind(encoder, iterations, **_decoder_options(name)), self._merge

@@ -102,10 +102,11 @@ class Decoding(Protocol):
     moments: Array  # [3, blocks, symbols of a block]
     signs: Array  # [blocks, n], each coded bit's mean of 1 - 2 b; read only where not valid
 
-    def decode(self, llr: Array, blocks: np.ndarray) -> None:
+    def decode(self, llr: Array, blocks: np.ndarray) -> Array | None:
         """Take LLRs [len(blocks), n]: first of all blocks, then of some that are not valid.
 
-        It carries on from its last messages.
+        It carries on from its last messages. If it has combined the LLRs with others, it returns
+        the sums.
         """
 
     def forget(self, blocks: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...receivers.ldpc.code import Settings
 from ...receivers.ldpc.cpu.kernel import LARGEST_LLR
-from ...receivers.ldpc.framings import SIONNAS_LLR_MAX
+from ...receivers.ldpc.framings import SIONNAS_LLR_MAX, repeats
 from ...receivers.support.arrays import numpy_unless_on_gpu
 from ...receivers.torch import demapper
 from ...receivers.torch.decoding import (
@@ -119,6 +119,8 @@ def _is_layered(decoder: ldpc.LDPC5GDecoder) -> bool:
     is_plain = is_sum_product and is_clipped and decoder._hard_out and not decoder._harq_mode
     if special or not is_plain or propagation.layer not in (decoder.num_cns, decoder.encoder.z):
         raise Declined("its LDPC5GDecoder is not a plain sum-product decoder")
+    if repeats(decoder.encoder):
+        raise Declined("its encoder repeats bits, of which Sionna's decoder takes only the first")
     return propagation.layer < decoder.num_cns
 
 

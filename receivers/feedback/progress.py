@@ -127,13 +127,13 @@ class BlockTracker:
             informed = group.demap(x_hat, no_eff, _rows(decoding.signs, chosen[with_priors]))
             words = words + 0  # it may be a view of the detector's
             words[placed_like(np.flatnonzero(with_priors), words)] = informed
-        decoding.decode(words, chosen)
+        combined = decoding.decode(words, chosen)
 
         request = self._transfer.request
         rivals = self._rivals(group, decoding)
         return _Evidence(
             decoded=chosen,
-            faint=request(_is_faint(words, group.decoder.k)),
+            faint=request(_is_faint(words if combined is None else combined, group.decoder.k)),
             accepted=request(decoding.valid.reshape(self._batch, -1)),
             variance=request(decoding.moments[VARIANCE].mean(-1).reshape(self._batch, -1)),
             rivals=rivals,

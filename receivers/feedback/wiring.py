@@ -11,7 +11,9 @@ from ..estimation.planes import PlaneEstimator
 from ..interfaces import Decoder, Decoding, Detector, Estimator
 from ..layout import Layout
 from ..ldpc.code import Code, Iterations
+from ..ldpc.combining import SummingDecoder
 from ..ldpc.cpu.launch import KernelDecoder
+from ..ldpc.framings import repeats
 from ..ldpc.stock import StockDecoder
 from ..simd.threads import Machine
 from ..support.arrays import Array, numpy_unless_on_gpu, torch_or_numpy
@@ -64,7 +66,7 @@ def bits_per_symbol_of(coder: Coder) -> int:
     if encoder is not coder:
         grid = coder.resource_grid
         return int(encoder.n // (int(grid.num_data_symbols) * grid.num_streams_per_tx))
-    if encoder.num_bits_per_symbol is None:
+    if encoder.num_bits_per_symbol in (None, 1):
         raise ValueError("give num_bits_per_symbol, since the encoder was built without it")
     return int(encoder.num_bits_per_symbol)
 
@@ -116,10 +118,13 @@ class _ByDevice:
 def _decoder(
     code: Code, iterations: Iterations, machine: Callable[[], Machine] | None, gpu: Gpu | None
 ) -> Decoder:
+    decoder: Decoder
     if machine is None:
-        return StockDecoder(code, iterations)
-    kernel = KernelDecoder(code, iterations, machine)
-    return _ByDevice(kernel, gpu.decoder(code, iterations)) if gpu else kernel
+        decoder = StockDecoder(code, iterations)
+    else:
+        kernel = KernelDecoder(code, iterations, machine)
+        decoder = _ByDevice(kernel, gpu.decoder(code, iterations)) if gpu else kernel
+    return SummingDecoder(decoder, code) if repeats(code.encoder) else decoder
 
 
 def rounds_around(

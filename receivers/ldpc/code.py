@@ -47,6 +47,11 @@ class Code(NamedTuple):
         """Count those of a block."""
         return len(self.framing.lengths)
 
+    def places_among(self, length: int) -> np.ndarray:
+        """Return each LLR's place [n] if the codewords lie end to end, with this length each."""
+        codeword = np.repeat(np.arange(self.codewords), self.framing.lengths)
+        return np.asarray(self.framing.places + length * codeword)
+
     def llr_limits(self) -> np.ndarray:
         """Return the largest |LLR| [n] with which each coded bit enters the rounds' decoders."""
         first_single = self.encoder.k + (_CORE_ROWS - _PUNCTURED) * self.encoder.z

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array, host
+from ..support.arrays import Array, host, placed_like
 from ..support.installed import part_name
 
 if TYPE_CHECKING:
@@ -24,10 +24,15 @@ class Framing(NamedTuple):
     """Says how a row of LLRs splits into codewords, and what is returned of each."""
 
     lengths: Sequence[int]  # LLRs of each codeword of a row
-    places: np.ndarray  # [sum(lengths)], each LLR's index in its codeword before interleaving
+    places: np.ndarray  # [sum(lengths)], each LLR's place in its codeword's circular buffer
     outputs: int | None  # leading information bits to return; None for the bits that were sent
     signs: np.ndarray | None = None  # [users, sum(lengths)] of +-1; rows take the users in turn
     syndromes: np.ndarray | None = None  # [codewords * outputs], what each bit adds to the CRC
+
+
+def signs_of(signs: np.ndarray | None, rows: np.ndarray, like: Array) -> Array:
+    """Return the scrambling [len(rows), n] of these rows, from `Framing.signs`, or else 1."""
+    return 1 if signs is None else placed_like(signs[rows % len(signs)], like)
 
 
 def is_sum_product(cn_update: Rule, vn_update: Rule) -> bool:
@@ -63,6 +68,16 @@ def crc_syndromes(polynomial: Sequence[int], count: int) -> np.ndarray:
     return np.array(words[::-1])
 
 
+def buffer_length(encoder: LDPC5GEncoder) -> int:
+    """Count the bits of the circular buffer, which lacks the first two columns and the fillers."""
+    return int(encoder.n_ldpc - 2 * encoder.z - (encoder.k_ldpc - encoder.k))
+
+
+def repeats(encoder: LDPC5GEncoder) -> bool:
+    """Return whether it sends some bits more than once."""
+    return int(encoder.n) > buffer_length(encoder)
+
+
 def of_codeword(encoder: LDPC5GEncoder, return_infobits: bool) -> Framing:
     interleaved = encoder.num_bits_per_symbol is not None
     places = host(encoder.out_int) if interleaved else np.arange(encoder.n)
@@ -82,4 +97,5 @@ def of_transport_block(encoder: TBEncoder) -> Framing:
     crc = encoder.tb_crc_encoder
     syndromes = crc_syndromes(crc.crc_pol, encoder.tb_size + crc.crc_length)
     outputs = len(syndromes) // len(lengths)  # each codeword's own CRC is dropped
-    return Framing(lengths, sent % encoder.ldpc_encoder.n, outputs, signs, syndromes)
+    places = sent % encoder.ldpc_encoder.n % buffer_length(encoder.ldpc_encoder)
+    return Framing(lengths, places, outputs, signs, syndromes)

@@ -10,7 +10,8 @@ from ..interfaces import Decoding
 from ..support.arrays import Array, library, placed_like, zeros
 from ..support.installed import sionna_major
 from .code import Beliefs, Code, Iterations, qam_moments
-from .framings import SIONNAS_LLR_MAX
+from .framings import SIONNAS_LLR_MAX, buffer_length, signs_of
+from .low_rates import AnyRateEncoder
 from .options import check_fixed_call
 
 _CRC_BITS = 24  # of the longest
@@ -32,7 +33,7 @@ class _SoftDecoder(ldpc.LDPC5GDecoder, _Recording):
 
 
 class _Blocks(NamedTuple):
-    encoder: ldpc.LDPC5GEncoder  # without the interleaver
+    encoder: ldpc.LDPC5GEncoder  # without the interleaver and without repetition
     decoder: _SoftDecoder
 
 
@@ -50,7 +51,8 @@ class StockDecoder:
     def _build(self, **place: str) -> _Blocks:
         given = self._code.encoder
         base_graph = "bg1" if given.k_ldpc == 22 * given.z else "bg2"
-        encoder = ldpc.LDPC5GEncoder(given.k, given.n, None, base_graph, **place)
+        n = min(given.n, buffer_length(given))
+        encoder = AnyRateEncoder(given.k, n, None, base_graph, **place)
         decoder = _SoftDecoder(
             encoder,
             cn_schedule=self._iterations.schedule,
@@ -81,9 +83,7 @@ class _Decoding(Beliefs):
         self._sionnas = sionnas
         self._limits = placed_like(code.llr_limits(), like)
         self._messages: Array = None  # [codewords, edges]
-        # Each LLR's place among its block's codewords, laid end to end
-        codeword = np.repeat(np.arange(code.codewords), code.framing.lengths)
-        self._places = code.framing.places + code.encoder.n * codeword
+        self._places = code.places_among(sionnas.encoder.n)
 
     def _rows(self, blocks: np.ndarray) -> np.ndarray:
         """Return their codewords."""
@@ -119,12 +119,12 @@ class _Decoding(Beliefs):
         xp = library(llr)
 
         # Undo the scrambling and the interleaver: [blocks * codewords, n].
-        signs = code.framing.signs
-        flips = 1 if signs is None else placed_like(signs[blocks % len(signs)], llr)
+        n = self._sionnas.encoder.n
+        flips = signs_of(code.framing.signs, blocks, llr)
         llr = xp.nan_to_num(llr).clip(-self._limits, self._limits) * flips
-        words = zeros(llr, len(llr), code.codewords * code.encoder.n)
+        words = zeros(llr, len(llr), code.codewords * n)
         words[:, self._places] = llr
-        every, sent = self._propagate(words.reshape(-1, code.encoder.n), self._rows(blocks))
+        every, sent = self._propagate(words.reshape(-1, n), self._rows(blocks))
 
         # Decide, and judge each block.
         bits = (every[:, : code.framing.outputs] > 0).reshape(len(llr), -1) + zeros(llr)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..ldpc import framings
-from ..ldpc.framings import SIONNAS_LLR_MAX, Rule, check_length, is_sum_product
+from ..ldpc.combining import summed
+from ..ldpc.framings import SIONNAS_LLR_MAX, Rule, check_length, is_sum_product, repeats
 from ..ldpc.options import FLOODING, check_fixed_call, check_fixed_options, schedule_of
 from ..options import one_of
 from ..support.installed import part_name, sionna_major, wrong_framework
@@ -21,6 +22,7 @@ if (sionna_major() or 0) < 2:
 from sionna.phy import nr
 from sionna.phy.fec import ldpc
 
+from ..ldpc.low_rates import constructor_of
 from .decoding import CODEWORDS, TRANSPORT_BLOCKS, CodewordKernel, TransportKernel
 from .propagation import ONLY_PLAIN_ON_TRITON, Propagation
 
@@ -91,7 +93,8 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
     The sum-product rule runs in a kernel on a CPU and on a GPU, with `cn_schedule` "flooding" or
     "layered". With `hard_out`, each codeword stops there as soon as its checks pass. On a CPU, the
     min-sum rules, the state and HARQ have a kernel too. A kernel takes a NaN as an erased bit.
-    Sionna's code serves the other calls, such as those with a gradient or with callbacks.
+    Sionna's code serves the other calls, such as those with a gradient or with callbacks. If our
+    encoder repeats bits, their LLRs are added first.
 
     Args:
         fixed_point: whether to decode in 16-bit integers, with the layered schedule. That is
@@ -107,7 +110,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
     num_iter: int
     llr_max: float | None
     _scope = CODEWORDS._replace(live=(*CODEWORDS.live, "_llr_max", "_hard_out"))
-    _tables = (*_Chooses._tables, "_propagation")
+    _tables = (*_Chooses._tables, "_propagation", "_repeats")
 
     def __init__(
         self,
@@ -144,6 +147,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
                 return_state=return_state,
                 harq_mode=harq_mode,
             )
+        is_repeated = isinstance(encoder, ldpc.LDPC5GEncoder) and repeats(encoder)
         super().__init__(
             encoder,
             cn_update=cn_update,
@@ -155,7 +159,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
             llr_max=llr_max,
             v2c_callbacks=v2c_callbacks,
             c2v_callbacks=c2v_callbacks,
-            prune_pcm=prune_pcm,
+            prune_pcm=False if is_repeated else prune_pcm,
             return_state=return_state,
             harq_mode=harq_mode,
             precision=precision,
@@ -169,6 +173,7 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
         self._build_tables()
 
     def _build_tables(self) -> None:
+        self._repeats = repeats(self.encoder)
         self._propagation = Propagation(self)
         self._fused = None
         if self._kernel_schedule:
@@ -190,6 +195,10 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
             Bits or LLRs [..., k], or [..., n] without `return_infobits`.
         """
         check_length(llr_ch.shape, self.encoder.n)
+        if self._repeats:
+            rows = llr_ch.reshape(-1, self.encoder.n)
+            total = summed(rows, self.encoder.out_int, self.encoder.n_cb_comp)
+            llr_ch = total.reshape(llr_ch.shape)
         count = self.num_iter if num_iter is None else int(num_iter)
         altered = self._why_altered() if self._fused else None
         if self._fixed_point:
@@ -212,12 +221,16 @@ class LDPC5GDecoder(_Chooses, ldpc.LDPC5GDecoder, _OnEdges):
         return ldpc.LDPC5GDecoder.call(self, llr_ch, num_iter=num_iter, **kwargs)
 
 
+_WITH_OUR_DECODER = constructor_of(nr.TBDecoder, LDPC5GDecoder=LDPC5GDecoder)
+
+
 @strict_keywords
 class TBDecoder(_Chooses, nr.TBDecoder):
     """Replaces `sionna.phy.nr.TBDecoder`, with its arguments and shapes.
 
     With a sum-product rule, a kernel descrambles, decodes and checks the CRC, on a CPU and on a
-    GPU. Other rules go through our `LDPC5GDecoder`. It has that block's `stats`.
+    GPU. Other rules, and codes that repeat bits, go through our `LDPC5GDecoder`. It has that
+    block's `stats`.
 
     Args:
         cn_schedule: "flooding", as in Sionna, or "layered".
@@ -246,9 +259,12 @@ class TBDecoder(_Chooses, nr.TBDecoder):
         if fixed_point:
             check_fixed_options(num_bp_iter, SIONNAS_LLR_MAX, cn_update, vn_update)
         place = {"precision": precision, "device": device}
-        super().__init__(encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
+        is_repeated = isinstance(encoder, nr.TBEncoder) and repeats(encoder.ldpc_encoder)
+        construct = _WITH_OUR_DECODER if is_repeated else nr.TBDecoder.__init__
+        construct(self, encoder, num_bp_iter, cn_update, vn_update, **place, **kwargs)
         rules = {"cn_update": cn_update, "vn_update": vn_update}
-        if is_sum_product(cn_update, vn_update):
+        has_kernel = is_sum_product(cn_update, vn_update) and not is_repeated
+        if has_kernel:
             framings.set_schedule(self, encoder, cn_schedule, num_bp_iter, **rules, **place)
         else:
             inner = LDPC5GDecoder(
@@ -259,12 +275,12 @@ class TBDecoder(_Chooses, nr.TBDecoder):
                 num_iter=num_bp_iter,
                 precision=precision,
                 device=device,
+                fixed_point=fixed_point,
                 backend=backend,
             )
             setattr(self, part_name(self, ldpc.LDPC5GDecoder), inner)
         self._users = encoder.num_tx
-        served = is_sum_product(cn_update, vn_update) and num_bp_iter
-        self._kernel_schedule = cn_schedule if served else None
+        self._kernel_schedule = cn_schedule if has_kernel and num_bp_iter else None
         self._set_backend(backend, fixed_point)
         self._build_tables()
 

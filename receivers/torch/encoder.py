@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ldpc.encoding import Encoding
+from ..ldpc.framings import repeats
 from ..support.arrays import host
 from ..support.installed import sionna_major, wrong_framework
 from ..support.keywords import strict_keywords
@@ -19,6 +20,8 @@ if (sionna_major() or 0) < 2:
     raise wrong_framework("torch")
 
 from sionna.phy.fec import ldpc
+
+from ..ldpc.low_rates import AnyRateEncoder
 
 Versions = Sequence[int] | None  # Sionna's `rv`
 ENCODING = Scope(ldpc.LDPC5GEncoder, "call")
@@ -55,8 +58,11 @@ class FastEncoder:
 
 
 @strict_keywords
-class LDPC5GEncoder(Guarded, Explains, Direct, ldpc.LDPC5GEncoder):
+class LDPC5GEncoder(Guarded, Explains, Direct, AnyRateEncoder):
     """Replaces `sionna.phy.fec.ldpc.LDPC5GEncoder`, with its arguments and its bits.
+
+    It also takes the rates below 1/5, and below 1/3 on base graph 1, for which it repeats bits as
+    the standard says. Those need our decoders.
 
     A call on a GPU, with a gradient or under `torch.compile` is served by Sionna's code, and
     `slow_reason` then says so.
@@ -65,8 +71,16 @@ class LDPC5GEncoder(Guarded, Explains, Direct, ldpc.LDPC5GEncoder):
     _scope = ENCODING
     _tables = (*Guarded._tables, "_fast")
 
-    def __init__(self, k: int, n: int, *args: object, **kwargs: object) -> None:
-        super().__init__(k, n, *args, **kwargs)
+    def __init__(
+        self,
+        k: int,
+        n: int,
+        num_bits_per_symbol: int | None = None,
+        bg: str | None = None,
+        *args: object,
+        **kwargs: object,
+    ) -> None:
+        super().__init__(k, n, num_bits_per_symbol, bg, *args, **kwargs)
         self._build_tables()
 
     def _build_tables(self) -> None:
@@ -77,5 +91,12 @@ class LDPC5GEncoder(Guarded, Explains, Direct, ldpc.LDPC5GEncoder):
         """Encode [..., k] to [..., n], or with Sionna's `rv` to [..., len(rv), n]."""
         reason = self._fast.why_not(self, bits) or self._why_altered()
         if self._is_slow(reason) or kwargs.keys() - {"rv"}:
-            return super().call(bits, **kwargs)
+            return self._by_sionna(bits, **kwargs)
         return self._fast(self, bits, kwargs.get("rv"))
+
+    def _by_sionna(self, bits: Tensor, **kwargs: Versions) -> Tensor:
+        """Sionna cannot stack versions that go round the buffer more than once."""
+        encode = super().call
+        if (versions := kwargs.get("rv")) and repeats(self):
+            return torch.cat([encode(bits, rv=[version]) for version in versions], -2)
+        return encode(bits, **kwargs)

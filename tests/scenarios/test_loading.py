@@ -98,7 +98,7 @@ def test_a_resolved_scenario_loads_as_itself(name):
         ({"link.num_users": 2.5}, "link.num_users: must be a valid integer"),
         ({"link": 3}, "link: must be a table"),
         ({"link.coderate": "1/0"}, "fraction"),
-        ({"link.coderate": 0.1}, "1/5 to 0.94"),
+        ({"link.coderate": 0.01}, "0.02 to 0.94"),
         ({"link.num_subcarriers": 1}, "at least 12 bits"),
         ({"link.speed": 3}, "only with a 3GPP channel"),
         ({"link.csi": "ls", "link.num_users": 13}, "at least the 13 streams"),
