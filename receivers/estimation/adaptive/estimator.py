@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,8 +15,10 @@ from ...alphabet import PerStream, per_stream
 from ...interfaces import IMAG, REAL, VARIANCE, Observation, SharedPilots
 from ...layout import Layout
 from ...support.arrays import Array, DeviceTable, allows_tf32, host, placed_like
+from ...support.recent import Recent
 from ..planes import error_matters
 from ..snapshot import PilotSnapshot
+from .models import Shapes, shapes_for
 from .pilots import WindowPilots, on_grid, shared_pilots, windows_of
 from .regression import Symbols
 from .stacks import AT_ONCE_ON_A_GPU, Stack, stacks_of
@@ -34,7 +38,7 @@ _MOST_FAILED = 0.25  # share of a slot's streams, up to which they are tracked
 
 
 class Prepared(NamedTuple):
-    snapshot: PilotSnapshot  # of the pilots that it was made for
+    snapshot: PilotSnapshot | None  # of the pilots that it was made for, if those can change
     sees_no_motion: bool  # whether a stream has one symbol of pilots
     subcarriers: Tensor  # the effective ones' FFT bins
     stacks: list[Stack]
@@ -73,18 +77,23 @@ class AdaptiveEstimator:
         return on_grid(self.mask, host(self._grid.pilot_pattern.pilots))
 
     def _prepare(self, like: Tensor) -> Prepared:
-        grid = self._grid
+        bins = np.asarray(self._grid.effective_subcarrier_ind)
+        prepared = self._prepared_with(bins, partial(ModelTables, like=like), like)
+        return prepared._replace(snapshot=PilotSnapshot(self._grid.pilot_pattern))
+
+    def _prepared_with(
+        self, bins: np.ndarray, tables_of: Callable[[Shapes, Shapes], ModelTables], like: Tensor
+    ) -> Prepared:
         pilots = self.pilots()
         is_data = ~self.mask.reshape(pilots.shape)
-        bins = np.asarray(grid.effective_subcarrier_ind)
         windows = [WindowPilots.of(x, pilots, is_data, bins) for x in windows_of(pilots)]
-        tables = ModelTables(windows, like)
+        tables = tables_of(*shapes_for([x for window in windows for x in window.lattices]))
 
         # A CPU takes one window at a time, which stays in its caches.
         stacks = stacks_of(windows, tables, 0 if like.is_cpu else AT_ONCE_ON_A_GPU)
         sees_no_motion = bool((pilots.any(2).sum(1) == 1).any())
         return Prepared(
-            snapshot=PilotSnapshot(grid.pilot_pattern),
+            snapshot=None,
             sees_no_motion=sees_no_motion,
             subcarriers=tables.tensor(bins),
             stacks=stacks,
@@ -96,7 +105,7 @@ class AdaptiveEstimator:
     def prepared_for(self, y: Tensor) -> Prepared:
         key = y.device, y.dtype
         prepared = self._prepared.get(key)
-        if prepared is None or prepared.snapshot.is_outdated():
+        if prepared is None or (prepared.snapshot and prepared.snapshot.is_outdated()):
             with torch.inference_mode(False):
                 prepared = self._prepared[key] = self._prepare(y)
         return prepared
@@ -155,6 +164,26 @@ class AdaptiveEstimator:
                         found = stack.estimator.with_data(own, gains, beliefs)
                     stack.write(found, given.deviation[slots], h[slots], err_var[slots])
         return h, err_var
+
+
+class SlotEstimator(AdaptiveEstimator):
+    """Serves pilots [K, T, F] that hold for one slot, with tables that other slots have left."""
+
+    def __init__(self, pilots: np.ndarray, is_data: np.ndarray, kept: Recent[ModelTables]) -> None:
+        self.mask = ~is_data[:, None]
+        self._pilots = pilots
+        self._kept = kept
+        self._prepared = {}
+
+    def pilots(self) -> np.ndarray:
+        return self._pilots
+
+    def _prepare(self, like: Tensor) -> Prepared:
+        def tables_of(in_time: Shapes, in_band: Shapes) -> ModelTables:
+            key = id(in_time), id(in_band), like.device, like.dtype
+            return self._kept.get(key, partial(ModelTables, in_time, in_band, like))
+
+        return self._prepared_with(np.arange(self.mask.shape[-1]), tables_of, like)
 
 
 class DataAided:

@@ -5,7 +5,7 @@ has the same models. A grid takes those that its pilots can resolve.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -114,6 +114,7 @@ def _markov(step: float) -> list[Shape]:
     return [Shape(partial(_decaying, decay / step), is_markov=True) for decay in _DECAYS]
 
 
+@lru_cache(maxsize=32)
 def over_subcarriers(step: float) -> Shapes:
     """Return the shapes for streams whose samples are at least `step` subcarriers apart."""
     anchored = [
@@ -140,6 +141,7 @@ def over_subcarriers(step: float) -> Shapes:
     )
 
 
+@lru_cache(maxsize=32)
 def over_symbols(step: float) -> Shapes:
     """Return the shapes for streams whose samples are at least `step` symbols apart."""
     dopplers = _DOPPLERS[max(_FASTEST / step, _DOPPLERS[UNSEEN_DOPPLER]) >= _DOPPLERS]

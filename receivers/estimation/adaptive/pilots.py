@@ -68,6 +68,18 @@ class WindowPilots(NamedTuple):
         return cls(window, values, is_data[..., window.read], bins, lattices, is_scattered)
 
     @property
+    def is_disturbed(self) -> bool:
+        """Say whether a stream's samples hold another's data, or pilots unlike its own."""
+        values = self.values.reshape(len(self.values), -1)
+        is_data = self.is_data.reshape(values.shape)
+        for stream, lattice in enumerate(self.lattices):
+            leak = abs((values[:, lattice.places] * lattice.weights).sum(-1)) > _ORTHOGONAL
+            leak |= (is_data[:, lattice.places] & (lattice.weights != 0)).any(-1)
+            if np.delete(leak, stream, 0).any():
+                return shared_pilots(self.values) is None
+        return False
+
+    @property
     def geometry(self) -> Hashable:
         """Windows of one geometry differ only in the values of their pilots."""
         places = [self.values != 0, self.is_data, self.bins, *(x.places for x in self.lattices)]

@@ -4,7 +4,8 @@ Along an axis, C is the shapes, anchored and then shifted, and n their modes. St
 samples or modes than others are padded with zeros.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...support.arrays import placed_like
-from .models import Shapes, shapes_for
-from .pilots import Lattice, WindowPilots, step_of, thinned
+from ...support.recent import Recent
+from .models import Shapes
+from .pilots import Lattice, step_of, thinned
 
 LEAST = 1e-12  # eigenvalue; smaller ones are rounding
+_KEPT = 96  # tables of each kind
 
 
 class Sampled(NamedTuple):
@@ -86,27 +89,28 @@ def _key(*arrays: np.ndarray) -> tuple[bytes, ...]:
     return tuple(x.tobytes() for x in arrays)
 
 
-def _of_each(
-    shapes: Shapes, supports: Sequence[np.ndarray], targets: np.ndarray | None
-) -> list[_Eigen]:
-    """Decompose the shapes for each stream, on the `targets` or else on its own support."""
-    distinct = {support.tobytes(): support for support in supports}
-    found = {
-        key: _eigen(shapes, support, support if targets is None else targets)
-        for key, support in distinct.items()
-    }
-    return [found[support.tobytes()] for support in supports]
-
-
 class ModelTables:
     """Makes them beside the complex `like`. Windows with the same places share theirs."""
 
-    def __init__(self, windows: Sequence[WindowPilots], like: Tensor) -> None:
-        lattices = [lattice for window in windows for lattice in window.lattices]
-        self.in_time, self.in_band = shapes_for(lattices)
+    def __init__(self, in_time: Shapes, in_band: Shapes, like: Tensor) -> None:
+        self.in_time = in_time
+        self.in_band = in_band
         self._like = like.new_empty(0)
-        self._sampled_axes: dict[Hashable, Sampled] = {}
-        self._supports: dict[Hashable, Support] = {}
+        self._decomposed: Recent[_Eigen] = Recent(_KEPT)
+        self._sampled_axes: Recent[Sampled] = Recent(_KEPT)
+        self._modes_of_axes: Recent[Modes] = Recent(_KEPT)
+
+    def _of_each(
+        self, shapes: Shapes, supports: Sequence[np.ndarray], targets: np.ndarray | None
+    ) -> list[_Eigen]:
+        """Decompose the shapes for each stream, on the `targets` or else on its own support."""
+
+        def of_one(support: np.ndarray) -> _Eigen:
+            places = support if targets is None else targets
+            key = id(shapes), _key(1.0 * support, 1.0 * places)
+            return self._decomposed.get(key, partial(_eigen, shapes, support, places))
+
+        return list(map(of_one, supports))
 
     def tensor(self, values: ArrayLike) -> Tensor:
         return placed_like(np.asarray(values), self._like)
@@ -124,25 +128,26 @@ class ModelTables:
 
     def _sampled(self, shapes: Shapes, places: Sequence[np.ndarray]) -> Sampled:
         places = [x - x[0] for x in places]
-        key = shapes, _key(*places)
-        if key not in self._sampled_axes:
-            eigen = _of_each(shapes, places, None)
-            vectors = self.stacked([x.vectors for x in eigen])
-            in_columns = vectors.permute(0, 3, 2, 1)
-            anchored = len(shapes.anchored)
-            self._sampled_axes[key] = Sampled(
-                places=self.stacked(places),
-                real=self.stacked([np.ones(len(x)) for x in places]),
-                step=self.tensor([step_of(x) for x in places]),
-                neighbours=self.stacked([1.0 * (np.diff(x) == step_of(x)) for x in places]),
-                values=self.stacked([x.values.T for x in eigen]),
-                vectors=vectors,
-                anchored=in_columns[..., :anchored].contiguous(),
-                shifted=in_columns[..., anchored:].contiguous(),
-                prior=self.tensor([shapes.prior(len(x), step_of(x)) for x in places]),
-                shapes=shapes,
-            )
-        return self._sampled_axes[key]
+        key = id(shapes), _key(*places)
+        return self._sampled_axes.get(key, partial(self._new_sampled, shapes, places))
+
+    def _new_sampled(self, shapes: Shapes, places: Sequence[np.ndarray]) -> Sampled:
+        eigen = self._of_each(shapes, places, None)
+        vectors = self.stacked([x.vectors for x in eigen])
+        in_columns = vectors.permute(0, 3, 2, 1)
+        anchored = len(shapes.anchored)
+        return Sampled(
+            places=self.stacked(places),
+            real=self.stacked([np.ones(len(x)) for x in places]),
+            step=self.tensor([step_of(x) for x in places]),
+            neighbours=self.stacked([1.0 * (np.diff(x) == step_of(x)) for x in places]),
+            values=self.stacked([x.values.T for x in eigen]),
+            vectors=vectors,
+            anchored=in_columns[..., :anchored].contiguous(),
+            shifted=in_columns[..., anchored:].contiguous(),
+            prior=self.tensor([shapes.prior(len(x), step_of(x)) for x in places]),
+            shapes=shapes,
+        )
 
     def axes(self, lattices: Sequence[Lattice]) -> Axes:
         return Axes(
@@ -152,8 +157,12 @@ class ModelTables:
 
     def _modes(self, shapes: Shapes, places: np.ndarray, used: np.ndarray) -> Modes:
         """Find the modes along one axis. `used` [K, places] is true where a stream is observed."""
+        key = id(shapes), _key(places, used)
+        return self._modes_of_axes.get(key, partial(self._new_modes, shapes, places, used))
+
+    def _new_modes(self, shapes: Shapes, places: np.ndarray, used: np.ndarray) -> Modes:
         supports = [thinned(places[own]) for own in used]
-        eigen = _of_each(shapes, supports, places)
+        eigen = self._of_each(shapes, supports, places)
         return Modes(
             places=self.tensor(1.0 * places),
             support=self.tensor([np.isin(places, support) for support in supports]),
@@ -167,14 +176,9 @@ class ModelTables:
 
         `used` [K, T, F] is true where a stream is observed. `bins` [F] are the subcarriers.
         """
-        key = _key(used, bins)
-        if key not in self._supports:
-            anyone = used.any(0)
-            self._supports[key] = Support(
-                places=None if anyone.all() else self.tensor(np.flatnonzero(anyone)),
-                in_time=self._modes(
-                    self.in_time, np.arange(used.shape[1]), np.asarray(used.any(2))
-                ),
-                in_band=self._modes(self.in_band, bins, np.asarray(used.any(1))),
-            )
-        return self._supports[key]
+        anyone = used.any(0)
+        return Support(
+            places=None if anyone.all() else self.tensor(np.flatnonzero(anyone)),
+            in_time=self._modes(self.in_time, np.arange(used.shape[1]), np.asarray(used.any(2))),
+            in_band=self._modes(self.in_band, bins, np.asarray(used.any(1))),
+        )

@@ -18,6 +18,7 @@ from .scattered import ScatteredModels
 from .tables import ModelTables, Support, columns
 
 _MOST_MODES = 1024  # of all streams together
+_MORE_PASSES = 2  # where other streams disturb a stream's samples
 
 
 class WindowEstimate(NamedTuple):
@@ -84,35 +85,72 @@ class WindowEstimator:
 
         # Before any data symbol is decoded, each has the variance 1.
         is_data = first.is_data.reshape(values.shape[1:])
-        self._unknown = self._on_pilots.read(tables.tensor(1.0 * is_data[None]))
+        self._unknown = tables.tensor(1.0 * is_data[None])
+        self._more_passes = _MORE_PASSES * any(window.is_disturbed for window in windows)
 
         # Directions come from the data, whose noise is independent of the pilots'.
         self._data_res = tables.tensor(np.flatnonzero(is_data.any(0) | ~is_data.any()))
 
-    def _statistics(self, y: Tensor, pilots: _PilotValues) -> Statistics:
-        samples = (y.detach().mT[:, self._places] * pilots.weights[..., None]).sum(-2)
-        return self._choose(samples, pilots.noise)
+    def _samples(self, y: Tensor, weights: Tensor) -> Tensor:
+        """Take each stream's samples [B, K, J, P, M] from y [B, M, T * F]."""
+        return (y.detach().mT[:, self._places] * weights[..., None]).sum(-2)
+
+    def _without_others(
+        self, y: Tensor, pilots: _PilotValues, sent: Symbols, found: WindowEstimate
+    ) -> Statistics:
+        """Choose again, on samples from which the other streams' estimates are subtracted."""
+        h = (found.coefficients @ found.modes).detach()
+        signals = h * sent.mean[:, :, None]
+        streams = torch.arange(len(self._places), device=y.device)[:, None, None, None]
+        own = (signals.mT[:, streams, self._places] * pilots.weights[..., None]).sum(-2)
+        samples = self._samples(y - signals.sum(1), pilots.weights) + own
+
+        # What is not known of the others joins the noise: their symbols, and their channels.
+        power = squared(h).mean(2)
+        error = found.err_var.detach().mean(2)
+        unknown = (power + error) * sent.variance + error * squared(sent.mean)
+        others = (unknown.sum(1, keepdim=True) - unknown)[:, streams, self._places]
+        count = (pilots.weights != 0).any(-1).sum((2, 3))
+        added = (others * squared(pilots.weights)).sum((2, 3, 4)) / count
+        return self._choose(samples, pilots.noise + added)
+
+    def _in_passes(
+        self,
+        y: Tensor,
+        pilots: _PilotValues,
+        sent: Symbols,
+        fit: Callable[[Statistics], WindowEstimate],
+    ) -> WindowEstimate:
+        found = fit(self._choose(self._samples(y, pilots.weights), pilots.noise))
+        for _ in range(self._more_passes):
+            found = fit(self._without_others(y, pilots, sent, found))
+        return found
 
     def from_pilots(self, y: Tensor, gains: Tensor) -> WindowEstimate:
         """Fit the channel to the REs that have pilots."""
         pilots = self._pilots.for_batch(len(y))
-        basis = basis_of(self._statistics(y, pilots), self._on_pilots, pilots.power, self._most)
-        symbols = Symbols(pilots.observed, self._unknown)
-        return self._fit(y, gains, symbols, basis, self._on_pilots)
+        symbols = Symbols(pilots.observed, self._on_pilots.read(self._unknown))
+
+        def fit(statistics: Statistics) -> WindowEstimate:
+            basis = basis_of(statistics, self._on_pilots, pilots.power, self._most)
+            return self._fit(y, gains, symbols, basis, self._on_pilots)
+
+        return self._in_passes(y, pilots, Symbols(pilots.everywhere, self._unknown), fit)
 
     def with_data(self, y: Tensor, gains: Tensor, data: Symbols) -> WindowEstimate:
         """Fit the channel to all REs. `data` is [B, K, T * F], and 0 where a stream has none."""
         pilots = self._pilots.for_batch(len(y))
-        statistics = self._statistics(y, pilots)
-
-        # The data can show motion that one symbol of pilots cannot.
-        shape = statistics.in_time.shape.masked_fill(self._sees_no_motion, UNSEEN_DOPPLER)
-        statistics = statistics._replace(in_time=statistics.in_time._replace(shape=shape))
-
         support = self._tables.support(self._everywhere, self._bins)
-        basis = basis_of(statistics, support, 1.0, min(_MOST_MODES, y.shape[-1] // 2))
         symbols = data._replace(mean=data.mean + pilots.everywhere)
-        return self._fit(y, gains, symbols, basis, support)
+
+        def fit(statistics: Statistics) -> WindowEstimate:
+            # The data can show motion that one symbol of pilots cannot.
+            shape = statistics.in_time.shape.masked_fill(self._sees_no_motion, UNSEEN_DOPPLER)
+            statistics = statistics._replace(in_time=statistics.in_time._replace(shape=shape))
+            basis = basis_of(statistics, support, 1.0, min(_MOST_MODES, y.shape[-1] // 2))
+            return self._fit(y, gains, symbols, basis, support)
+
+        return self._in_passes(y, pilots, symbols, fit)
 
     def _fit(
         self, y: Tensor, gains: Tensor, symbols: Symbols, basis: Basis, support: Support

@@ -44,7 +44,9 @@ class Measurement(NamedTuple):
 class RejectingEstimator:
     """Its y is [batch, num_rx, M, T, fft_size], and a `no` is as Sionna has it, or None."""
 
-    def __init__(self, estimator: AdaptiveEstimator, layout: Layout, bits: PerStream) -> None:
+    def __init__(
+        self, estimator: AdaptiveEstimator, layout: Layout, bits: PerStream | None
+    ) -> None:
         self.estimator = estimator
         self.data_aided = DataAided(estimator, layout, bits)
         self._bands: dict[tuple[torch.device, torch.dtype], Band] = {}
