@@ -8,9 +8,21 @@ from .config import LinkConfig
 from .receiver_config import ReceiverConfig
 
 if TYPE_CHECKING:
+    from .cell_lmmse import LMMSECellReceiver
+    from .cell_transmitter import CellTransmitter
     from .uplink import Uplink
 
-__all__ = ["LinkConfig", "ReceiverConfig", "Uplink", "accelerate"]
+__all__ = [
+    "CellTransmitter",
+    "LMMSECellReceiver",
+    "LinkConfig",
+    "ReceiverConfig",
+    "Uplink",
+    "accelerate",
+]
 
 # Loaded on first use, so that checking a scenario imports no framework.
-__getattr__, __dir__ = lazy_attributes(__name__, {"Uplink": "uplink"})
+__getattr__, __dir__ = lazy_attributes(
+    __name__,
+    {"CellTransmitter": "cell_transmitter", "LMMSECellReceiver": "cell_lmmse", "Uplink": "uplink"},
+)

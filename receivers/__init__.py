@@ -10,6 +10,8 @@ from .support.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from .torch.adaptive import AdaptiveChannelEstimator, PUSCHAdaptiveChannelEstimator
+    from .torch.cell.grant import Grant
+    from .torch.cell.receiver import CellReceiver
     from .torch.decoder import LDPC5GDecoder, TBDecoder
     from .torch.demapper import Demapper
     from .torch.encoder import LDPC5GEncoder
@@ -23,7 +25,9 @@ if TYPE_CHECKING:
 __all__ = [
     "PJADMM",
     "AdaptiveChannelEstimator",
+    "CellReceiver",
     "Demapper",
+    "Grant",
     "LDPC5GDecoder",
     "LDPC5GEncoder",
     "LSChannelEstimator",
@@ -47,6 +51,8 @@ __getattr__, __dir__ = lazy_attributes(
         "PJADMMDetector": "torch.ofdm",
         "PJADMMDetectorWithPrior": "torch.with_prior",
         "PJADMMReceiver": "torch.receiver",
+        "CellReceiver": "torch.cell.receiver",
+        "Grant": "torch.cell.grant",
         "LDPC5GDecoder": "torch.decoder",
         "LDPC5GEncoder": "torch.encoder",
         "Demapper": "torch.demapper",

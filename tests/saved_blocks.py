@@ -144,10 +144,18 @@ def torch_blocks():
         found |= later_equalizers(receivers, mimo, ofdm) | decoders(receivers) | chains(receivers)
     if hasattr(receivers, "AdaptiveChannelEstimator"):
         found |= blocks_of_format_2(receivers)
-    return {
+    found = {
         name: (block, [torch.as_tensor(x) for x in inputs])
         for name, (block, inputs) in found.items()
     }
+    if hasattr(receivers, "CellReceiver"):
+        import cells
+
+        carrier = cells.carrier_of(4)
+        grants = cells.grants_of(carrier, {"size": 2})
+        y, _ = cells.slot(carrier, grants)
+        found["cell receiver"] = receivers.CellReceiver(carrier, rounds=2), [y, grants]
+    return found
 
 
 def keras_blocks():

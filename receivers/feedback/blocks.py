@@ -21,6 +21,7 @@ class Group(NamedTuple):
     places: np.ndarray  # [users, ..., symbols of a block], into [users * streams * data symbols]
     scramblings: np.ndarray | None = None  # [users], equal numbers for equal ones; None for none
     demap: Callable[[Array, Array, Array], Array] = demap_with_prior  # or a kernel that does so
+    first: int = 0  # its users' symbols before its own, which its LLRs leave out
 
 
 def _all_places(users: int, layout: Layout) -> np.ndarray:
@@ -66,7 +67,7 @@ class GroupLayout:
         self.own = group.places.reshape(-1, group.places.shape[-1])
         self.count = len(self.own)
         everyone = _all_places(layout.num_tx, layout)
-        self.places = everyone[group.users].ravel()[self.own]
+        self.places = everyone[group.users].ravel()[group.first + self.own]
         self.streams = self.places[:, 0] // layout.num_data_symbols
         self.receivers = layout.association.reshape(layout.num_rx, -1).argmax(0)[self.streams]
         self.blocks = slice(first_block, first_block + self.count)

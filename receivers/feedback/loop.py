@@ -1,5 +1,6 @@
 """Detect, decode, cancel what is valid, and go on with the rest."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,10 @@ class Outcome(NamedTuple):
     valid: np.ndarray  # [batch, blocks of all groups]
     rounds: np.ndarray  # [batch]
     first: Detected  # what the first round detected
+    moments: Callable[[np.ndarray], Array] | None = None  # gives the last beliefs of these slots
 
 
-def _only_known(moments: Array, hard: np.ndarray) -> Array:
+def only_known(moments: Array, hard: np.ndarray) -> Array:
     """In the `hard` slots, forget what is believed of symbols that are not known."""
     if not hard.any():
         return moments
@@ -119,7 +121,7 @@ class Rounds:
             tracker.decode(found, slots)
             lap()
         bits = [placed_like(x, given.y) for x in tracker.bits()]
-        return Outcome(bits, tracker.valid, rounds, first)
+        return Outcome(bits, tracker.valid, rounds, first, tracker.moments)
 
     def _demapped(self, detected: Detected, soft: np.ndarray, lap: Lap) -> Found:
         lap()
@@ -167,7 +169,7 @@ class Rounds:
             given=given,
             slots=entries,
             streams=self._blocks.streams_left(tracker.valid[slots]),
-            moments=_only_known(moments, ~soft),
+            moments=only_known(moments, ~soft),
             informed=self._soft is not False,
             systems=first.systems,
             origins=np.where(again, -1, slots),

@@ -42,7 +42,10 @@ class GridBlock(Movable, Tunable, Block):
     _subtracts_pilots = True  # where they lie on other streams' data
 
     def _build(self, grid: ResourceGrid, streams: StreamManagement, options: Options) -> None:
-        self._layout = Layout.of(grid, streams, self._subtracts_pilots)
+        self._build_on(Layout.of(grid, streams, self._subtracts_pilots), options)
+
+    def _build_on(self, layout: Layout, options: Options) -> None:
+        self._layout = layout
         self._set_up(options, self.device)
         self._built = True
 

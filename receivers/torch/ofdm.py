@@ -5,8 +5,10 @@ from typing import Self
 
 from torch import Tensor
 
+from ..alphabet import PerStream
 from ..constants import MAX_ITER, TOL
 from ..interfaces import Detected, Observation
+from ..layout import Layout
 from ..options import Options, Schedule, detector_options, parse_options, tuning_in
 from ..plan import Demapping
 from ..support.docstrings import documented
@@ -89,6 +91,14 @@ class PJADMMEqualizer(GridBlock):
         block = cls.__new__(cls)
         Block.__init__(block)
         block._build(resource_grid, stream_management, options)
+        return block
+
+    @classmethod
+    def on_layout(cls, layout: Layout, bits: PerStream, precision: str, device: str) -> Self:
+        """Build it with the default options, for REs that no resource grid describes."""
+        block = cls.__new__(cls)
+        Block.__init__(block, precision=precision, device=device)
+        block._build_on(layout, parse_options(bits, {}))
         return block
 
     def call(

@@ -4,6 +4,7 @@ import io
 import warnings
 from importlib import import_module
 
+import cells
 import pytest
 import torch
 from decoding import noisy
@@ -11,9 +12,10 @@ from sionna.phy import mapping, nr, ofdm
 from sionna.phy.fec import ldpc
 from tiny import LINK, SCENARIO
 
-from pjadmm.links import Uplink, accelerate
+from pjadmm.links import LMMSECellReceiver, Uplink, accelerate
 from pjadmm.receivers import (
     AdaptiveChannelEstimator,
+    CellReceiver,
     Demapper,
     LDPC5GDecoder,
     LSChannelEstimator,
@@ -241,3 +243,17 @@ def test_accelerate_takes_them_too_and_says_what_it_leaves():
         assert torch.equal(script(), slots.bits)
     assert "on a GPU LMMSE has no kernel" in " ".join(str(fast.report).split())
     assert cpu_kernels_asked_for() == before
+
+
+@pytest.mark.parametrize("kind", [CellReceiver, LMMSECellReceiver])
+def test_a_scheduled_cell_stays_on_its_device(kind):
+    """The second user is silent, so that the later rounds run too."""
+    carrier = cells.carrier_of(2)
+    short = {"size": 1, "mapping_type": "B", "symbol_allocation": [0, 4]}
+    grants = cells.grants_of(carrier, short, short | {"ports": (2,)})
+    y, (bits,) = cells.slot(carrier, grants[:1], batch=1, antennas=4, snr_db=15)
+    receiver = kind(carrier, device="cpu", rounds=2).to("cuda:1")
+    sender, silent = receiver(y, grants, 1.0)
+    assert {str(x.device) for x in (*sender, *silent)} == {"cuda:1"}
+    assert torch.equal(sender.bits.cpu(), bits.cpu()) and sender.valid.all()
+    assert not silent.valid.any()

@@ -9,7 +9,7 @@ from tiny import LINK
 from pjadmm import receivers
 from pjadmm.links import Uplink
 
-BLOCKS = sorted(set(receivers.__all__) - {"PJADMMWarning"})
+BLOCKS = sorted(set(receivers.__all__) - {"PJADMMWarning", "Grant"})
 
 
 @pytest.mark.parametrize("name", BLOCKS)

@@ -58,7 +58,7 @@ def test_blocks_of_every_release_and_vector_width_load_and_can_be_saved_again(fi
 
 def test_every_public_block_is_among_those_that_are_saved():
     saved = {type(block).__name__ for block, _ in blocks().values()}
-    assert saved == set(receivers.__all__) - {"PJADMMWarning"}
+    assert saved == set(receivers.__all__) - {"PJADMMWarning", "Grant"}
 
 
 def test_a_link_of_format_2_draws_and_decodes_as_a_new_one():
@@ -91,7 +91,7 @@ def test_a_saved_block_names_no_table():
     helpers = {name.split()[1] for name in modules} - {
         type(b).__name__ for b, _ in blocks().values()
     }
-    assert helpers == {"Layout", "Options", "Spreading", "_Given"}
+    assert helpers == {"Layout", "Options", "Spreading", "_Given", "_CellOptions", "SoftBuffers"}
 
 
 class Counting(LDPC5GDecoder):

@@ -1,0 +1,1 @@
+"""Receives a scheduled cell, with the loop, the estimator and the kernels of `PJADMMReceiver`."""
