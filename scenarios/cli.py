@@ -177,6 +177,22 @@ def gains(
 
 
 @app.command()
+def conformance(
+    out: Out = None,
+    row: Annotated[list[int] | None, typer.Option(help="Run only this row; repeatable.")] = None,
+    depth: Depth = 1.0,
+) -> None:
+    """Simulate the PUSCH requirements of TS 38.104, and print the margins."""
+    from ..receivers.support.installed import sionna_major
+
+    if sionna_major() != 2:
+        raise ScenarioError(f"conformance needs Sionna 2; this is Sionna {sionna_version()}")
+    from .studies import conformance
+
+    conformance.main(out or Path("results/conformance"), row, depth)
+
+
+@app.command()
 def bench(
     out: Out = None,
     size: Annotated[
