@@ -18,11 +18,30 @@ from pjadmm.receivers.options import Options
 from pjadmm.scenarios import Scenario, cli, load, run
 from pjadmm.scenarios.files.schema import Latency, Stop
 
+CELL = "docs/guides/cell.md"
 
-@pytest.mark.parametrize("page", WITH_PYTHON)
+
+@pytest.mark.parametrize("page", [page for page in WITH_PYTHON if page != CELL])
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples(page) > 0
+
+
+def test_the_scheduled_cell_has_the_published_throughput(capsys):
+    """Another CPU's rounding can tip a block, and the link adaptation then takes another path."""
+    assert examples(CELL, "python")[0].count("\n") < 40 and run_examples(CELL) == 2
+    (published,) = examples("docs/measurements/cell.md", "text")
+    found, wanted = (
+        np.array(re.findall(r"\d+\.\d", text), float).reshape(3, 2)
+        for text in (capsys.readouterr().out, published)
+    )
+    np.testing.assert_allclose(found, wanted, rtol=0.15)
+    assert (found[:, 0] > found[:, 1]).all()
+
+
+def test_the_script_that_times_changing_grants_runs():
+    script = runpy.run_path(str(ROOT / "examples" / "cell_speed.py"))
+    assert min(script["time_run"](4, range(1, 3), slots=1, warm_up=0)) > 0
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -119,6 +138,8 @@ def test_the_api_reference_has_every_public_name():
         "PJADMMDetectorWithPrior",
         "PJADMMReceiver",
         "AdaptiveChannelEstimator",
+        "CellReceiver",
+        "Grant",
         "Uplink",
         "accelerate",
     ],
