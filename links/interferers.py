@@ -2,12 +2,12 @@
 
 import warnings
 
-from sionna.phy import mapping, nr, ofdm
+from sionna.phy import mapping, ofdm
 
 from .channel import Channel
 from .config import LinkConfig
 from .framework import Tensor, reshape
-from .waveforms import pusch_config
+from .waveforms import pusch_config, transmitter_of
 
 _BITS_PER_SYMBOL = 4  # of their data on plain OFDM
 _FIRST_CELL_ID = 77  # the link's own users have Sionna's default of 1
@@ -40,7 +40,7 @@ class Interferers:
                 user.carrier.n_cell_id = _FIRST_CELL_ID + index
             # Sionna warns, whatever the filters say, of DMRS ports that several cells share.
             with warnings.catch_warnings(record=True):
-                self._pusch = nr.PUSCHTransmitter(configs)
+                self._pusch = transmitter_of(configs)
 
     def _sent(self, batch: int) -> Tensor:
         """Draw their grids [batch, interferers, 1, symbols, subcarriers]."""

@@ -184,6 +184,12 @@ def pusch_config(link: LinkConfig, index: int, dmrs: Dmrs) -> nr.PUSCHConfig:
     return user
 
 
+def transmitter_of(configs: list[nr.PUSCHConfig]) -> nr.PUSCHTransmitter:
+    """Build Sionna's, which on Sionna 2 is given the lowest rates too."""
+    kind = AnyRateTransmitter if sionna_major() == 2 else nr.PUSCHTransmitter
+    return kind(configs)
+
+
 class Pusch(Waveform):
     """Each user carries one transport block, which is a block."""
 
@@ -193,8 +199,7 @@ class Pusch(Waveform):
             configs = [
                 pusch_config(link, index, link.dmrs) for index in users or range(link.num_tx)
             ]
-            kind = AnyRateTransmitter if sionna_major() == 2 else nr.PUSCHTransmitter
-            self.coder = kind(configs)
+            self.coder = transmitter_of(configs)
         except (ValueError, AssertionError) as error:
             raise _refusal("PUSCH", error) from error
         self._first = configs[0]

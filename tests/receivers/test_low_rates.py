@@ -115,6 +115,13 @@ def test_links_decode_at_an_ebno_that_needs_the_repetition(waveform, receiver):
     assert link.waveform.coderate < 0.05 and torch.equal(sent, received)
 
 
+def test_users_and_interferers_of_one_link_may_have_the_lowest_mcs():
+    sizes = {"channel": "tdl-a", "num_bs_antennas": 8, "num_users": 2, "csi": "adaptive"}
+    keys = {"mcs_index": [0, 6], "interferers": 1, "inr_db": 0}
+    sent, received = Uplink(LOW["pusch"] | sizes | keys, {"name": "pjadmm", "rounds": 2})(2, 15.0)
+    assert torch.equal(sent, received)
+
+
 def test_a_pusch_at_a_low_rate_on_base_graph_1_is_the_standards_and_decodes_from_y():
     sizes = {"channel": "tdl-a", "num_bs_antennas": 4, "num_users": 1, "num_subcarriers": 1200}
     link = Uplink(sizes | {"waveform": "pusch", "mcs_index": 4, "csi": "adaptive"})
