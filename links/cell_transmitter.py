@@ -51,13 +51,13 @@ class CellTransmitter(Block):
         precision, device: as for any of Sionna's blocks. It computes on the host.
 
     Inputs:
-        grants: a list of `Grant`s.
+        grants: a list of each user's `Grant`.
         bits: a list with a tensor [batch_size, tb_size] for each.
         slot_number: in place of the carrier's. It may count on beyond the frame.
 
     Outputs:
-        A list with a grid [batch_size, num_antenna_ports, num_symbols_per_slot, 12 * n_size_grid]
-        for each grant, which is 0 outside its allocation.
+        grids: one [batch_size, num_antenna_ports, num_symbols_per_slot, 12 * n_size_grid] for each
+            grant, which is 0 outside its allocation.
     """
 
     def __init__(

@@ -75,6 +75,9 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
     noise, and the streams that are left are detected again. A slot ends when all of its blocks are
     valid, or when a round has improved nothing.
 
+    Call it with `(y)` or `(y, no)`, to estimate the channel as `AdaptiveChannelEstimator` does.
+    That `no` is used where the slot bears it out. With your own estimate, give all four inputs.
+
     `backend` holds for every stage. With "tensor" no Triton kernel runs, and Sionna's code demaps
     and decodes on a GPU. On a CPU those two stages have only their Numba kernels.
 
@@ -100,8 +103,6 @@ class PJADMMReceiver(Rebuilt, Movable, Block):
         {tuning}
 
     Inputs:
-        Either `(y)` or `(y, no)`, to estimate the channel as `AdaptiveChannelEstimator` does. That
-        `no` is used where the slot bears it out. Or else, with your own estimate:
         {grid}
 
     Outputs:

@@ -86,12 +86,12 @@ class CellReceiver(Rebuilt, Movable, Block):
 
     Inputs:
         y: [batch_size, 1, num_rx_ant, num_symbols_per_slot, 12 * n_size_grid].
-        grants: a list of `Grant`s, which hold for the whole batch.
+        grants: a list of each user's `Grant`. They hold for the whole batch.
         no: the noise variance, if it is known; [batch_size, 1, num_rx_ant] or its first dimensions.
         slot_number: in place of the carrier's. It may count on beyond the frame.
 
     Outputs:
-        A list with a `TransportBlock` for each grant: its `bits`, `valid`, `llr` and `sinr`.
+        blocks: a `TransportBlock` for each grant, with its `bits`, `valid`, `llr` and `sinr`.
 
     Example:
         >>> from sionna.phy.nr import CarrierConfig, PUSCHConfig
