@@ -124,6 +124,15 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
+    def __setstate__(self, state: dict[str, Value]) -> None:
+        """One that an earlier release has saved gets the defaults of the keys that came later."""
+        missing = {
+            name: field.get_default(call_default_factory=True)
+            for name, field in type(self).model_fields.items()
+            if name not in state["__dict__"]
+        }
+        super().__setstate__(state | {"__dict__": state["__dict__"] | missing})
+
     @classmethod
     def _key_names(cls) -> dict[str, str]:
         """Return the keys that a wrong one may have meant, and how to write each."""
