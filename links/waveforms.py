@@ -41,9 +41,14 @@ def _decoder_options(name: str) -> dict[str, object]:
     return {"cn_schedule": SCHEDULES[name]} | ({"fixed_point": True} if name == FIXED_POINT else {})
 
 
+def _is_too_low(error: Exception) -> bool:
+    """Return whether Sionna has refused a code because its rate would need repetition."""
+    return "1/5" in str(error) or "1/3" in str(error)
+
+
 def _refusal(what: str, error: Exception) -> ValueError:
     advice = "Try a lower mcs_index, or more num_subcarriers or num_ofdm_symbols."
-    if "1/5" in str(error) or "1/3" in str(error):
+    if _is_too_low(error):
         advice = "Rates this low need Sionna 2; here, raise the mcs_index or the coderate."
     return ValueError(f"Sionna cannot build this {what}: {error} {advice}")
 
@@ -185,9 +190,13 @@ def pusch_config(link: LinkConfig, index: int, dmrs: Dmrs) -> nr.PUSCHConfig:
 
 
 def transmitter_of(configs: list[nr.PUSCHConfig]) -> nr.PUSCHTransmitter:
-    """Build Sionna's, which on Sionna 2 is given the lowest rates too."""
-    kind = AnyRateTransmitter if sionna_major() == 2 else nr.PUSCHTransmitter
-    return kind(configs)
+    """Build Sionna's, or on Sionna 2 ours for a rate that is too low for that."""
+    try:
+        return nr.PUSCHTransmitter(configs)
+    except ValueError as error:
+        if sionna_major() != 2 or not _is_too_low(error):
+            raise
+    return AnyRateTransmitter(configs)
 
 
 class Pusch(Waveform):

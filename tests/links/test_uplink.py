@@ -2,7 +2,6 @@ import copy
 import itertools
 import pickle
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from tiny import LINK
 from pjadmm.links import Uplink
 from pjadmm.links.config import THREE_GPP, LinkConfig
 from pjadmm.links.receiver_config import RECEIVERS
-from pjadmm.links.waveforms import Pusch
+from pjadmm.links.waveforms import pusch_config
 
 pytestmark = pytest.mark.filterwarnings("ignore::pjadmm.receivers.PJADMMWarning")
 SMALL = {**LINK, "num_bs_antennas": 16}
@@ -234,7 +233,7 @@ def test_pusch_estimates_on_every_slot_length_and_dmrs():
         except ValueError:
             assert length == 2
             continue
-        user = Pusch._user(SimpleNamespace(_link=link), 0)
+        user = pusch_config(link, 0, link.dmrs)
         form = kind, length, extra, len(user.dmrs_symbol_indices)
         if form in seen:
             continue

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import py3gpp
 import pytest
 from manual import stored, text_of
 from scipy import optimize, stats
@@ -18,7 +19,10 @@ def test_the_link_has_the_reference_channels_sizes_and_the_stated_snr():
     """The mean of 64 blocks on 2 antennas in 4 slots is good to about 4 %."""
     channels = [requirement.channel for requirement in conformance.REQUIREMENTS[::2]]
     sizes = [HarqLink(channel).grants[0].tb_size for channel in channels]
-    assert sizes == [1320, 8968, 11528, 2664, 17928]
+    codes = {2: ("QPSK", 193), 16: ("16QAM", 658), 20: ("64QAM", 567)}
+    for channel, size in zip(channels, sizes, strict=True):
+        modulation, rate = codes[channel.mcs_index]
+        assert size == py3gpp.nrTBS(modulation, channel.layers, 24, 144, rate / 1024)
     for channel in channels[0], channels[3]:
         draws = HarqLink(channel).draw(64, seed=0)
         assert draws.signal.abs().square().mean() == pytest.approx(1, abs=0.12)

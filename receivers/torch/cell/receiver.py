@@ -94,8 +94,10 @@ class CellReceiver(Rebuilt, Movable, Block):
         blocks: a `TransportBlock` for each grant, with its `bits`, `valid`, `llr` and `sinr`.
 
     Example:
+        >>> import torch
         >>> from sionna.phy.nr import CarrierConfig, PUSCHConfig
         >>> from pjadmm.links import CellTransmitter
+        >>> from pjadmm.receivers import Grant
         >>> carrier = CarrierConfig(n_size_grid=12)
         >>> grants = [Grant(PUSCHConfig(carrier, n_start_bwp=5, n_size_bwp=2))]
         >>> bits = torch.randint(2, (1, grants[0].tb_size))
