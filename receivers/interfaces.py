@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -137,6 +137,14 @@ class Estimator(Protocol):
 
     def estimate_again(self, given: Observation, moments: Array, wanted: np.ndarray) -> Observation:
         """Renew h_hat and err_var in the `wanted` [batch] slots, and keep the others'."""
+
+
+@runtime_checkable
+class Tracker(Protocol):
+    """An `Estimator` may go on to improve the estimates of single streams."""
+
+    def tracked(self, given: Observation, moments: Array, left: np.ndarray) -> Observation:
+        """`left` [batch, streams] says which have unknown symbols, so that no GPU is asked."""
 
 
 # Takes the place of an `Estimator` that needs to know which slots of its call it is given. From

@@ -15,6 +15,7 @@ from ..interfaces import (
     Observation,
     Remainder,
     SharedPilots,
+    Tracker,
 )
 from ..support.arrays import Array, numpy_unless_on_gpu, placed_like, torch_or_numpy
 from ..support.transfer import Deferred, HostTransfer
@@ -158,17 +159,20 @@ class Rounds:
     ) -> Remainder:
         """Return what is left of these slots, with a new estimate where `again` [slots] is true."""
         moments = tracker.moments(slots)
+        streams = self._blocks.streams_left(tracker.valid[slots])
         entries = slots
         if renew:
             given = renew(slots, moments)
             entries = np.arange(len(slots))
         elif self._estimator and again.any():
             given = self._estimator.estimate_again(given.of_slots(slots), moments, again)
+            if isinstance(self._estimator, Tracker):
+                given = self._estimator.tracked(given, moments, streams)
             entries = np.arange(len(slots))
         return Remainder(
             given=given,
             slots=entries,
-            streams=self._blocks.streams_left(tracker.valid[slots]),
+            streams=streams,
             moments=only_known(moments, ~soft),
             informed=self._soft is not False,
             systems=first.systems,

@@ -187,7 +187,7 @@ class SlotEstimator(AdaptiveEstimator):
 
 
 class DataAided:
-    """Implements an `interfaces.Estimator`, which starts again from y.
+    """Implements an `interfaces.Estimator` that starts again from y, and an `interfaces.Tracker`.
 
     Args:
         bits: those of each stream's square QAM. With them, it also tracks failed streams.
@@ -235,7 +235,7 @@ class DataAided:
             chosen = placed_like(wanted.reshape(-1, *[1] * 6), given.y)
             h_hat = h_hat.where(chosen, given.h_hat)
             err_var = err_var.where(chosen, given.err_var)
-        return self.tracked(given._replace(h_hat=h_hat, err_var=err_var), moments)
+        return given._replace(h_hat=h_hat, err_var=err_var)
 
     def _streams(self, prepared: Prepared) -> list[Stream]:
         layout = self._layout
@@ -246,20 +246,21 @@ class DataAided:
             for data, pilots, count in zip(is_data, prepared.has_pilots, bits, strict=True)
         ]
 
-    def may_track(self, y: Tensor, beliefs: Symbols) -> np.ndarray:
-        """Return which [slots * num_rx] have sparse pilots and few failed streams."""
+    def may_track(self, y: Tensor, left: np.ndarray) -> np.ndarray:
+        """Return which [slots * num_rx] have sparse pilots, and few streams `left` [slots, K]."""
         has_pilots = self._estimator.last_prepared(y).has_pilots
         if self._bits is None or y.shape[-3] < 2 or not is_sparse(has_pilots):
-            return np.zeros(len(beliefs.mean), bool)
-        failed = host(beliefs.variance.flatten(2).any(2)).sum(1)
+            return np.zeros(len(left) * self._layout.num_rx, bool)
+        is_foreign = self._layout.association.reshape(self._layout.num_rx, -1) == 0
+        failed = np.ravel((left[:, None] | is_foreign).sum(2))
         return (failed > 0) & (failed <= max(len(has_pilots) * _MOST_FAILED, 1))
 
-    def tracked(self, given: Observation, moments: Tensor) -> Observation:
+    def tracked(self, given: Observation, moments: Tensor, left: np.ndarray) -> Observation:
         """Track the failed streams where that may help. It writes into `given.h_hat`."""
-        beliefs = self.beliefs(torch.as_tensor(moments, device=given.y.device))
-        rows = np.flatnonzero(self.may_track(given.y, beliefs))
+        rows = np.flatnonzero(self.may_track(given.y, left))
         if not len(rows):
             return given
+        beliefs = self.beliefs(torch.as_tensor(moments, device=given.y.device))
         prepared = self._estimator.last_prepared(given.y)
         given = given.with_all_axes()
         streams = self._streams(prepared)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...alphabet import PerStream
-from ...interfaces import Observation
+from ...interfaces import VARIANCE, Observation
 from ...layout import Layout
 from ...support.arrays import Array, allows_tf32, compact, host, of_slots, placed_like
 from ..adaptive.choice import squared
@@ -190,6 +190,7 @@ class Estimates:
         rows = (slots[:, None] * num_rx + np.arange(num_rx)).ravel()
         moments = torch.as_tensor(moments, device=self._y.device)
         beliefs = self._owner.data_aided.beliefs(moments)
+        left = host(moments[VARIANCE].unflatten(1, (beliefs.mean.shape[1], -1)).any(2))
         deviation = self._deviation(rows)
 
         # The residual y - H x, in units of the noise
@@ -199,7 +200,7 @@ class Estimates:
 
         # Interference that spares the pilots shows only now. Failed streams explain their power.
         power = squared(h).mean(2)
-        may_track = placed_like(self._owner.data_aided.may_track(self._y, beliefs), h)
+        may_track = placed_like(self._owner.data_aided.may_track(self._y, left), h)
         aliased = _ALIASED * power.flatten(2).amax(2)[..., None, None]
         failed = (
             aliased.where(may_track[:, None, None, None], power) * (beliefs.variance > 0)
@@ -213,7 +214,7 @@ class Estimates:
 
         data = self._owner.data_aided.symbols(moments, antennas)
         found = self._estimated(rows, data, Residual(residual, counts))
-        return self._owner.data_aided.tracked(found, moments)
+        return self._owner.data_aided.tracked(found, moments, left)
 
 
 class _Rows(NamedTuple):
