@@ -70,6 +70,17 @@ def test_it_is_never_behind_mmse_irc(antennas, subcarriers, more_dmrs, interfere
     assert theirs <= 12 and failed(receiver(link)(y), slots) <= theirs + 3
 
 
+@pytest.mark.parametrize("interferers, inr_db, snr_db", [(1, 0, 0), (6, 15, 20)])
+def test_on_one_resource_block_it_is_ahead_of_mmse_irc(interferers, inr_db, snr_db):
+    """Its pilots leave only 9 samples of the interference, on 4 antennas."""
+    keys = {"num_bs_antennas": 4, "num_subcarriers": 12, "num_users": 1}
+    link = Uplink(QUIET | keys | {"interferers": interferers, "inr_db": inr_db})
+    slots = link.draw(128, seed=2)
+    y, no = at_snr(link, slots, snr_db)
+    theirs = failed(link.receiver("mmse-irc")(y, slots.h, no), slots)
+    assert theirs >= 10 and failed(receiver(link)(y), slots) <= theirs
+
+
 def test_rejection_saves_the_blocks_with_or_without_no():
     link, slots = drawn(True)
     y, no = at_snr(link, slots, -1.0)

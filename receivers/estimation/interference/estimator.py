@@ -106,8 +106,8 @@ class Estimates:
             self.first = self._estimated(rows, None, None)
 
         # If a rough slot's fit has shown little, its later rounds take the noise as white. They
-        # would otherwise measure its failed streams as interference.
-        if self._is_interfered.any():
+        # would otherwise measure what several failed streams leave as interference.
+        if self._is_interfered.any() and self._band.pilots.shape[1] > 1:
             power = self.measured.interference.flatten(0, 1).mean(1)
             is_quiet = power < _NEGLIGIBLE * self._no.mean(1)
             self._is_interfered &= ~host(is_quiet & ~noise.is_interfered)
