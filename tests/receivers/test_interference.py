@@ -70,12 +70,19 @@ def test_it_is_never_behind_mmse_irc(antennas, subcarriers, more_dmrs, interfere
     assert theirs <= 12 and failed(receiver(link)(y), slots) <= theirs + 3
 
 
-@pytest.mark.parametrize("interferers, inr_db, snr_db", [(1, 0, 0), (6, 15, 20)])
-def test_on_one_resource_block_it_is_ahead_of_mmse_irc(interferers, inr_db, snr_db):
-    """Its pilots leave only 9 samples of the interference, on 4 antennas."""
-    keys = {"num_bs_antennas": 4, "num_subcarriers": 12, "num_users": 1}
+@pytest.mark.parametrize(
+    "subcarriers, symbols, interferers, inr_db, snr_db",
+    [(12, 14, 1, 0, 0), (12, 14, 6, 15, 20), (72, 5, 1, 0, -2), (72, 5, 1, 15, 1)],
+)
+def test_it_is_ahead_of_mmse_irc_where_the_pilots_show_little(
+    subcarriers, symbols, interferers, inr_db, snr_db
+):
+    """One resource block leaves 9 samples, and the first 5 symbols hold one of two DMRS symbols."""
+    keys = {"num_bs_antennas": 4, "num_subcarriers": subcarriers, "num_users": 1}
     link = Uplink(QUIET | keys | {"interferers": interferers, "inr_db": inr_db})
     slots = link.draw(128, seed=2)
+    torch.manual_seed(0)
+    slots.noise[..., symbols:, :] = torch.randn_like(slots.noise[..., symbols:, :])
     y, no = at_snr(link, slots, snr_db)
     theirs = failed(link.receiver("mmse-irc")(y, slots.h, no), slots)
     assert theirs >= 10 and failed(receiver(link)(y), slots) <= theirs

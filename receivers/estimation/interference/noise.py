@@ -24,6 +24,7 @@ class WindowNoise(NamedTuple):
 
     level: Tensor  # the variance of the white noise
     freedom: Tensor  # how many samples it comes from; 0 if it is only an upper bound
+    on_pilots: Tensor  # how many of those lie on the pilots, where interference does most harm
     is_interfered: Tensor
 
 
@@ -48,14 +49,16 @@ def window_noise(y: Tensor, null_space: NullSpace) -> WindowNoise:
         # The weakest directions of y itself hold at least the noise.
         count = y.new_full((len(y),), y.shape[-1], dtype=torch.float64)
         level = spikes_in(y, count).level
-        return WindowNoise(
-            level, torch.zeros_like(level), torch.zeros_like(level, dtype=torch.bool)
-        )
+        none = torch.zeros_like(level)
+        return WindowNoise(level, freedom=none, on_pilots=none, is_interfered=none.bool())
     samples = null_space.samples(y)
     spikes = spikes_in(samples.values, samples.num_samples)
+    freedom = (samples.num_samples - spikes.rank) * (antennas - spikes.rank)
+    own = samples.on_pilots or samples
     return WindowNoise(
         level=spikes.level,
-        freedom=(samples.num_samples - spikes.rank) * (antennas - spikes.rank),
+        freedom=freedom,
+        on_pilots=freedom.minimum(own.num_samples * antennas),
         is_interfered=(spikes.gain > _EVIDENCE) | (samples.unevenness > _UNEVEN),
     )
 
@@ -68,7 +71,7 @@ def _differ(a: Tensor, b: Tensor, freedom: Tensor, errors: float) -> Tensor:
 
 def slot_noise(parts: Sequence[WindowNoise], y: Tensor, no: Tensor | None) -> Noise:
     """Pool the windows of y [B, M, T, F], which has been whitened by the profile of `no`."""
-    level, freedom, is_interfered = (torch.cat(x, 1) for x in zip(*parts, strict=True))
+    level, freedom, on_pilots, is_interfered = (torch.cat(x, 1) for x in zip(*parts, strict=True))
 
     # Rounding is noise too, and a slot of zeros gets the least that can be divided by.
     largest = squared(y.to(torch.complex128)).flatten(1).amax(1, keepdim=True)
@@ -82,7 +85,7 @@ def slot_noise(parts: Sequence[WindowNoise], y: Tensor, no: Tensor | None) -> No
     pooled = (level * (weights / total)).sum(1, keepdim=True)
 
     # From few samples it is too rough, and the residual of a fit has to measure it again.
-    is_rough = (total[:, 0] >= 1) & (total[:, 0] < _ENOUGH)
+    is_rough = (total[:, 0] >= 1) & (on_pilots.sum(1) < _ENOUGH)
     if no is None:
         return Noise(pooled.to(y.real.dtype), is_interfered, is_rough)
 
@@ -91,7 +94,7 @@ def slot_noise(parts: Sequence[WindowNoise], y: Tensor, no: Tensor | None) -> No
     is_wrong = _differ(given, pooled, total, _AGREES).where(total >= 1, ~(given <= pooled))
     is_wrong |= given == 0
     chosen = pooled.where(is_wrong, given) * profile_of(no, y)[..., 0, 0]
-    return Noise(chosen.where(is_wrong | (no == 0), no), is_interfered, is_rough & is_wrong[:, 0])
+    return Noise(chosen.where(is_wrong | (no == 0), no), is_interfered, is_rough)
 
 
 def holds_more(residual: Tensor, expected: Tensor) -> Tensor:

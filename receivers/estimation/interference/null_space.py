@@ -24,12 +24,11 @@ _DELAY_SPREAD = 0.02  # cycles per subcarrier
 _DOPPLER_SPREAD = 0.004  # cycles per symbol
 _MOST_RES = 768  # with pilots, which bounds the time to decompose their covariance
 _FEWEST = 4  # samples that are worth taking
-_MANY = 48  # samples on the pilots, from which spikes can be fitted to them
 _SPARED = 3.0  # power on the pilots over that on the empty REs, from which those are left out
 _DEVIATIONS = 3.0  # standard errors of a mean, which are added to it to prefer many samples
 
 
-class FewSamples(NamedTuple):
+class PilotSamples(NamedTuple):
     values: Tensor  # [B, M, N], with zeros for those that are not taken
     num_samples: Tensor  # [B]
 
@@ -38,7 +37,7 @@ class Samples(NamedTuple):
     values: Tensor  # [B, M, N], with zeros for those that are not taken
     num_samples: Tensor  # [B]
     unevenness: Tensor  # [B], what a noise power for each resource block would gain, in nats
-    few: FewSamples | None  # the pilots' own, if they are too few for a fit of spikes
+    on_pilots: PilotSamples | None  # those without the empty REs, if there are enough
 
 
 @lru_cache(maxsize=32)
@@ -149,10 +148,10 @@ class NullSpace:
         is_alike = squared(empty).sum((2, 3)) * _SPARED >= power * len(self._empty)
         is_alike |= count < _FEWEST
         empty = empty * is_alike[..., None, None]
-        few = FewSamples(samples.flatten(0, 1), count.flatten())
+        own = PilotSamples(samples.flatten(0, 1), count.flatten())
         return Samples(
             values=torch.cat([samples, empty], -1).flatten(0, 1),
             num_samples=(count + is_alike * len(self._empty)).flatten(),
             unevenness=unevenness.flatten(),
-            few=few if _FEWEST <= self._most < _MANY else None,
+            on_pilots=own if self._most >= _FEWEST else None,
         )

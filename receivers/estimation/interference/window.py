@@ -14,7 +14,7 @@ from ..adaptive.choice import squared
 from ..adaptive.regression import Symbols
 from ..adaptive.window import WindowEstimate, WindowEstimator
 from .local import LocalCovariance, local_covariance, on_subcarriers
-from .null_space import FewSamples, Samples
+from .null_space import PilotSamples, Samples
 from .spikes import Covariance, covariance_of
 
 _CLEARLY_SIGNAL = 4.0  # power of y in a whitened direction, above which the users must be there
@@ -100,27 +100,31 @@ class Pilots(NamedTuple):
     symbols: Tensor  # those that have such REs
 
 
-def _cautious(few: FewSamples, directions: Tensor) -> Covariance:
-    """Measure the pilots' noise along these directions [B, M, M], and rather overstate it.
+def _cautious(samples: PilotSamples, everyone: Covariance) -> Covariance:
+    """Measure the pilots' noise along the eigenvectors of all of y, and rather overstate it.
 
     In a direction whose noise is understated, the estimator takes interference for a rough channel.
     """
+    directions = everyone.vectors
     antennas = directions.shape[1]
-    count = few.num_samples[:, None]
-    powers = squared(directions.mH @ few.values.to(directions.dtype)).sum(-1) / count
+    count = samples.num_samples[:, None]
+    powers = squared(directions.mH @ samples.values.to(directions.dtype)).sum(-1) / count
 
     # The diagonal loading follows the geometric mean, which a strong interferer hardly raises.
     typical = powers.clamp(min=_LOWEST).log().mean(1, keepdim=True).exp()
-    return Covariance(directions, powers + _LOADING * antennas / (antennas + count) * typical)
+    loading = _LOADING * antennas / (antennas + count) * typical
+
+    # A direction in which y has nothing, such as a dead antenna's, must stay empty.
+    return Covariance(directions, powers + loading.minimum(_LOADING * everyone.variances))
 
 
 def from_pilots(estimator: WindowEstimator, y: Tensor, pilots: Pilots, null: Samples) -> Cleaned:
     """Clean y [B, M, T, F] with what its REs without data show."""
     everyone = covariance_of(y.flatten(2), torch.full_like(null.num_samples, y[0, 0].numel()))
-    if null.few is None:
+    if null.on_pilots is None:
         noise, _ = covariance_of(null.values, null.num_samples, everyone)
     else:
-        noise = _cautious(null.few, everyone.covariance.vectors)
+        noise = _cautious(null.on_pilots, everyone.covariance)
     found = _estimate(estimator.from_pilots, y, noise)
 
     # The fit leaves more samples than the null space has, and each at its own subcarrier.
