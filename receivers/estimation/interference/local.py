@@ -11,11 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..adaptive.choice import squared
+from .constants import COST_OF_A_TILE, NEIGHBOURS, TILE
 from .spikes import Covariance, Fitted, Scatter, covariance_of, fit_spikes
 
-TILE = 3  # subcarriers of the narrowest tile; wider ones double that
-_COST_OF_A_TILE = 3.0  # nats, which stand for its level and its border
-_NEIGHBOURS = 6.0  # samples, as which the neighbours of the narrowest tile count
 _LOWEST = 1e-3  # level of a tile, in units of the slot's noise
 
 
@@ -151,7 +149,7 @@ def _as_one_tile(sums: _Sums, directions: Tensor, antennas: int) -> _Partition:
     )
 
     # A tile with hardly a sample is no choice of its own.
-    cost = (spikes.cost + _COST_OF_A_TILE).masked_fill(sums.num_samples < 1, torch.inf)
+    cost = (spikes.cost + COST_OF_A_TILE).masked_fill(sums.num_samples < 1, torch.inf)
     level = spikes.level.where(sums.num_samples >= 1, 1.0).clamp(min=_LOWEST)
     variances = spikes.variances.where(sums.num_samples[..., None] >= 1, 1.0).clamp(min=_LOWEST)
     return _Partition(cost, vectors.flip(-1), variances, level)
@@ -222,4 +220,4 @@ def local_covariance(
         sums = _Sums(*map(_in_pairs, sums))
         best = _better(best, _as_one_tile(sums, directions, antennas), span)
     found = LocalCovariance(window.vectors, best.vectors, best.variances, best.level)
-    return _with_neighbours(found, _NEIGHBOURS / (_NEIGHBOURS + counts.sum((1, 2)) / tiles))
+    return _with_neighbours(found, NEIGHBOURS / (NEIGHBOURS + counts.sum((1, 2)) / tiles))

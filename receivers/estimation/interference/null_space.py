@@ -16,16 +16,12 @@ from torch import Tensor
 from ..adaptive.choice import squared
 from ..adaptive.pilots import WindowPilots
 from ..adaptive.tables import ModelTables, columns
+from .constants import DELAY_SPREAD, DEVIATIONS, DOPPLER_SPREAD, FEWEST
 
 RESOURCE_BLOCK = 12  # subcarriers
 
-# The spreads of a generic channel. They only put the dimensions in order, from rough to smooth.
-_DELAY_SPREAD = 0.02  # cycles per subcarrier
-_DOPPLER_SPREAD = 0.004  # cycles per symbol
 _MOST_RES = 768  # with pilots, which bounds the time to decompose their covariance
-_FEWEST = 4  # samples that are worth taking
 _SPARED = 3.0  # power on the pilots over that on the empty REs, from which those are left out
-_DEVIATIONS = 3.0  # standard errors of a mean, which are added to it to prefer many samples
 
 
 class PilotSamples(NamedTuple):
@@ -47,7 +43,7 @@ def _from_rough_to_smooth(pilots: bytes, symbols: bytes, bins: bytes) -> np.ndar
     The arguments hold the pilots [K, R] and their places [R]. They are bytes to serve as a key.
     """
     correlation = 1.0
-    for places, spread in (symbols, _DOPPLER_SPREAD), (bins, _DELAY_SPREAD):
+    for places, spread in (symbols, DOPPLER_SPREAD), (bins, DELAY_SPREAD):
         place = np.frombuffer(places, np.int64)
         correlation = correlation / (1 + (2 * np.pi * spread * (place[:, None] - place)) ** 2)
     values = np.frombuffer(pilots, complex).reshape(-1, len(place))
@@ -85,8 +81,8 @@ class NullSpace:
 
         # The smoothest dimensions always hold channels: one for each stream, or a quarter of all.
         self._most = max(len(places) - max(len(first.values), len(places) // 4), 0)
-        self._fewest = min(max(len(places) // 8, _FEWEST), self._most)
-        self.exists = self._most + len(empty) >= _FEWEST
+        self._fewest = min(max(len(places) // 8, FEWEST), self._most)
+        self.exists = self._most + len(empty) >= FEWEST
         self._places = tables.tensor(places)
         self._empty = tables.tensor(empty)
 
@@ -113,7 +109,7 @@ class NullSpace:
         mean = power.cumsum(-1) / count
         variance = power.square().cumsum(-1) / count - mean.square()
         variance = variance.maximum(mean.square() / samples.shape[2])  # that of white noise
-        bound = mean + _DEVIATIONS * (variance / count).sqrt()
+        bound = mean + DEVIATIONS * (variance / count).sqrt()
         bound[..., : self._fewest - 1] = math.inf
         return count <= 1 + bound.argmin(-1, keepdim=True)
 
@@ -146,12 +142,12 @@ class NullSpace:
         count = taken.sum(-1).double()
         power = squared(samples).sum((2, 3)) / count.clamp(min=1)
         is_alike = squared(empty).sum((2, 3)) * _SPARED >= power * len(self._empty)
-        is_alike |= count < _FEWEST
+        is_alike |= count < FEWEST
         empty = empty * is_alike[..., None, None]
         own = PilotSamples(samples.flatten(0, 1), count.flatten())
         return Samples(
             values=torch.cat([samples, empty], -1).flatten(0, 1),
             num_samples=(count + is_alike * len(self._empty)).flatten(),
             unevenness=unevenness.flatten(),
-            on_pilots=own if self._most >= _FEWEST else None,
+            on_pilots=own if self._most >= FEWEST else None,
         )

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .constants import LEAST_FREEDOM, SPARE
+
 TINY = 1e-200  # stands for an energy of 0, in double precision
-_LEAST_FREEDOM = 0.1  # share of the samples' numbers that the level must rest on
-_SPARE = 2  # directions that are searched, beyond the spikes of all senders
 _ROUNDING = 1e-13  # share of the samples' energy, below which eigenvalues are rounding
 
 
@@ -72,7 +72,7 @@ def fit_spikes(scatter: Scatter) -> Spikes:
 
     # Spikes must stand above the level, and leave enough to measure it. Otherwise the least
     # eigenvalues of white noise, which can come out near 0, would be taken for it.
-    enough = (_LEAST_FREEDOM * count * antennas).clamp(min=1)
+    enough = (LEAST_FREEDOM * count * antennas).clamp(min=1)
     possible = (rank <= directions) & (rank < antennas) & (rank + 1 <= count) & (freedom >= enough)
     possible[..., 1:] &= values / count > level[..., 1:]
     possible[..., 0] = True
@@ -129,7 +129,7 @@ def covariance_of(samples: Tensor, count: Tensor, everyone: Fitted | None = None
 
     # The scatter within those directions. The others get a negative eigenvalue, and so come last.
     basis = everyone.covariance.vectors
-    directions = (everyone.spikes.rank + _SPARE).clamp(max=antennas)
+    directions = (everyone.spikes.rank + SPARE).clamp(max=antennas)
     is_within = torch.arange(antennas, device=count.device) < directions[:, None]
     energy = samples.abs().square().sum((1, 2))
     within = (basis * is_within[:, None]).mH @ samples

@@ -13,12 +13,12 @@ from torch import Tensor
 from ..adaptive.choice import squared
 from ..adaptive.regression import Symbols
 from ..adaptive.window import WindowEstimate, WindowEstimator
+from .constants import LOADING
 from .local import LocalCovariance, local_covariance, on_subcarriers
 from .null_space import PilotSamples, Samples
 from .spikes import Covariance, covariance_of
 
 _CLEARLY_SIGNAL = 4.0  # power of y in a whitened direction, above which the users must be there
-_LOADING = 1.5  # times M / (M + n), the share of white noise in a covariance from n samples
 _LOWEST = 1e-3  # variance of a window in any direction
 
 
@@ -112,10 +112,10 @@ def _cautious(samples: PilotSamples, everyone: Covariance) -> Covariance:
 
     # The diagonal loading follows the geometric mean, which a strong interferer hardly raises.
     typical = powers.clamp(min=_LOWEST).log().mean(1, keepdim=True).exp()
-    loading = _LOADING * antennas / (antennas + count) * typical
+    loading = LOADING * antennas / (antennas + count) * typical
 
     # A direction in which y has nothing, such as a dead antenna's, must stay empty.
-    return Covariance(directions, powers + loading.minimum(_LOADING * everyone.variances))
+    return Covariance(directions, powers + loading.minimum(LOADING * everyone.variances))
 
 
 def from_pilots(estimator: WindowEstimator, y: Tensor, pilots: Pilots, null: Samples) -> Cleaned:
