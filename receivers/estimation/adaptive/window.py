@@ -86,6 +86,7 @@ class WindowEstimator:
         # Before any data symbol is decoded, each has the variance 1.
         is_data = first.is_data.reshape(values.shape[1:])
         self._unknown = tables.tensor(1.0 * is_data[None])
+        self._unknown_on_pilots = self._on_pilots.read(self._unknown)
         self._more_passes = _MORE_PASSES * any(window.is_disturbed for window in windows)
 
         # Directions come from the data, whose noise is independent of the pilots'.
@@ -129,7 +130,7 @@ class WindowEstimator:
     def from_pilots(self, y: Tensor, gains: Tensor) -> WindowEstimate:
         """Fit the channel to the REs that have pilots."""
         pilots = self._pilots.for_batch(len(y))
-        symbols = Symbols(pilots.observed, self._on_pilots.read(self._unknown))
+        symbols = Symbols(pilots.observed, self._unknown_on_pilots)
 
         def fit(statistics: Statistics) -> WindowEstimate:
             basis = basis_of(statistics, self._on_pilots, pilots.power, self._most)
