@@ -16,12 +16,12 @@ from ..support.arrays import placed_like
 from .framings import buffer_length
 
 _MOST_BITS_PER_BIT = {"bg1": 3, "bg2": 5}  # the inverse of Sionna's lowest rates
-_LARGEST_WITH_CRC16 = 3824
+LARGEST_WITH_CRC16 = 3824
 
 
 def base_graph_of(size: int, coderate: float) -> str:
     """Choose by the block's size and the rate; see TS 38.212, 6.2.2."""
-    is_small = size <= 292 or (size <= _LARGEST_WITH_CRC16 and coderate <= 0.67)
+    is_small = size <= 292 or (size <= LARGEST_WITH_CRC16 and coderate <= 0.67)
     return "bg2" if is_small or coderate <= 0.25 else "bg1"
 
 

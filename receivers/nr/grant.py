@@ -192,7 +192,7 @@ class Grant:
             self._take_from(pusch_config, user)
 
     def _read(self, config: nr.PUSCHConfig) -> None:
-        if config.transform_precoding:  # Sionna 2.0 lets it be set
+        if config.transform_precoding:  # whether or not Sionna's own setter refuses it
             raise NotImplementedError("transform precoding is not served")
         if config.n_rnti is None:
             raise ValueError("it needs an n_rnti, for its scrambling and its HARQ buffers")

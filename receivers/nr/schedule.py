@@ -20,7 +20,7 @@ def _span(x: range) -> str:
 
 
 def check_on_carrier(grants: Sequence[Grant], carrier: Carrier) -> None:
-    if isinstance(grants, Grant) or not isinstance(grants, Sequence):
+    if not isinstance(grants, Sequence):
         raise TypeError(f"grants must be a list of Grants, got {type(grants).__name__}")
     for index, grant in enumerate(grants):
         if not isinstance(grant, Grant):

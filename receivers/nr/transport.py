@@ -14,12 +14,12 @@ from sionna.phy.fec import ldpc
 from ..ldpc.code import Code
 from ..ldpc.encoding import Encoding
 from ..ldpc.framings import Framing, buffer_length, crc_syndromes
+from ..ldpc.low_rates import LARGEST_WITH_CRC16
 
 # The exponents of the CRCs' polynomials; see 5.1.
 _CRC16 = (16, 12, 5, 0)
 _CRC24A = (24, 23, 18, 17, 14, 11, 10, 7, 6, 5, 4, 3, 1, 0)
 _CRC24B = (24, 23, 6, 5, 1, 0)
-_LARGEST_WITH_CRC16 = 3824
 
 
 class _BaseGraph(NamedTuple):
@@ -118,7 +118,7 @@ class TransportCode(NamedTuple):
     @classmethod
     def of(cls, size: int, base_graph: str) -> "TransportCode":
         """Segment it; see 5.2.2."""
-        with_crc = size + (16 if size <= _LARGEST_WITH_CRC16 else 24)
+        with_crc = size + (16 if size <= LARGEST_WITH_CRC16 else 24)
         largest = _BASE_GRAPHS[base_graph].largest
         blocks = 1 if with_crc <= largest else math.ceil(with_crc / (largest - 24))
         k = with_crc // blocks + 24 * (blocks > 1)
@@ -127,7 +127,7 @@ class TransportCode(NamedTuple):
 
     @property
     def _crc(self) -> tuple[int, ...]:
-        return _CRC16 if self.size <= _LARGEST_WITH_CRC16 else _CRC24A
+        return _CRC16 if self.size <= LARGEST_WITH_CRC16 else _CRC24A
 
     def encode(self, bits: np.ndarray) -> np.ndarray:
         """Turn bits [batch, size] into the circular buffers [batch, blocks, block.n], in uint8."""

@@ -100,6 +100,6 @@ def test_bad_grants_and_bits_are_named():
         with pytest.raises(ValueError, match=cause):
             send([Grant(config)], bits)
 
-    config._transform_precoding = True  # as Sionna 2.0 lets a user set it
+    config._transform_precoding = True  # past Sionna's own refusal
     with pytest.raises(NotImplementedError, match="n_rnti 5: transform precoding"):
         Grant(config)
